@@ -1,0 +1,1 @@
+"""What every layer needs: errors, batching over seeds, random bits and careful arithmetic."""

@@ -1,0 +1,78 @@
+"""Array operations in the forms that are exact on accelerators and fast over many seeds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
+
+SHORT_AXIS = 16
+
+
+def as_float(value: object) -> Float[Array, "..."]:
+    """An array of the default float type: float32, or float64 where that is enabled."""
+    return jnp.asarray(value, dtype=float)
+
+
+def one_hot(index: Int[Array, ""], size: int) -> Bool[Array, " size"]:
+    return jnp.arange(size, dtype=jnp.int32) == index
+
+
+def pick(array: Shaped[Array, "*rest size"], index: Int[Array, ""]) -> Shaped[Array, " *rest"]:
+    """`array[..., index]`. Over a short axis, selects vectorise across seeds and gathers do not."""
+    size = array.shape[-1]
+    if size > SHORT_AXIS:
+        return jnp.take(array, index, axis=-1, mode="clip")
+    masked = jnp.where(jnp.broadcast_to(one_hot(index, size), array.shape), array, array.dtype.type(0))
+    return masked.any(axis=-1) if array.dtype == bool else masked.sum(axis=-1, dtype=array.dtype)
+
+
+def put(
+    array: Shaped[Array, "*rest size"], index: Int[Array, ""], value: ArrayLike
+) -> Shaped[Array, "*rest size"]:
+    """`array.at[..., index].set(value)`, as a select."""
+    mask = jnp.broadcast_to(one_hot(index, array.shape[-1]), array.shape)
+    column = jnp.broadcast_to(jnp.asarray(value, array.dtype), array.shape[:-1])
+    return jnp.where(mask, column[..., None], array)
+
+
+def first(mask: Bool[Array, " size"]) -> Int[Array, ""]:
+    """The index of the first true entry, or the last index if there is none."""
+    size = mask.shape[0]
+    return jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size - 1).min()
+
+
+def matvec(matrix: Float[Array, "rows columns"], vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+    """`matrix @ vector` at full precision: accelerators round a dot to bfloat16 or TF32."""
+    return (matrix * vector[None, :]).sum(axis=1)
+
+
+def vecmat(vector: Float[Array, " rows"], matrix: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
+    """`vector @ matrix` at full precision."""
+    return (vector[:, None] * matrix).sum(axis=0)
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Float[Array, "..."]:
+    """`top / bottom` where `bottom` is positive. Neither the value nor its gradient is NaN."""
+    defined = jnp.asarray(bottom) > 0
+    return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), otherwise)
+
+
+class Sum(NamedTuple):
+    """A running sum in two floats. One float32 stops growing at 2^24 and drifts long before."""
+
+    high: Float[Array, " *shape"]
+    low: Float[Array, " *shape"]
+
+    @staticmethod
+    def zeros(*shape: int) -> "Sum":
+        return Sum(jnp.zeros(shape), jnp.zeros(shape))
+
+    def add(self, term: Float[Array, " *shape"]) -> "Sum":
+        """Kahan's compensated addition."""
+        corrected = term + self.low
+        high = self.high + corrected
+        return Sum(high, corrected - (high - self.high))
+
+    @property
+    def value(self) -> Float[Array, " *shape"]:
+        return self.high + self.low

@@ -1,0 +1,11 @@
+"""The sizes beyond which input is refused at once. docs/files.md lists them."""
+
+ARMS = 10_000
+RESOURCES = 200
+OUTCOMES = 100_000  # For each arm of a table.
+TABLE_ENTRIES = 100_000_000
+LOG_ROWS = 20_000_000
+FILE_BYTES = 2 * 2**30
+HORIZON = 1_000_000_000  # Rounds are counted in int32.
+SEEDS = 100_000_000
+QUBITS = 26  # 2^26 complex64 amplitudes take 512 MiB, and the transform needs a few copies.

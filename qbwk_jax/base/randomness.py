@@ -1,0 +1,94 @@
+"""Random numbers for inner loops.
+
+This is JAX's own generator, Threefry-2x32 (Salmon et al., 2011), written as plain integer
+arithmetic. On a CPU `jax.random` runs it as a loop that XLA cannot fuse, which would cost more
+than the rest of a round. The streams also stay the same under any `jax.config` setting.
+"""
+
+import math
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+
+from qbwk_jax.base.arrays import SHORT_AXIS
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.base.fusion import materialise
+
+Stream = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(
+    stream: Stream, first: ArrayLike, second: ArrayLike
+) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
+    """The block cipher: two words of counter in, two random words out."""
+    words = (*stream, stream[0] ^ stream[1] ^ np.uint32(0x1BD11BDA))
+    left = jnp.asarray(first).astype(jnp.uint32) + words[0]
+    right = jnp.asarray(second).astype(jnp.uint32) + words[1]
+    for block in range(1, 6):
+        for rotation in _ROTATIONS[(block - 1) % 2]:
+            left = left + right
+            right = left ^ ((right << np.uint32(rotation)) | (right >> np.uint32(32 - rotation)))
+        left = left + words[block % 3]
+        right = right + words[(block + 1) % 3] + np.uint32(block)
+    return left, right
+
+
+def _stream(key: PRNGKeyArray) -> Stream:
+    data = jax.random.key_data(key)
+    return data[0], data[-1]
+
+
+def derive(key: PRNGKeyArray, index: ArrayLike, purpose: ArrayLike = 0) -> PRNGKeyArray:
+    """An independent key for each (index, purpose), like `jax.random.fold_in`."""
+    words = threefry(_stream(key), 1 + jnp.asarray(purpose), index)
+    return jax.random.wrap_key_data(materialise(jnp.stack(words)), impl="threefry2x32")
+
+
+def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return materialise(threefry(_stream(key), 0, counters)[0])
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Strictly between 0 and 1, with all 32 bits kept near 0, where rare events are decided."""
+    scaled = ((bits(key, shape) >> np.uint32(1)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
+    return jnp.minimum(scaled, 1 - jnp.finfo(scaled.dtype).epsneg)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    centred = (bits(key, shape) >> np.uint32(9)).astype(jnp.int32).astype(float) - (2**22 - 0.5)
+    return materialise(math.sqrt(2) * lax.erf_inv(centred * 2.0**-22))
+
+
+def categorical(key: PRNGKeyArray, weights: Float[Array, " size"]) -> Int[Array, ""]:
+    """An index drawn in proportion to `weights`. One with weight 0 is never drawn."""
+    size = weights.shape[0]
+    indices = jnp.arange(size, dtype=jnp.int32)
+    if size <= SHORT_AXIS:
+        totals = jnp.where(indices[:, None] <= indices[None], weights[:, None], 0.0).sum(axis=0)
+    else:
+        totals = jnp.cumsum(weights)
+    # Rounding can put the threshold past the last total, hence the second condition.
+    passed = (totals > uniform(key) * totals[-1]) & (weights > 0)
+    last = jnp.where(weights > 0, indices, 0).max()
+    return jnp.where(passed, indices, last).min()
+
+
+def random_argmax(key: PRNGKeyArray, scores: Float[Array, " size"]) -> Int[Array, ""]:
+    """The index of the largest score, with ties broken uniformly at random."""
+    return categorical(key, (scores == scores.max()).astype(float))
+
+
+def typed(key: object) -> PRNGKeyArray:
+    """One key of the new style, from either style."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return cast(PRNGKeyArray, key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key, impl="threefry2x32")
+    raise InputError("key must be one key, such as jax.random.key(0). For many, use vmap or qb.sweep.")

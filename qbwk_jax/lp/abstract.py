@@ -1,0 +1,151 @@
+"""The interface of a solver, and what the approximate solvers share."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from qbwk_jax.base.arrays import as_float, ratio, vecmat
+from qbwk_jax.base.batching import lanes
+from qbwk_jax.base.errors import InputError, require, require_non_negative
+from qbwk_jax.lp.certificate import certify, column_limits, rounding
+from qbwk_jax.lp.derivatives import active_sets, differentiable_point, differentiable_value
+from qbwk_jax.lp.solution import Effort, Point, Program, Solution, Status
+
+
+class Solver(eqx.Module):
+    """Solves one LP. `vmap` solves a batch."""
+
+    takes_negative_costs: ClassVar[bool] = False
+
+    @property
+    def uses_qram(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
+        """The bare iteration, which a policy runs in every round. A zero `start` is a cold one."""
+
+    @abc.abstractmethod
+    def _optimise(
+        self, program: Program, start: Point, key: PRNGKeyArray
+    ) -> tuple[Point, Effort, Bool[Array, ""]]:
+        """A differentiable point, the effort, and whether the optimum is degenerate."""
+
+    def solve(
+        self,
+        reward: ArrayLike,
+        cost: ArrayLike,
+        budget: ArrayLike,
+        *,
+        start: Solution | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> Solution:
+        """Maximise rewardᵀx subject to cost·x ≤ budget and x ≥ 0.
+
+        Args:
+            reward: one entry for each variable.
+            cost: one row for each constraint.
+            budget: one entry for each constraint, none of them negative.
+            start: the solution of a nearby LP. The approximate solvers go on from it.
+            key: for a solver that samples; by default a fixed one.
+        """
+        program = self._checked(as_float(reward), as_float(cost), as_float(budget))
+        point = cold_start(program) if start is None else Point(start.x, start.prices)
+        if jax.tree.map(jnp.shape, point) != jax.tree.map(jnp.shape, cold_start(program)):
+            raise InputError("start must be the solution of an LP of the same shape.")
+        return _solve(self, program, point, jax.random.key(0) if key is None else key)
+
+    def _checked(self, reward: Array, cost: Array, budget: Array) -> Program:
+        if cost.size == 0 and budget.size == 0:
+            cost, budget = cost.reshape(0, reward.size), budget.reshape(0)
+        if not reward.size or (reward.ndim, budget.ndim, cost.shape) != (1, 1, budget.shape + reward.shape):
+            raise InputError(
+                "cost must have one row for each budget and one column for each reward, but the "
+                f"shapes are reward {reward.shape}, cost {cost.shape} and budget {budget.shape}."
+            )
+        for name, value in (("reward", reward), ("cost", cost)):
+            require(name, value, lambda x: abs(x) < float("inf"), "finite")
+        require_non_negative("budget", budget)
+        if not self.takes_negative_costs:
+            require_non_negative("cost", cost)
+        return Program(reward, cost, budget)
+
+
+def cold_start(program: Program) -> Point:
+    return Point(jnp.zeros_like(program.reward), jnp.zeros_like(program.budget))
+
+
+@eqx.filter_jit
+def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) -> Solution:
+    rows = program.budget.size
+    if rows == 0:  # An empty row keeps every reduction defined.
+        program = Program(program.reward, jnp.zeros((1, program.reward.size)), jnp.ones(1))
+        start = cold_start(program)
+    valid = jnp.stack([jnp.isfinite(part).all() for part in program]).all()
+    valid &= (program.budget >= 0).all() & (solver.takes_negative_costs | (program.cost >= 0).all())
+    program = jax.tree.map(lambda part: jnp.where(valid, part, 0.0), program)
+    point, effort, degenerate = solver._optimise(program, lax.stop_gradient(start), key)
+    feasible, lower, upper = lanes(certify)(*lax.stop_gradient((program, point)))
+    point = jax.tree.map(lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point)
+    status = jnp.where(valid, effort.status, int(Status.INVALID))
+    return Solution(
+        x=point.x,
+        prices=point.prices[:rows],
+        value=differentiable_value(program, point),
+        lower=jnp.where(valid, lower, -jnp.inf),
+        upper=jnp.where(status >= int(Status.UNBOUNDED), jnp.inf, upper),
+        degenerate=degenerate,
+        **effort._replace(status=status)._asdict(),
+    )
+
+
+class ApproximateSolver(Solver):
+    """A solver that stops once its certified bounds are within ε_LP of each other."""
+
+    eps: eqx.AbstractVar[Float[Array, ""]]
+
+    @abc.abstractmethod
+    def _improve(
+        self, program: Program, start: Point, tolerance: Float[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Point, Effort]:
+        """Search an LP with positive budgets, in which a column is useful or has no reward."""
+
+    def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
+        reward, cost, budget = program
+        limits = column_limits(program)
+        unbounded = ((reward > 0) & jnp.isinf(limits)).any()
+        useful = (reward > 0) & (limits > 0) & ~unbounded
+        empty = budget <= 0
+        reduced = Program(
+            jnp.where(useful, reward, 0.0),
+            jnp.where(empty[:, None] | ~useful[None], 0.0, cost),
+            jnp.where(empty, 1.0, budget),
+        )
+        # The paper's accuracy is additive, for rewards of at most 1.
+        tolerance = self.eps * jnp.maximum(reduced.reward.max(), 1.0)
+        (x, prices), effort = self._improve(reduced, start, tolerance, key)
+        # An empty budget costs nothing, so its price can cover every column that it shuts out.
+        free_price = ratio(reward, vecmat(empty.astype(float), cost)).max(initial=0.0)
+        point = Point(jnp.where(useful, x, 0.0), jnp.where(empty, 2 * free_price, prices))
+        return point, effort._replace(status=jnp.where(unbounded, int(Status.UNBOUNDED), effort.status))
+
+    def _optimise(
+        self, program: Program, start: Point, key: PRNGKeyArray
+    ) -> tuple[Point, Effort, Bool[Array, ""]]:
+        fixed, solver = lax.stop_gradient((program, self))
+        point, effort = lanes(type(self).search, tile=32)(solver, fixed, start, key)
+        columns, rows = active_sets(fixed, point)
+        return differentiable_point(program, point), effort, columns.sum() != rows.sum()
+
+
+def is_open(
+    program: Program, lower: Float[Array, ""], upper: Float[Array, ""], tolerance: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether a gap, once `certify` has widened it for rounding, is still too large."""
+    slack = rounding(program) * lower
+    return upper - lower > jnp.maximum(tolerance - 3 * slack, 2 * slack)

@@ -1,0 +1,63 @@
+"""Implicit derivatives of an LP's optimum.
+
+On the optimal columns I and the binding rows J, C_JI x = b_J and C_JIᵀ y = r_I. With
+G = C_JI⁻¹, that gives dx = G (db - dC x) and dy = Gᵀ (dr - dCᵀ y).
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from qbwk_jax.base.arrays import matvec, ratio, vecmat
+from qbwk_jax.lp.solution import Point, Program
+
+
+def newton_step(program: Program, point: Point, inverse: Float[Array, "columns rows"]) -> Point:
+    """Refine a point on a fixed basis. Each step also makes one more derivative exact."""
+    reward, cost, budget = program
+    return Point(
+        point.x + matvec(inverse, budget - matvec(cost, point.x)),
+        point.prices + vecmat(reward - vecmat(point.prices, cost), inverse),
+    )
+
+
+def active_sets(program: Program, point: Point) -> tuple[Bool[Array, " columns"], Bool[Array, " rows"]]:
+    """The optimal columns and binding rows near an optimum: of each complementary pair, the larger."""
+    reward, cost, budget = program
+    value = (reward * point.x).sum()
+    loss = 1 - ratio(reward, vecmat(point.prices, cost))
+    spare = 1 - ratio(matvec(cost, point.x), budget, 1.0)
+    columns = (point.x > 0) & (ratio(reward * point.x, value) > loss)
+    return columns, (point.prices > 0) & (ratio(budget * point.prices, value) > spare)
+
+
+@jax.custom_jvp
+def differentiable_point(program: Program, point: Point) -> Point:
+    """`point`, with the derivative of the optimum that it approximates."""
+    return point
+
+
+@differentiable_point.defjvp
+def _point_tangent(primals: tuple[Program, Point], tangents: tuple[Program, Point]) -> tuple[Point, Point]:
+    (program, fixed), (change, _) = primals, tangents
+    point = differentiable_point(program, fixed)
+    columns, rows = active_sets(program, fixed)
+    with jax.default_matmul_precision("highest"):
+        inverse = jnp.linalg.pinv(jnp.where(rows[:, None] & columns[None], program.cost, 0.0))
+    return point, Point(
+        matvec(inverse, change.budget - matvec(change.cost, point.x)),
+        vecmat(change.reward - vecmat(point.prices, change.cost), inverse),
+    )
+
+
+@jax.custom_jvp
+def differentiable_value(program: Program, point: Point) -> Float[Array, ""]:
+    """rewardᵀx, with the envelope theorem's derivative: a subgradient even at a kink."""
+    return (program.reward * point.x).sum()
+
+
+@differentiable_value.defjvp
+def _value_tangent(primals: tuple[Program, Point], tangents: tuple[Program, Point]) -> tuple[Array, Array]:
+    (_, point), (change, _) = primals, tangents
+    spare = change.budget - matvec(change.cost, point.x)
+    return differentiable_value(*primals), (change.reward * point.x).sum() + (point.prices * spare).sum()

@@ -1,0 +1,25 @@
+"""The solvers by name."""
+
+from collections.abc import Callable
+
+from qbwk_jax.base.errors import unknown_name
+from qbwk_jax.lp.game import Game
+from qbwk_jax.lp.mirror_descent import MirrorDescent
+from qbwk_jax.lp.simplex import Simplex
+from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.quantum.gibbs import HintedGibbs, UniformGibbs
+
+SOLVERS: dict[str, Callable[..., Solver]] = {
+    "simplex": lambda **_: Simplex(),
+    "mirror-descent": MirrorDescent,
+    "game": Game,
+    "quantum-game": lambda **options: Game(sampler=HintedGibbs(), **options),
+    "quantum-game-uniform": lambda **options: Game(sampler=UniformGibbs(), **options),
+}
+
+
+def solver(name: str, eps: float | None = None) -> Solver:
+    """The solver called `name`. `eps` is ε_LP, which the exact simplex meets whatever it is."""
+    if name not in SOLVERS:
+        raise unknown_name("LP solver", name, SOLVERS)
+    return SOLVERS[name](**({} if eps is None else {"eps": eps}))

@@ -1,0 +1,156 @@
+"""An exact simplex method that cannot cycle."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import first, one_hot, pick, ratio
+from qbwk_jax.base.batching import lanes
+from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.derivatives import newton_step
+from qbwk_jax.lp.solution import Effort, Point, Program, Status
+
+
+class _Tableau(NamedTuple):
+    """basic = level - body · nonbasic. Variables are labelled by column, then slacks by row."""
+
+    body: Float[Array, "rows columns"]
+    level: Float[Array, " rows"]
+    gain: Float[Array, " columns"]
+    basic: Int[Array, " rows"]
+    nonbasic: Int[Array, " columns"]
+    pivots: Int[Array, ""]
+    stalled: Bool[Array, ""]
+    unbounded: Bool[Array, ""]
+
+
+class Simplex(Solver):
+    """The primal simplex, exact up to rounding. Costs may have either sign.
+
+    It takes the largest gain while the value rises, and Bland's rule after a pivot that does not
+    raise it. A cycle would be made of such pivots alone, and Bland's rule has none.
+    """
+
+    max_iterations: int | None = eqx.field(static=True, default=None)
+    takes_negative_costs: ClassVar[bool] = True
+
+    def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
+        tableau, effort = self._pivot_to_optimum(program)
+        return _point(tableau), effort
+
+    def _optimise(
+        self, program: Program, start: Point, key: PRNGKeyArray
+    ) -> tuple[Point, Effort, Bool[Array, ""]]:
+        point, inverse, effort, degenerate = lanes(Simplex._optimal_basis)(self, lax.stop_gradient(program))
+        for _ in range(2):
+            point = newton_step(program, point, inverse)
+        return point, effort, degenerate
+
+    def _optimal_basis(
+        self, program: Program
+    ) -> tuple[Point, Float[Array, "columns rows"], Effort, Bool[Array, ""]]:
+        """Solve in units where the largest entry of each row and column is 1."""
+        reward, cost, budget = program
+        row_unit = ratio(1.0, jnp.abs(cost).max(axis=1), 1.0)
+        column_unit = ratio(1.0, jnp.abs(cost * row_unit[:, None]).max(axis=0), 1.0)
+        value_unit = ratio(1.0, (reward * column_unit).max(), 1.0)
+        scaled_cost = cost * row_unit[:, None] * column_unit[None]
+        scaled = Program(reward * column_unit * value_unit, scaled_cost, budget * row_unit)
+        tableau, effort = self._pivot_to_optimum(scaled)
+        x, prices = _point(tableau)
+        point = Point(x * column_unit, prices * row_unit / value_unit)
+        inverse = _inverse(tableau) * column_unit[:, None] * row_unit[None]
+        near_zero = 4 * _tolerance(tableau)
+        columns = x.size
+        own_budget = jnp.concatenate([jnp.full(columns, x.max()), scaled.budget])[tableau.basic]
+        degenerate = (tableau.level <= near_zero * own_budget).any() | (tableau.gain >= -near_zero).any()
+        return point, inverse, effort, degenerate
+
+    def _pivot_to_optimum(self, program: Program) -> tuple[_Tableau, Effort]:
+        rows, columns = program.cost.shape
+        limit = 100 + 50 * (rows + columns) if self.max_iterations is None else self.max_iterations
+        labels = jnp.arange(columns + rows, dtype=jnp.int32)
+        no = jnp.array(False)
+        start = _Tableau(
+            program.cost, program.budget, program.reward, labels[columns:], labels[:columns],
+            jnp.int32(0), no, no,
+        )  # fmt: skip
+
+        def improvable(tableau: _Tableau) -> Bool[Array, ""]:
+            return tableau.gain.max() > _tolerance(tableau)
+
+        end = lax.while_loop(lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit), _pivot, start)
+        status = jnp.where(improvable(end), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
+        status = jnp.where(end.unbounded, int(Status.UNBOUNDED), status)
+        entries = (1 + end.pivots).astype(float) * (rows * columns)
+        return end, Effort(status, end.pivots, entries, jnp.zeros(()))
+
+
+def _tolerance(tableau: _Tableau) -> float:
+    return 1e-6 if tableau.body.dtype == jnp.float32 else 1e-11
+
+
+def _subtract(minuend: Array, subtrahend: Array) -> Array:
+    """A difference, or 0 where only rounding is left of it: degenerate ties must stay ties."""
+    difference = minuend - subtrahend
+    noise = 16 * jnp.finfo(difference.dtype).eps * jnp.abs(minuend)
+    return jnp.where(jnp.abs(difference) > noise, difference, 0.0)
+
+
+def _pivot(tableau: _Tableau) -> _Tableau:
+    body, level, gain, basic, nonbasic, pivots, stalled, _ = tableau
+    rows, columns = body.shape
+    tolerance = _tolerance(tableau)
+    merit = jnp.where(gain > tolerance, jnp.where(stalled, -nonbasic.astype(float), gain), -jnp.inf)
+    entering = first(merit == merit.max())
+    column = pick(body, entering)
+
+    blocks = column > 4 * tolerance * jnp.abs(column).max()
+    steps = jnp.where(blocks, level / jnp.where(blocks, column, 1.0), jnp.inf)
+    step = steps.min()
+    unbounded = jnp.isinf(step)
+    # Among ties, the largest pivot is the most stable, but only the least label cannot cycle.
+    merit = jnp.where(steps == step, jnp.where(stalled, -basic.astype(float), column), -jnp.inf)
+    leaving = first(merit == merit.max())
+
+    is_row, is_column = one_hot(leaving, rows), one_hot(entering, columns)
+    scale = jnp.where(unbounded, 0.0, 1 / pick(column, leaving))
+    row = jnp.where(is_column, 1.0, pick(body.T, leaving)) * scale
+    step = jnp.where(unbounded, 0.0, step)
+    is_row, is_column = is_row & ~unbounded, is_column & ~unbounded
+    others = _subtract(jnp.where(is_column[None], 0.0, body), column[:, None] * row[None])
+    return _Tableau(
+        body=jnp.where(is_row[:, None], row[None], others),
+        level=jnp.where(is_row, step, jnp.maximum(_subtract(level, column * step), 0.0)),
+        gain=_subtract(jnp.where(is_column, 0.0, gain), pick(gain, entering) * row),
+        basic=jnp.where(is_row, pick(nonbasic, entering), basic),
+        nonbasic=jnp.where(is_column, pick(basic, leaving), nonbasic),
+        pivots=pivots + 1,
+        stalled=step <= 0,
+        unbounded=unbounded,
+    )
+
+
+def _positions(tableau: _Tableau) -> tuple[Bool[Array, "rows columns"], Bool[Array, "rows columns"]]:
+    """Which tableau row holds each variable, and which tableau column holds each slack."""
+    rows, columns = tableau.body.shape
+    labels = jnp.arange(columns + rows, dtype=jnp.int32)
+    return tableau.basic[:, None] == labels[None, :columns], labels[columns:, None] == tableau.nonbasic[None]
+
+
+def _point(tableau: _Tableau) -> Point:
+    holds_variable, holds_slack = _positions(tableau)
+    return Point(
+        jnp.where(holds_variable, tableau.level[:, None], 0.0).sum(axis=0),
+        jnp.where(holds_slack, -tableau.gain[None], 0.0).sum(axis=1),
+    )
+
+
+def _inverse(tableau: _Tableau) -> Float[Array, "columns rows"]:
+    """∂x/∂budget on this basis, which the tableau holds under the slacks."""
+    holds_variable, holds_slack = _positions(tableau)
+    by_budget = jnp.where(holds_slack[None], tableau.body[:, None], 0.0).sum(axis=2)
+    return jnp.where(holds_variable[:, :, None], by_budget[:, None], 0.0).sum(axis=0)

@@ -1,0 +1,72 @@
+"""What a solver returns."""
+
+import enum
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Status(enum.IntEnum):
+    OPTIMAL = 0
+    ITERATION_LIMIT = 1
+    UNBOUNDED = 2
+    INVALID = 3
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "Solved to the accuracy asked for.",
+    Status.ITERATION_LIMIT: "Not converged; the bounds still hold. Raise max_iterations or eps.",
+    Status.UNBOUNDED: "The LP is unbounded. Add a row that limits every variable with a reward.",
+    Status.INVALID: "The LP has a NaN, an infinity, or a negative entry where none may be.",
+}
+
+
+class Program(NamedTuple):
+    """Maximise rewardᵀx subject to cost·x ≤ budget and x ≥ 0."""
+
+    reward: Float[Array, " columns"]
+    cost: Float[Array, "rows columns"]
+    budget: Float[Array, " rows"]
+
+
+class Point(NamedTuple):
+    x: Float[Array, " columns"]
+    prices: Float[Array, " rows"]
+
+
+class Effort(NamedTuple):
+    """How a search ended, and the work that it counted."""
+
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    queries: Float[Array, ""]
+    qram_writes: Float[Array, ""]
+
+
+class Solution(eqx.Module):
+    """A feasible point with prices, and certified bounds: lower ≤ optimum ≤ upper.
+
+    `x`, `prices` and `value` are differentiable in the LP's coefficients. Where `degenerate` is
+    true the optimum has a kink, and the derivative is that of one optimal basis.
+    """
+
+    x: Float[Array, " columns"]
+    prices: Float[Array, " rows"]
+    value: Float[Array, ""]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    degenerate: Bool[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    queries: Float[Array, ""]  # Reads of a matrix entry, classical or through QRAM.
+    qram_writes: Float[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == int(Status.OPTIMAL)
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to do. Not available under `jit`."""
+        return _MESSAGES[Status(int(self.status))]

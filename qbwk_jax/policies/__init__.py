@@ -1,0 +1,1 @@
+"""Policies, and the confidence bounds and posteriors that they learn with."""

@@ -1,0 +1,87 @@
+"""The posterior of an angle θ after coherent runs, under their real outcome law.
+
+It is held as its quantiles at fixed normal scores, so a draw is one interpolation. The outermost
+quantiles stay at 0 and π/2: no run, however unlucky, can rule out the truth.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from qbwk_jax.base.arrays import ratio
+
+SCORES = (-6.0, -4.4, -3.4, -2.7, -2.0, -1.0, 0.0, 1.0, 2.0, 2.7, 3.4, 4.4, 6.0)
+Quantiles = Float[Array, " knots"]
+Grid = Float[Array, " grid"]
+Scalar = Float[Array, ""]
+
+
+def draw(quantiles: Float[Array, "knots *shape"], score: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """The angle at a standard normal `score`."""
+    angle = quantiles[0]
+    for knot in range(len(SCORES) - 1):
+        along = (score - SCORES[knot]) * (1 / (SCORES[knot + 1] - SCORES[knot]))
+        angle = jnp.where(along > 0, quantiles[knot] + jnp.minimum(along, 1) * (quantiles[knot + 1] - quantiles[knot]), angle)
+    return angle
+
+
+def update(
+    quantiles: Quantiles,
+    is_first: Bool[Array, ""],
+    beta_shapes: tuple[Scalar, Scalar],
+    likelihood: Callable[[Grid], Grid],
+    readout: Scalar,
+    resolution: Scalar,
+) -> Quantiles:
+    """Multiply in one run's likelihood. Before the first, the prior is a Beta on the mean."""
+    heads, tails = beta_shapes
+    mode = jnp.arctan2(jnp.sqrt(heads), jnp.sqrt(tails))
+    scores = jnp.asarray(np.linspace(-5.5, 5.5, 56), float)
+    spread = jnp.broadcast_to(quantiles[:, None], (len(SCORES), scores.size))
+    around_prior = jnp.where(is_first, mode + scores * 0.6 * jax.lax.rsqrt(heads + tails), draw(spread, scores))
+    # Dense within the main lobe, and ever wider through the tails.
+    around_readout = readout + resolution * jnp.asarray(2.5 * np.sinh(np.linspace(-4.5, 4.5, 70)), float)
+    edges = _merge(jnp.concatenate([jnp.zeros(1), around_prior]), jnp.append(around_readout, jnp.pi / 2))
+    grid, widths = (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1]
+    prior = jnp.where(is_first, _beta_density(grid, heads, tails, mode), _density(quantiles, grid))
+    mass = (prior + 1e-9) * likelihood(grid) * widths + 1e-30
+    return _quantiles(edges, mass / mass.sum())
+
+
+def _merge(first: Grid, second: Grid) -> Grid:
+    """Two rising grids as one, inside [0, π/2]. Ranks vectorise across seeds, and a sort does not."""
+    first, second = jnp.clip(first, 0, jnp.pi / 2), jnp.clip(second, 0, jnp.pi / 2)
+    ahead = first[:, None] <= second[None]
+    ranks = jnp.concatenate([jnp.arange(first.size) + (~ahead).sum(axis=1), jnp.arange(second.size) + ahead.sum(axis=0)])
+    merged = jnp.zeros(ranks.size).at[ranks].max(jnp.concatenate([first, second]))
+    return jax.lax.cummax(merged)
+
+
+def _beta_density(grid: Grid, heads: Scalar, tails: Scalar, mode: Scalar) -> Grid:
+    """Beta(heads, tails) on sin²θ, near enough to normalised."""
+    sine, cosine = (jnp.log(jnp.maximum(f(grid) / f(mode), 1e-20)) for f in (jnp.sin, jnp.cos))
+    return jnp.exp(jnp.minimum((2 * heads - 1) * sine + (2 * tails - 1) * cosine, 10.0)) * jnp.sqrt(heads + tails)
+
+
+def _density(quantiles: Quantiles, grid: Grid) -> Grid:
+    low, high = quantiles[:-1, None], quantiles[1:, None]
+    scores = jnp.asarray(SCORES)[:, None]
+    slope = ratio(scores[1:] - scores[:-1], high - low)
+    score = scores[:-1] + (grid[None] - low) * slope
+    inside = (grid[None] >= low) & (grid[None] < high)
+    return jnp.exp(-(jnp.where(inside, score, 0.0).sum(axis=0) ** 2) / 2) * jnp.where(inside, slope, 0.0).sum(axis=0) / 2.5
+
+
+def _quantiles(edges: Grid, mass: Grid) -> Quantiles:
+    """Each half is summed from its own end, so that float32 resolves both tails."""
+    widths, middle = edges[1:] - edges[:-1], len(SCORES) // 2
+    levels = jax.scipy.special.ndtr(-jnp.abs(jnp.asarray(SCORES[1:-1])))[:, None]
+    before, after = jnp.cumsum(mass) - mass, jax.lax.cumsum(mass, reverse=True) - mass
+    from_below = jnp.clip((levels[:middle] - before[None]) / mass[None], 0, 1)
+    from_above = 1 - jnp.clip((levels[middle:] - after[None]) / mass[None], 0, 1)
+    covered = jnp.concatenate([from_below, from_above])
+    inner = jnp.where(covered > 0, edges[None, :-1] + covered * widths[None], 0.0).max(axis=1)
+    return jnp.concatenate([jnp.zeros(1), inner, jnp.full(1, jnp.pi / 2)])

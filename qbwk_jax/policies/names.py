@@ -1,0 +1,81 @@
+"""Policies and estimators by name."""
+
+import inspect
+from typing import Any
+
+from qbwk_jax.base.errors import InputError, unknown_name
+from qbwk_jax.lp import solver
+from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.intervals import Bernstein, Hoeffding
+from qbwk_jax.policies.primal_dual import PrimalDual
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.thompson import Thompson
+from qbwk_jax.policies.two_phase import TwoPhase
+from qbwk_jax.policies.ucb import UCB
+from qbwk_jax.quantum import CanonicalQAE, TaperedQAE
+
+# A name that starts with "q-" is the same class with a quantum estimator.
+POLICIES: dict[str, tuple[type[Policy], str]] = {
+    "q-primal-dual": (PrimalDual, "The paper's Algorithm 1"),
+    "primal-dual": (PrimalDual, "Its classical twin (Badanidiyuru, Kleinberg and Slivkins)"),
+    "q-two-phase": (TwoPhase, "The paper's Algorithm 2"),
+    "two-phase": (TwoPhase, "Its classical twin (Li, Sun and Ye)"),
+    "q-ucb": (UCB, "ucb with amplitude estimation; beyond the paper, no proof"),
+    "ucb": (UCB, "The optimistic LP on the remaining budget (Agrawal and Devanur)"),
+    "q-thompson": (Thompson, "thompson with amplitude estimation; beyond the paper, no proof"),
+    "thompson": (Thompson, "The sampled LP on the remaining budget (Ferreira, Simchi-Levi and Wang)"),
+    "clairvoyant": (Clairvoyant, "The LP on the remaining budget, at the true means"),
+}
+QUANTUM_ESTIMATORS = {"tapered": TaperedQAE, "canonical": CanonicalQAE}
+CLASSICAL_ESTIMATORS = {"bernstein": Bernstein, "hoeffding": Hoeffding}
+ESTIMATORS = (*QUANTUM_ESTIMATORS, *CLASSICAL_ESTIMATORS)
+
+
+def is_quantum(name: str) -> bool:
+    return name.startswith("q-")
+
+
+def twin(name: str) -> str:
+    return name.removeprefix("q-")
+
+
+def setting_names(name: str) -> list[str]:
+    """The keyword settings of a named policy."""
+    if name not in POLICIES:
+        raise unknown_name("policy", name, POLICIES)
+    parameters = inspect.signature(POLICIES[name][0].__init__).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "classical"]
+
+
+def policy(
+    name: str,
+    *,
+    estimator: str | None = None,
+    backend: str = "law",
+    noise: float | None = None,
+    max_run: int | None = None,
+    lp: str = "simplex",
+    lp_eps: float | None = None,
+    **settings: Any,
+) -> Policy:
+    """The policy called `name`, such as `"q-primal-dual"`.
+
+    The named options apply where they can, so one set serves a whole comparison: a quantum
+    estimator, `backend`, `noise` and `max_run` to quantum policies; a classical estimator to every
+    classical interval; `lp` and `lp_eps` to policies that solve LPs. `settings` go to the class.
+    """
+    known = setting_names(name)
+    for setting in settings:
+        if setting not in known:
+            raise unknown_name(f"setting of {name}", setting, known)
+    if estimator is not None and estimator not in ESTIMATORS:
+        raise unknown_name("estimator", estimator, ESTIMATORS)
+    if lp_eps is not None and not lp_eps > 0:
+        raise InputError(f"lp_eps must be above 0, but it is {lp_eps}.")
+    quantum = QUANTUM_ESTIMATORS.get(estimator or "", TaperedQAE)(backend=backend, noise=noise, max_run=max_run)
+    classical = CLASSICAL_ESTIMATORS.get(estimator or "", Bernstein)()
+    build = POLICIES[name][0]
+    accepted = inspect.signature(build.__init__).parameters
+    sampler = classical if "classical" in accepted else None
+    parts = {"estimator": quantum if is_quantum(name) else sampler, "classical": classical, "solver": solver(lp, lp_eps)}
+    return build(**{key: part for key, part in parts.items() if key in accepted}, **settings)

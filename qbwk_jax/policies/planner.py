@@ -1,0 +1,82 @@
+"""Re-solving an LP on the remaining budget in each round, and the ledger of that work."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import Sum
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.base.randomness import categorical, derive, uniform
+from qbwk_jax.lp import Simplex, Status
+from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.solution import Effort, Point, Program
+from qbwk_jax.policies.protocol import Feedback, Setting
+from qbwk_jax.problems.analysis import with_time
+
+_CRUMB = 1e-3  # Of an empty budget, so that the LP still ranks the arms by what they would use.
+
+
+class Work(NamedTuple):
+    solves: Int[Array, ""]
+    unconverged: Int[Array, ""]
+    accesses: Sum  # Matrix queries and QRAM writes.
+
+    def add(self, effort: Effort, counted: Bool[Array, ""], written: ArrayLike) -> "Work":
+        """Count one solve, and the coefficients that were `written` to QRAM for it."""
+        accesses = jnp.where(counted, jnp.stack([effort.queries, effort.qram_writes + written]), 0.0)
+        failed = counted & (effort.status != int(Status.OPTIMAL))
+        return Work(self.solves + counted.astype(jnp.int32), self.unconverged + failed.astype(jnp.int32), self.accesses.add(accesses))
+
+
+class Planner(NamedTuple):
+    rounds_left: Int[Array, ""]
+    budget_left: Float[Array, " resources"]
+    point: Point  # The last solution, as a warm start.
+    work: Work
+
+    @staticmethod
+    def start(setting: Setting) -> "Planner":
+        point = Point(jnp.zeros(setting.arms), jnp.zeros(1 + setting.resources))
+        budget = setting.budget_per_round * setting.horizon.astype(float)
+        return Planner(setting.horizon, budget, point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(2)))
+
+    def observe(self, feedback: Feedback) -> "Planner":
+        return self._replace(rounds_left=self.rounds_left - 1, budget_left=jnp.asarray(feedback.budget_left, float))
+
+    def program(self, means: Float[Array, "coordinates arms"]) -> Program:
+        """The LP of one round at these means, with what is left spread over the rounds left."""
+        return with_time(means, jnp.maximum(self.budget_left, _CRUMB) / jnp.maximum(self.rounds_left, 1).astype(float))
+
+    def solve(self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1) -> "Planner":
+        """Solve `program`, of whose columns `changed` are new."""
+        point, effort = solver.search(program, self.point, key)
+        written = (changed + 1.0) * program.budget.size * solver.uses_qram
+        return self._replace(point=point, work=self.work.add(effort, jnp.array(True), written))
+
+    def draw(self, key: PRNGKeyArray, allowed: ArrayLike = True) -> Int[Array, ""]:
+        """An arm in proportion to the solution or, if that is empty, any that is allowed."""
+        shares = self.point.x
+        return categorical(key, jnp.where(shares.sum() > 0, shares, jnp.asarray(allowed, float)))
+
+    def choose(self, solver: Solver, means: Float[Array, "coordinates arms"], key: PRNGKeyArray, changed: int = 1) -> tuple[Int[Array, ""], "Planner"]:
+        planner = self.solve(solver, self.program(means), derive(key, 0), changed=changed)
+        return planner.draw(key), planner
+
+    def report(self) -> dict[str, Array]:
+        queries, writes = self.work.accesses.value
+        return {"lp_solves": self.work.solves, "lp_unconverged": self.work.unconverged, "matrix_queries": queries, "qram_writes": writes}
+
+
+def untied(means: Float[Array, "coordinates arms"], key: PRNGKeyArray) -> Float[Array, "coordinates arms"]:
+    """Rewards nudged by a few units in the last place, so that the order of arms breaks no tie."""
+    nudge = 1 + 2.0**-17 * uniform(key, means.shape[1:])
+    return means * jnp.where(jnp.arange(means.shape[0])[:, None] == 0, nudge[None], 1.0)
+
+
+def checked_solver(solver: object) -> Solver:
+    if solver is None:
+        return Simplex()
+    if not isinstance(solver, Solver):
+        raise InputError(f"A solver such as qb.lp.Simplex() is needed, not {solver!r}.")
+    return solver

@@ -1,0 +1,1 @@
+"""Problems, their LP analysis, the theorems' bounds, and the catalog."""

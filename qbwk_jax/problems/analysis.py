@@ -1,0 +1,106 @@
+"""The LP relaxation of a problem, and the paper's measures of its hardness (Section 2.2)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from qbwk_jax.base.arrays import matvec, vecmat
+from qbwk_jax.lp import Simplex, Solution
+from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.derivatives import active_sets
+from qbwk_jax.lp.solution import Point, Program
+from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
+
+Scalar = Float[Array, ""]
+
+
+class Relaxation(eqx.Module):
+    """The LP's optimum, in the user's units. Row 0 is time, and the resources follow."""
+
+    opt_per_round: Scalar
+    shares: Float[Array, " arms"]  # Of the horizon.
+    prices: Float[Array, " rows"]  # Reward for one more unit.
+    gaps: Float[Array, " arms"]  # Δ: the regret of one pull.
+    optimal_arms: Bool[Array, " arms"]
+    binding: Bool[Array, " rows"]
+    degenerate: Bool[Array, ""]
+
+
+class Analysis(Relaxation):
+    """The optimum, with δ, σ and χ of the scaled problem, whose common budget rate is b."""
+
+    delta: Scalar
+    sigma: Scalar
+    chi: Scalar
+    budget_rate: Scalar
+
+
+def with_time(means: Float[Array, "coordinates arms"], budget: Float[Array, " resources"]) -> Program:
+    """The LP of one round, with time as row 0."""
+    return Program(means[0], jnp.concatenate([jnp.ones_like(means[:1]), means[1:]]), jnp.concatenate([jnp.ones(1), budget]))
+
+
+def equalised(program: Program) -> Program:
+    """The paper's form: every row is scaled by b / budget, to the one budget b = min budget."""
+    rate = program.budget.min()
+    return Program(program.reward, program.cost * (rate / program.budget)[:, None], jnp.full_like(program.budget, rate))
+
+
+def gap_program(program: Program, index: Array) -> Program:
+    """The LP without arm `index` or, past the arms, the LP whose value less b is OPT_j."""
+    arms = program.reward.size
+    without_arm = jnp.where(jnp.arange(arms, dtype=jnp.int32) == index, 0.0, program.reward)
+    rewarded_use = program.reward + program.cost[jnp.maximum(index - arms, 0)]
+    return program._replace(reward=jnp.where(index < arms, without_arm, rewarded_use))
+
+
+def least_singular_value(cost: Float[Array, "rows arms"], rows: Bool[Array, " rows"], arms: Bool[Array, " arms"]) -> Scalar:
+    """σ of a submatrix."""
+    with jax.default_matmul_precision("highest"):
+        values = jnp.linalg.svd(jnp.where(rows[:, None] & arms[None], cost, 0.0), compute_uv=False)
+    return values[jnp.maximum(jnp.minimum(rows.sum(), arms.sum()) - 1, 0)]
+
+
+def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
+    program = with_time(problem.outcomes.means(), finite_budget(problem))
+    solution = (solver or Simplex()).solve(*program)
+    optimal, binding = _sets(program, solution, exact=solver is None or isinstance(solver, Simplex))
+    bill = vecmat(solution.prices, program.cost)
+    # Rounding must not charge an optimal arm: 1e-7 a pull is 10 at a horizon of 1e8.
+    noise = 8 * jnp.finfo(bill.dtype).eps * bill
+    gaps = jnp.where(optimal | (bill - program.reward <= noise), 0.0, bill - program.reward)
+    return Relaxation(solution.value, solution.x, solution.prices, gaps, optimal, binding, solution.degenerate)
+
+
+def _sets(program: Program, solution: Solution, exact: bool) -> tuple[Array, Array]:
+    if not exact:
+        return active_sets(program, Point(solution.x, solution.prices))
+    noise = 32 * jnp.finfo(solution.x.dtype).eps
+    return solution.x > noise * solution.x.max(), matvec(program.cost, solution.x) >= program.budget * (1 - noise)
+
+
+def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
+    """Solve a problem's LP, by default with the simplex. Every float in the result is differentiable."""
+    return _analyze(anonymous(problem), solver)
+
+
+@eqx.filter_jit
+def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
+    optimum, unit = relax(problem, solver), units(problem)
+    scaled = equalised(with_time(problem.outcomes.means() / unit[:, None], finite_budget(problem) / unit[1:]))
+    (rows, arms), rate = scaled.cost.shape, scaled.budget[0]
+    # At most `rows` arms are optimal, so a thousand arms need no thousand LPs.
+    leading = lax.top_k(lax.stop_gradient(optimum.shares), min(rows, arms))[1]
+    indices = jnp.concatenate([leading, arms + jnp.arange(rows, dtype=jnp.int32)])
+    values = jax.vmap(lambda index: (solver or Simplex()).solve(*gap_program(scaled, index)).value)(indices)
+    counted = jnp.concatenate([optimum.optimal_arms[leading], ~optimum.binding])
+    runner_up = jnp.where(counted, values - jnp.where(indices < arms, 0.0, rate), -jnp.inf).max()
+    return Analysis(
+        **vars(optimum),
+        delta=jnp.where(counted.any(), jnp.maximum(optimum.opt_per_round / unit[0] - runner_up, 0.0), 0.0),
+        sigma=least_singular_value(scaled.cost, optimum.binding, optimum.optimal_arms),
+        chi=jnp.where(optimum.optimal_arms, optimum.shares, optimum.shares.max()).min(),
+        budget_rate=rate,
+    )

@@ -1,0 +1,95 @@
+"""Named problems, and random ones."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import unknown_name, whole_number
+from qbwk_jax.problems.outcomes import Table
+from qbwk_jax.problems.problem import Problem, assemble
+
+
+class Entry(NamedTuple):
+    description: str
+    build: Callable[[], Problem]
+
+
+def _coins(description: str, reward: list[float], cost: list[list[float]], budget: float) -> Entry:
+    return Entry(description, lambda: Problem.bernoulli(reward, cost, [budget] * len(cost)))
+
+
+def _pricing(stock: float) -> Problem:
+    prices, sales = np.array([29.9, 34.9, 39.9, 44.9]), np.array([0.8, 0.6, 0.3, 0.1])
+    sold = np.tile([0.0, 1.0], (4, 1))
+    names = [f"{price:.2f}" for price in prices]
+    chances = np.stack([1 - sales, sales], axis=1)
+    return Problem.table(chances, prices[:, None] * sold, sold[None], [stock], arms=names, resources=["stock"])
+
+
+def _poisson(mean: float) -> np.ndarray:
+    """The probabilities of 0, 1, 2, … up to where less than 1e-9 is left."""
+    chances = [math.exp(-mean)]
+    while 1 - math.fsum(chances) > 1e-9:
+        chances.append(chances[-1] * mean / len(chances))
+    return np.array(chances)
+
+
+def _network(demand: Callable[[np.ndarray], np.ndarray]) -> Problem:
+    pairs = np.array([[1, 1.5], [1, 2], [2, 3], [4, 4], [4, 6.5]])
+    uses = np.array([[1, 1], [3, 1], [0, 5]])
+    joints = [np.outer(*map(_poisson, demand(prices))) for prices in pairs]
+    size = max(joint.size for joint in joints)
+    probabilities, values = np.zeros((size, 5)), np.zeros((4, size, 5))
+    for arm, (prices, joint) in enumerate(zip(pairs, joints, strict=True)):
+        order = np.argsort(-joint, axis=None, kind="stable")
+        sales = np.stack(np.unravel_index(order, joint.shape))
+        probabilities[: joint.size, arm] = joint.ravel()[order]
+        values[:, : joint.size, arm] = np.vstack([prices, uses]) @ sales
+    counts = jnp.array([joint.size for joint in joints], jnp.int32)
+    table = Table(jnp.asarray(probabilities, float), jnp.asarray(values, float), counts)
+    return assemble(table, [3, 5, 7], [f"{first:g}/{second:g}" for first, second in pairs], None)
+
+
+_PUBLISHED = "(Ferreira, Simchi-Levi and Wang, 2018)"
+CATALOG = {
+    "three-arms": _coins("Two optimal arms and a wide gap", [0.9, 0.5, 0.2], [[0.8, 0.2, 0.7]], 0.5),
+    "complementary": _coins(
+        "Two arms that need each other", [0.9, 0.8, 0.3, 0.2], [[0.9, 0.2, 0.7, 0.6], [0.2, 0.9, 0.7, 0.6]], 0.5
+    ),
+    "two-resources": _coins(
+        "Three optimal arms and a narrow gap",
+        [0.9, 0.7, 0.5, 0.35, 0.2],
+        [[0.9, 0.3, 0.5, 0.45, 0.1], [0.3, 0.8, 0.55, 0.45, 0.1]],
+        0.45,
+    ),
+    "close-rewards": _coins("Rewards 0.01 apart; only time binds", [(50 - i) / 100 for i in range(8)], [[0.2] * 8], 0.8),
+    "rare-rewards": _coins("Rewards of 5% and less", [(50 - 5 * i) / 1000 for i in range(6)], [[0.6] * 6], 0.5),
+    "pricing": Entry(f"Four prices, scarce stock {_PUBLISHED}", lambda: _pricing(0.25)),
+    "pricing-ample": Entry("The same, with twice the stock", lambda: _pricing(0.5)),
+    "network-linear": Entry(
+        f"Two products share three resources {_PUBLISHED}",
+        lambda: _network(lambda p: np.maximum([8, 9] - p * [1.5, 3], 0)),
+    ),
+    "network-exponential": Entry("The same, with exponential demand", lambda: _network(lambda p: np.exp(-p * [0.5, 1]) * [5, 9])),
+    "network-logit": Entry("The same, with logit demand", lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum()))),
+}
+
+
+def from_catalog(name: str) -> Problem:
+    if name not in CATALOG:
+        raise unknown_name("catalog problem", name, CATALOG)
+    return CATALOG[name].build()
+
+
+def random_problem(key: PRNGKeyArray, arms: int, resources: int, budget_per_round: ArrayLike = 0.45) -> Problem:
+    """Bernoulli arms whose means are uniform on [0.05, 0.95]."""
+    arms = whole_number("arms", arms, 1, limits.ARMS)
+    resources = whole_number("resources", resources, 0, limits.RESOURCES)
+    means = jax.random.uniform(key, (1 + resources, arms), minval=0.05, maxval=0.95)
+    return Problem.bernoulli(means[0], means[1:], jnp.broadcast_to(budget_per_round, (resources,)))

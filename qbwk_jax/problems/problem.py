@@ -1,0 +1,206 @@
+"""A bandit with knapsacks, in the user's own units and names."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.arrays import as_float
+from qbwk_jax.base.errors import (
+    InputError,
+    require,
+    require_distribution,
+    require_non_negative,
+    require_unit,
+    whole_number,
+)
+from qbwk_jax.problems.outcomes import Bernoulli, Log, Outcomes, Table
+
+Names = Sequence[str] | None
+Numbers = ArrayLike | Sequence[Any]
+_AMPLE = 1e6  # A budget of this many times the largest cost stands for an infinite one.
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """What a problem says about itself that no computation reads."""
+
+    arms: tuple[str, ...] = ()
+    resources: tuple[str, ...] = ()
+    reward: str = "reward"
+    horizon: int | None = None
+
+
+class Problem(eqx.Module):
+    """Arms with random rewards and costs, and a budget for each resource.
+
+    Build one with `bernoulli`, `table` or `log`, or read one with `qb.load`. Time is always a
+    resource, and is not listed. A problem is a pytree, and its numbers may be traced.
+    """
+
+    outcomes: Outcomes
+    budget_per_round: Float[Array, " resources"]
+    labels: Labels = eqx.field(static=True)
+
+    @staticmethod
+    def bernoulli(
+        reward: Numbers,
+        cost: Numbers = (),
+        budget_per_round: Numbers = (),
+        *,
+        arms: Names = None,
+        resources: Names = None,
+    ) -> "Problem":
+        """Independent coins: `reward[arm]` and `cost[resource][arm]` are their means."""
+        means = _stack(reward, cost, ndim=1)
+        require_unit("A Bernoulli reward", means[0])
+        require_unit("A Bernoulli cost", means[1:])
+        return assemble(Bernoulli(means), budget_per_round, arms, resources)
+
+    @staticmethod
+    def table(
+        probabilities: Numbers,
+        reward: Numbers,
+        cost: Numbers = (),
+        budget_per_round: Numbers = (),
+        *,
+        arms: Names = None,
+        resources: Names = None,
+    ) -> "Problem":
+        """Joint outcomes: `probabilities[arm][k]`, `reward[arm][k]` and `cost[resource][arm][k]`."""
+        values, chances = _stack(reward, cost, ndim=2), _numbers("probabilities", probabilities)
+        if chances.shape != values.shape[1:]:
+            raise InputError(f"probabilities has the shape {chances.shape}, but reward has {values.shape[1:]}.")
+        whole_number("The number of outcomes of an arm", chances.shape[1], 1, limits.OUTCOMES)
+        require_distribution("probabilities", chances)
+        require_non_negative("reward", values[0])
+        require_non_negative("cost", values[1:])
+        counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
+        return assemble(Table(chances.T, values.transpose(0, 2, 1), counts), budget_per_round, arms, resources)
+
+    @staticmethod
+    def log(
+        arm: Numbers,
+        reward: Numbers,
+        cost: Numbers = (),
+        budget_per_round: Numbers = (),
+        *,
+        arms: Names = None,
+        resources: Names = None,
+    ) -> "Problem":
+        """One row for each pull: the index `arm[row]`, `reward[row]` and `cost[resource][row]`.
+
+        An arm's rows are its joint distribution. These numbers cannot be traced.
+        """
+        rows = _stack(reward, cost, ndim=1, module=np).T
+        index = _numbers("arm", arm, np)
+        if index.shape != rows.shape[:1]:
+            raise InputError(f"arm has {index.size} rows, but reward has {len(rows)}.")
+        whole_number("The number of rows", len(rows), 1, limits.LOG_ROWS)
+        require("arm", index, lambda x: (x >= 0) & (x < limits.ARMS) & (x % 1 == 0), f"an index below {limits.ARMS:,}")
+        require_non_negative("reward", rows[:, 0])
+        require_non_negative("cost", rows[:, 1:].T)
+        counts = np.bincount(index.astype(int), minlength=len(arms or ()))
+        require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
+        rows, starts = rows[np.argsort(index, kind="stable")], np.cumsum(counts) - counts
+        groups = np.split(rows, starts[1:])
+        moments = [np.atleast_2d(np.cov(group, rowvar=False, bias=True)) if len(group) > 1 else np.zeros((rows.shape[1],) * 2) for group in groups]
+        outcomes = Log(
+            as_float(rows),
+            jnp.asarray(starts, jnp.int32),
+            jnp.asarray(counts, jnp.int32),
+            as_float(np.stack([group.mean(axis=0) for group in groups], axis=-1)),
+            as_float(np.stack(moments, axis=-1)),
+            as_float(rows.max(axis=0)),
+            int(counts.max()),
+        )
+        require_non_negative("The largest value, in float32,", outcomes.maximum)
+        return assemble(outcomes, budget_per_round, arms, resources)
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        return self.labels.arms
+
+    @property
+    def resources(self) -> tuple[str, ...]:
+        return self.labels.resources
+
+    @property
+    def mean_reward(self) -> Float[Array, " arms"]:
+        return self.outcomes.means()[0]
+
+    @property
+    def mean_cost(self) -> Float[Array, "resources arms"]:
+        return self.outcomes.means()[1:]
+
+    def with_budget(self, budget_per_round: Numbers) -> "Problem":
+        """The same arms with other budgets."""
+        checked = assemble(self.outcomes, budget_per_round, self.arms, self.resources)
+        return dataclasses.replace(checked, labels=self.labels)
+
+
+def units(problem: Problem) -> Float[Array, " coordinates"]:
+    """What the reward and each cost are divided by to lie in [0, 1]."""
+    largest = problem.outcomes.largest()
+    return jnp.where(largest > 0, largest, 1.0)
+
+
+def finite_budget(problem: Problem) -> Float[Array, " resources"]:
+    return jnp.minimum(problem.budget_per_round, _AMPLE * units(problem)[1:])
+
+
+def anonymous(problem: Problem) -> Problem:
+    """`problem` without its names, so that problems of one shape share a compilation."""
+    return dataclasses.replace(problem, labels=Labels())
+
+
+def assemble(outcomes: Outcomes, budget_per_round: Numbers, arms: Names, resources: Names) -> Problem:
+    coordinates, count = eqx.filter_eval_shape(outcomes.means).shape
+    whole_number("The number of arms", count, 1, limits.ARMS)
+    whole_number("The number of resources", coordinates - 1, 0, limits.RESOURCES)
+    budget = jnp.atleast_1d(_numbers("budget_per_round", budget_per_round))
+    if budget.shape != (coordinates - 1,):
+        raise InputError(f"There are {coordinates - 1} rows of costs, but {budget.size} budgets.")
+    require("budget_per_round", budget, lambda x: x > 0, "above 0")
+    labels = Labels(_names("arm", arms, count), _names("resource", resources, coordinates - 1))
+    if "time" in labels.resources:
+        raise InputError("The name 'time' stands for the horizon itself. Give the resource another, such as 'seconds'.")
+    return Problem(outcomes, budget, labels)
+
+
+def _names(kind: str, names: Names, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{kind}{index}" for index in range(count))
+    spelled = tuple(str(name) for name in names)
+    if len(spelled) != count:
+        raise InputError(f"There are {count} {kind}s, but {len(spelled)} names for them.")
+    for name, uses in collections.Counter(spelled).items():
+        if uses > 1:
+            raise InputError(f"The {kind} name '{name}' is used {uses} times.")
+    return spelled
+
+
+def _numbers(name: str, value: Numbers, module: Any = jnp) -> Any:
+    try:
+        return module.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers.") from error
+
+
+def _stack(reward: Numbers, cost: Numbers, ndim: int, module: Any = jnp) -> Any:
+    """The reward and the costs as coordinates along a first axis."""
+    rewards, costs = _numbers("reward", reward, module), _numbers("cost", cost, module)
+    if rewards.ndim != ndim or rewards.size == 0:
+        raise InputError(f"reward must be a non-empty array of rank {ndim}, but its shape is {rewards.shape}.")
+    if costs.size and costs.shape[1:] != rewards.shape:
+        raise InputError(
+            f"cost must hold one array of reward's shape {rewards.shape} for each resource, "
+            f"but its shape is {costs.shape}."
+        )
+    return module.concatenate([rewards[None], costs.reshape(costs.size // rewards.size, *rewards.shape)])

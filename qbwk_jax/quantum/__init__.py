@@ -1,0 +1,22 @@
+"""Oracles, amplitude estimation and Gibbs sampling. Everything here is simulated."""
+
+from qbwk_jax.quantum.canonical import CanonicalQAE
+from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.quantum.gibbs import ClassicalGibbs, HintedGibbs, UniformGibbs
+from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.statevector import outcome_law
+from qbwk_jax.quantum.tapered import TaperedQAE
+from qbwk_jax.quantum.vectors import Coordinatewise, Multivariate
+
+__all__ = [
+    "CanonicalQAE",
+    "ClassicalGibbs",
+    "Coordinatewise",
+    "Estimate",
+    "HintedGibbs",
+    "Multivariate",
+    "Oracle",
+    "TaperedQAE",
+    "UniformGibbs",
+    "outcome_law",
+]

@@ -1,0 +1,88 @@
+"""The readout law of phase estimation with a flat window, and the medians that tame its tails."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.quantum.estimator import MOST_REPEATS, Scalar
+
+WITHIN_ONE_STEP = 8 / math.pi**2  # Brassard et al., Theorem 11.
+
+
+@functools.cache
+def _majority_odds(success: float) -> np.ndarray:
+    """-ln P(most runs miss), for 1, 3, 5, … runs."""
+    tails = [
+        sum(
+            math.comb(runs, missed) * (1 - success) ** missed * success ** (runs - missed)
+            for missed in range(runs // 2 + 1, runs + 1)
+        )
+        for runs in range(1, MOST_REPEATS + 1, 2)
+    ]
+    return -np.log(tails)
+
+
+def repeats_for(failure: Scalar, success: float = WITHIN_ONE_STEP) -> Int[Array, ""]:
+    """The fewest runs whose median misses at rate `failure`; over `MOST_REPEATS` if none do."""
+    odds = jnp.asarray(_majority_odds(success).astype(failure.dtype))
+    return 2 * jnp.sum(odds < -jnp.log(failure), dtype=jnp.int32) + 1
+
+
+def power_of_two_below(number: Int[Array, ""]) -> Int[Array, ""]:
+    return jnp.int32(1) << (31 - lax.clz(jnp.maximum(number, 1)))
+
+
+def sample(turn: Scalar, size: Int[Array, ""], key: PRNGKeyArray) -> tuple[Int[Array, ""], Scalar]:
+    """Draw the readout of a phase of `turn` full turns, with the score in `turn`.
+
+    The Fejér kernel is sinc² wrapped around the register. So draw a step from sinc² on all the
+    integers, which needs only the fraction of size · turn, and wrap it.
+    """
+    position = turn * size.astype(float)  # Exact, as the size is a power of two.
+    base = jnp.floor(position)
+    fraction = position - base
+    coin = uniform(derive(key, 0, 1))
+    below, above = jnp.sinc(fraction) ** 2, jnp.sinc(1 - fraction) ** 2
+
+    def attempt(carry: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
+        side, size_coin, accept = uniform(derive(key, carry[0]), (3,))
+        far = jnp.floor(jnp.minimum(1 / size_coin, 2.0**24))  # P(k) = 1 / (k(k + 1)).
+        step = jnp.where(side < 0.5, -far, 1 + far)
+        return carry[0] + 1, 2 * accept * (step - fraction) ** 2 >= far * (far + 1), step
+
+    start = (jnp.int32(0), coin >= below + above, jnp.where(coin < below, 0.0, 1.0))
+    step = lax.while_loop(lambda carry: carry[1], attempt, start)[2]
+    readout = (base.astype(jnp.int32) + step.astype(jnp.int32)) & (size - 1)
+    return readout, size.astype(float) * _log_slope(step, fraction)
+
+
+def _log_slope(step: Scalar, fraction: Scalar) -> Scalar:
+    """d ln sinc²(step - fraction) / d fraction."""
+    distance = step - fraction
+    near = jnp.abs(distance) < 0.01
+    far = 2 * jnp.pi / jnp.tan(jnp.pi * jnp.where(near, 0.5, fraction)) + 2 / jnp.where(near, 1.0, distance)
+    return jnp.where(near, 2 * jnp.pi**2 / 3 * distance, far)
+
+
+def grid_law(means: Float[Array, " coordinates"], size: int) -> Float[Array, "..."]:
+    """The joint readout law of `Multivariate`, from a statevector on the whole grid.
+
+    The phase oracle is applied as an ideal unitary, then an inverse QFT on each coordinate.
+    """
+    grid = jnp.stack(jnp.meshgrid(*[jnp.arange(size, dtype=float)] * means.size, indexing="ij"), -1)
+    turns = jnp.tensordot(grid, mean_to_turn(means), 1, precision=jax.lax.Precision.HIGHEST)
+    state = jnp.exp(2j * jnp.pi * turns.astype(complex)) / size ** (means.size / 2)
+    for axis in range(means.size):
+        state = jnp.fft.fft(state, axis=axis, norm="ortho")
+    return jnp.abs(state) ** 2
+
+
+def mean_to_turn(mean: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """Means take up the middle half of the circle, so that 0 and 1 are not neighbours."""
+    return mean / 2 + 0.25

@@ -1,0 +1,76 @@
+"""The classical and quantum oracles of Definitions 1 and 2, for any finite distribution."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from qbwk_jax.base.arrays import as_float, ratio
+from qbwk_jax.base.errors import InputError, require_distribution, require_unit
+from qbwk_jax.base.randomness import categorical
+
+State = Float[Array, "2 outcomes"]
+
+
+class Oracle(eqx.Module):
+    """A random variable with values in [0, 1], or a vector of them.
+
+    Measured at once it is the classical oracle, `sample`. Kept coherent it is the unitary
+    W(O ⊗ I), `apply`, on an ancilla and an outcome register: O loads √P(ω)|ω⟩ and W turns the
+    ancilla to |1⟩ with probability y(ω). The register |y(ω)⟩ is a function of ω, so it is
+    computed and uncomputed inside W and needs no amplitudes.
+    """
+
+    probabilities: Float[Array, " outcomes"]
+    values: Float[Array, "outcomes *coordinates"]
+
+    def __init__(self, probabilities: ArrayLike, values: ArrayLike) -> None:
+        self.probabilities, self.values = as_float(probabilities), as_float(values)
+        if self.values.ndim not in (1, 2) or self.values.shape[:1] != self.probabilities.shape:
+            raise InputError(
+                "An oracle needs one value, or one vector, for each probability, but the shapes "
+                f"are {self.probabilities.shape} and {self.values.shape}."
+            )
+        require_distribution("probabilities", self.probabilities)
+        require_unit("An oracle's values", self.values)
+
+    @staticmethod
+    def bernoulli(mean: ArrayLike) -> "Oracle":
+        """The oracle of a coin."""
+        require_unit("A mean", mean)
+        return Oracle(jnp.stack([1 - as_float(mean), as_float(mean)]), jnp.arange(2.0))
+
+    @property
+    def mean(self) -> Float[Array, " *coordinates"]:
+        return (self.values.T * self._weights()).sum(axis=-1)
+
+    @property
+    def angle(self) -> Float[Array, " *coordinates"]:
+        """θ, where the mean is sin²θ. Both sides are summed, to stay exact near 1."""
+        complement = ((1 - self.values.T) * self._weights()).sum(axis=-1)
+        return jnp.arctan2(jnp.sqrt(self.mean), jnp.sqrt(complement))
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, " *coordinates"]:
+        """One classical query."""
+        return self.values[categorical(key, self.probabilities)]
+
+    def apply(self, state: State) -> State:
+        """One coherent query."""
+        return self._rotate(self._load(state), 1.0)
+
+    def apply_inverse(self, state: State) -> State:
+        """One coherent query to the inverse."""
+        return self._load(self._rotate(state, -1.0))
+
+    def _weights(self) -> Float[Array, " outcomes"]:
+        return self.probabilities / self.probabilities.sum()
+
+    def _load(self, state: State) -> State:
+        """A reflection that swaps |0⟩ and Σ √P(ω)|ω⟩, and so is its own inverse."""
+        # Reflecting about the sum, not the difference, avoids cancellation when P(0) is near 1.
+        axis = jnp.sqrt(self._weights()).at[0].add(1.0)
+        overlap = (state * axis[None]).sum(axis=1, keepdims=True)
+        return ratio(2.0, (axis**2).sum()) * overlap * axis[None] - state
+
+    def _rotate(self, state: State, direction: float) -> State:
+        cosine, sine = jnp.sqrt(1 - self.values), direction * jnp.sqrt(self.values)
+        return jnp.stack([cosine * state[0] - sine * state[1], sine * state[0] + cosine * state[1]])

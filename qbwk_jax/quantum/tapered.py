@@ -1,0 +1,75 @@
+"""Amplitude estimation in one run, with a Kaiser window on the phase register."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.randomness import categorical, derive, uniform
+from qbwk_jax.quantum import kaiser
+from qbwk_jax.quantum.estimator import MOST_REPEATS, Plan, QuantumEstimator, Scalar, fold
+from qbwk_jax.quantum.statevector import readout_law
+
+_REPEATS = (1, 3, 5, 7, 11, 15, 21, 31, 45, 63, 91, 127, 181, MOST_REPEATS)
+_SINGLE_RUN_TAPER = 3.5  # About the least variance, with 0.5% of the mass outside the main lobe.
+_SHIFTS = 64
+
+
+class TaperedQAE(QuantumEstimator):
+    """The default estimator: C1 is about 1.2, where the canonical one has over 20.
+
+    The register is prepared in a Kaiser window with a random phase offset, which makes the error
+    independent of the mean. The window is sampled at a random shift too, drawn in proportion to
+    its squared norm, which makes the error law that of the continuous window at every size.
+    Under noise or a cap, it takes the median of shorter runs where that is narrower.
+    """
+
+    def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
+        once = jnp.int32(1)
+        if failure is None:
+            # Information for each query, N·e^(-pN) or so, peaks near one fault in a run.
+            size = (jnp.maximum(self.longest_run(queries, 0.5), 1) + 1) // 2
+            taper = jnp.full((), _SINGLE_RUN_TAPER)
+            return Plan(size, once, taper, jnp.full((), jnp.pi / 2))
+        if not self._repeats_runs():
+            size, taper = (queries + 1) // 2, kaiser.taper_for(failure)
+            return Plan(size, once, taper, kaiser.half_width(taper) / size.astype(float))
+        repeats = jnp.array(_REPEATS, jnp.int32)
+        # Chernoff: the median of R runs that each miss at rate q misses at (4q(1 - q))^(R/2).
+        product = failure ** (2 / repeats.astype(float))
+        allowed = jnp.where(repeats == 1, failure, product / (2 + 2 * jnp.sqrt(1 - product)))
+        length = self.longest_run(queries // repeats, allowed / 2)
+        size = jnp.maximum((length + 1) // 2, 1)
+        lost = 0.0 if self.noise is None else -jnp.expm1((2 * size - 1).astype(float) * jnp.log1p(-self.noise))
+        taper = kaiser.taper_for(jnp.maximum(allowed - lost, allowed / 2))
+        radius = jnp.where(length > 0, kaiser.half_width(taper) / size.astype(float), jnp.inf)
+        best = jnp.argmin(radius)
+        return Plan(size[best], repeats[best], taper[best], radius[best])
+
+    def error_density(self, error: Float[Array, " *shape"], plan: Plan) -> Float[Array, " *shape"]:
+        size = plan.size.astype(float)
+        return size * kaiser.density(size * error, plan.taper)
+
+    def _repeats_runs(self) -> bool:
+        return self.noise is not None or self.max_run is not None
+
+    def _read_law(self, angle: Scalar, plan: Plan, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
+        size, error = plan.size.astype(float), kaiser.sample(plan.taper, key)
+        return fold(angle + error / size), -size * kaiser.log_density_slope(error, plan.taper)
+
+    def _read_statevector(self, branches: Array, plan: Plan, key: PRNGKeyArray) -> Scalar:
+        register = branches.shape[0]
+        values = jnp.arange(register, dtype=float)
+        offset, within = uniform(derive(key, 0), (2,))
+
+        def window(shift: Array, at: Array) -> Array:
+            return kaiser.window(2 * (at + shift) / plan.size.astype(float) - 1, plan.taper)
+
+        # A long window has the same norm at every shift, to within 1/M² of its tiny ends.
+        shifts = (jnp.arange(_SHIFTS, dtype=float) + within) / _SHIFTS
+        norms = (window(shifts[:, None], values[None, :_SHIFTS]) ** 2).sum(axis=1)
+        shift = shifts[categorical(derive(key, 1), jnp.where(plan.size <= _SHIFTS, norms, 1.0))]
+        phases = jnp.exp(-2j * (jnp.pi * offset * values / register).astype(complex))
+        law = readout_law(branches, window(shift, values).astype(complex) * phases)
+        return fold(jnp.pi * (categorical(derive(key, 2), law).astype(float) + offset) / register)
+
+    def _read_noise(self, plan: Plan, key: PRNGKeyArray) -> Scalar:
+        return uniform(key) * (jnp.pi / 2)

@@ -1,0 +1,148 @@
+"""Lemma 3: the mean of a vector, coordinate by coordinate or by the √d algorithm."""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.errors import InputError, unknown_name
+from qbwk_jax.base.randomness import derive
+from qbwk_jax.quantum import fejer
+from qbwk_jax.quantum.estimator import (
+    Estimate,
+    Plan,
+    QuantumEstimator,
+    Scalar,
+    checked_request,
+    median_of_runs,
+)
+from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.tapered import TaperedQAE
+
+VECTOR_METHODS = ("cheaper", "coordinatewise", "multivariate")
+# The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6 and
+# before sizes are rounded to powers of two. A test derives them from the two plans.
+_CROSSOVER = {"TaperedQAE": 1231, "CanonicalQAE": 5}
+
+
+class VectorEstimator(eqx.Module):
+    """Estimates every coordinate of a mean. `failure` is the rate for each coordinate."""
+
+    @abc.abstractmethod
+    def plan(self, coordinates: int, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
+        """The plan that each coordinate sees."""
+
+    @abc.abstractmethod
+    def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
+        """What `plan` costs for the whole vector."""
+
+    @abc.abstractmethod
+    def _measure_one(
+        self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
+    ) -> tuple[Estimate, Scalar]: ...
+
+    def _register(self, queries: ArrayLike, oracle: Oracle) -> int | None:
+        return None
+
+    def measure(
+        self, marginals: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
+    ) -> tuple[Estimate, Float[Array, " coordinates"]]:
+        """Carry out `plan` on a stack of one oracle for each coordinate. Also gives the scores."""
+        count = marginals.values.shape[0]
+
+        def one(marginal: Oracle, index: Array) -> tuple[Estimate, Scalar]:
+            estimate, score = self._measure_one(marginal, plan, derive(key, index, 7), register)
+            return estimate._replace(queries=self.queries(count, plan)), score
+
+        return jax.vmap(one)(marginals, jnp.arange(count))
+
+    def estimate(
+        self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
+    ) -> Estimate:
+        """Estimate the mean vector with at most `queries` in all."""
+        if oracle.values.ndim != 2:
+            raise InputError("This oracle has no vector values: use TaperedQAE or CanonicalQAE.")
+        queries, failure = checked_request(queries, failure)
+        count = oracle.values.shape[1]
+        marginals = jax.vmap(Oracle, (None, 1))(oracle.probabilities, oracle.values)
+        plan = self.plan(count, jnp.asarray(queries, jnp.int32), failure)
+        estimate = self.measure(marginals, plan, key, self._register(queries, oracle))[0]
+        return estimate._replace(queries=jnp.minimum(estimate.queries[0], queries))
+
+
+class Coordinatewise(VectorEstimator):
+    """Amplitude estimation of each coordinate, with an equal share of the queries."""
+
+    estimator: QuantumEstimator = eqx.field(default_factory=TaperedQAE)
+
+    def plan(self, coordinates: int, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
+        return self.estimator.plan(jnp.maximum(queries // coordinates, 1), failure)
+
+    def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
+        return coordinates * plan.queries
+
+    def _register(self, queries: ArrayLike, oracle: Oracle) -> int | None:
+        return self.estimator.register(queries, oracle)
+
+    def _measure_one(
+        self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
+    ) -> tuple[Estimate, Scalar]:
+        return self.estimator.measure(marginal, plan, key, register)
+
+
+class Multivariate(VectorEstimator):
+    """The √d algorithm of Cornelissen, Hamoudi and Jerbi (2022).
+
+    A phase oracle over a grid of M^d points leaves a product state, an inverse Fourier transform
+    reads each coordinate to within 2/M, and medians tame the tails. The readouts are simulated
+    exactly. The phase oracle is taken as ideal and charged by formula, at 2πM·min(d/2, √d)
+    queries: two for each unit of the largest phase πM⟨u, X⟩ that must be reached, where u is in
+    [-½, ½]^d and √d is 3.5 standard deviations of ⟨u, X⟩. The logarithmic factors of a real
+    circuit are left out, so the charge flatters this method.
+    """
+
+    def plan(self, coordinates: int, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
+        if failure is None:
+            raise InputError("The multivariate estimator gives intervals, and no likelihood.")
+        repeats = fejer.repeats_for(failure)
+        size = fejer.power_of_two_below(queries // repeats // _queries_per_point(coordinates))
+        return Plan(size, repeats, jnp.zeros(()), 2 / size.astype(float))
+
+    def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
+        return plan.repeats * plan.size * _queries_per_point(coordinates)
+
+    def _measure_one(
+        self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
+    ) -> tuple[Estimate, Scalar]:
+        def read(run_key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
+            readout, score = fejer.sample(fejer.mean_to_turn(marginal.mean), plan.size, run_key)
+            return 2 * readout.astype(float) / plan.size.astype(float) - 0.5, score / 2
+
+        median, score = median_of_runs(read, plan.repeats, key)
+        value = jnp.clip(median, 0, 1)
+        radius = plan.radius + 4 * jnp.finfo(value.dtype).eps
+        bounds = jnp.maximum(value - radius, 0), jnp.minimum(value + radius, 1)
+        return Estimate(value, *bounds, plan.queries), score
+
+
+def _queries_per_point(coordinates: int) -> int:
+    return math.ceil(2 * math.pi * min(coordinates / 2, math.sqrt(coordinates)))
+
+
+def vector_estimator(method: str, estimator: QuantumEstimator, coordinates: int) -> VectorEstimator:
+    """The estimator that `method` names; `"cheaper"` takes the narrower one at this dimension."""
+    if method not in VECTOR_METHODS:
+        raise unknown_name("vector method", method, VECTOR_METHODS)
+    ideal = estimator.noise is None and estimator.max_run is None and estimator.backend == "law"
+    if method == "multivariate" and not ideal:
+        raise InputError(
+            "The multivariate estimator's phase oracle is charged by formula, so it has no noise, "
+            "no cap and no statevector back end. Use vectors='coordinatewise' with those."
+        )
+    crossover = _CROSSOVER.get(type(estimator).__name__, math.inf)
+    if method == "multivariate" or (method == "cheaper" and ideal and coordinates >= crossover):
+        return Multivariate()
+    return Coordinatewise(estimator)

@@ -1,0 +1,1 @@
+"""The environment, which alone holds the truth, and one run of a policy in it."""

@@ -1,0 +1,90 @@
+"""Coherent runs: count the queries, and release each estimate only once it is paid for."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import one_hot, pick, put
+from qbwk_jax.base.randomness import derive
+from qbwk_jax.policies.protocol import Circuits, by_coordinate
+from qbwk_jax.problems.outcomes import Bernoulli, Outcomes
+from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.quantum.oracle import Oracle
+
+
+class OpenRuns(NamedTuple):
+    """For the reward oracle and, if the policy estimates it coherently, the consumption oracle."""
+
+    owed: Int[Array, "oracles arms"]
+    length: Int[Array, "oracles arms"]
+    ended: Int[Array, "oracles arms"]  # How many runs have.
+    score: Float[Array, "coordinates arms"] | None  # d log P(all readouts) / d scaled means.
+
+
+class Laboratory(NamedTuple):
+    """The oracles of every arm, and the circuits to run on them."""
+
+    circuits: Circuits
+    outcomes: Outcomes
+    unit: Float[Array, " coordinates"]
+    means: Float[Array, "coordinates arms"]  # Scaled.
+    register: int | None
+    key: PRNGKeyArray
+
+    def start(self, with_score: bool) -> OpenRuns:
+        zeros = jnp.zeros((1 if self.circuits.cost is None else 2, self.means.shape[1]), jnp.int32)
+        return OpenRuns(zeros, zeros, zeros, jnp.zeros_like(self.means) if with_score else None)
+
+    def pay(
+        self, runs: OpenRuns, arm: Int[Array, ""], asked: Int[Array, " oracles"], live: Bool[Array, ""]
+    ) -> tuple[OpenRuns, Estimate]:
+        """Pay one query of each run that is `asked` for."""
+        owed, paying = pick(runs.owed, arm), (asked > 0) & live
+        opening = paying & (owed == 0)
+        length = jnp.where(opening, asked, pick(runs.length, arm))
+        owed = jnp.where(opening, asked, owed) - paying.astype(jnp.int32)
+        ending = paying & (owed == 0)
+        zeros = jnp.zeros(self.unit.size)
+        nothing = Estimate(zeros, zeros, zeros + 1, zeros.astype(jnp.int32))
+        estimate, ended, score = lax.cond(
+            ending.any(),
+            lambda: self._release(runs, arm, length, ending, nothing),
+            lambda: (nothing, runs.ended, runs.score),
+        )
+        return OpenRuns(put(runs.owed, arm, owed), put(runs.length, arm, length), ended, score), estimate
+
+    def _release(
+        self, runs: OpenRuns, arm: Int[Array, ""], length: Int[Array, " oracles"], ending: Bool[Array, " oracles"], nothing: Estimate
+    ) -> tuple[Estimate, Array, Array | None]:
+        (reward, cost, failure), size = self.circuits, self.unit.size
+        oracles, ended = self._oracles(arm), pick(runs.ended, arm)
+        # An arm's k-th run has its own key, so two policies or two nearby problems share their luck.
+        keys = [derive(derive(self.key, arm, oracle), ended[oracle]) for oracle in range(ended.size)]
+        head = jax.tree.map(lambda array: array[0], oracles)
+        measured = reward.measure(head, reward.plan(length[0], failure), keys[0], self.register)
+        measured = jax.tree.map(lambda value: jnp.full(size, value), measured)
+        if cost is not None:
+            tail = jax.tree.map(lambda array: array[1:], oracles)
+            vector = cost.measure(tail, cost.plan(size - 1, length[1], failure), keys[1], self.register)
+            measured = jax.tree.map(lambda first, rest: jnp.concatenate([first[:1], rest]), measured, vector)
+        estimate, score = measured
+        paid = by_coordinate(length[0], length[-1], size)
+        # A run too short for even the smallest circuit has measured nothing.
+        due = by_coordinate(ending[0], ending[-1] & (cost is not None), size)
+        valid = due & (estimate.queries <= paid)
+        estimate = jax.tree.map(lambda new, empty: jnp.where(valid, new, empty), estimate, nothing)
+        estimate = estimate._replace(queries=jnp.where(due, paid, 0))
+        ended = put(runs.ended, arm, ended + ending.astype(jnp.int32))
+        if runs.score is None:
+            return estimate, ended, None
+        return estimate, ended, runs.score + jnp.where(valid[:, None] & one_hot(arm, ended.shape[1])[None], score[:, None], 0.0)
+
+    def _oracles(self, arm: Int[Array, ""]) -> Oracle:
+        """One oracle for each coordinate. The outcome law depends on the mean alone."""
+        if self.register is None:
+            return jax.vmap(Oracle)(*Bernoulli(self.means).marginals(arm))
+        probabilities, values = self.outcomes.marginals(arm)
+        return jax.vmap(Oracle)(probabilities, jnp.minimum(values / self.unit[:, None], 1.0))

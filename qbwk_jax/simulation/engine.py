@@ -1,0 +1,179 @@
+"""One run of a policy on a problem, as a pure function of a key."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.batching import any_lane, lanes, one_by_one
+from qbwk_jax.base.errors import InputError, concrete, require, unknown_name
+from qbwk_jax.base.randomness import derive, typed
+from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.protocol import Policy, checked_horizon
+from qbwk_jax.problems.analysis import Relaxation, relax
+from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
+from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.simulation.coherent import Laboratory
+from qbwk_jax.simulation.environment import CHARGES, Accounts, Environment, setting_of, total_budget
+from qbwk_jax.simulation.run import Ledger, Run, low_noise_regret, phase_figures
+
+_LP_COUNTS = {"lp_solves": jnp.int32, "lp_unconverged": jnp.int32, "matrix_queries": float, "qram_writes": float}
+
+
+class Job(eqx.Module):
+    """A checked request: everything about a run but its key."""
+
+    problem: Problem
+    policy: Policy
+    horizon: Int[Array, ""]
+    checkpoints: Int[Array, " checkpoints"]
+    charge: str = eqx.field(static=True)
+    register: int | None = eqx.field(static=True)  # Of the statevector back end.
+
+
+class Scores(NamedTuple):
+    """The gradient of a run's log-likelihood, and what else a gradient estimate needs."""
+
+    draws: Any  # In `Outcomes.chances`.
+    readouts: Float[Array, "coordinates arms"]  # In the scaled means.
+    forfeited_mean: Int[Array, ""]
+
+
+def simulate(
+    problem: Problem,
+    policy: Policy,
+    horizon: ArrayLike,
+    key: PRNGKeyArray,
+    *,
+    checkpoints: ArrayLike | Sequence[int] | None = None,
+    charge: str = "sample",
+) -> Run:
+    """Run `policy` on `problem` for one seed. Works under `jit` and `vmap`.
+
+    Args:
+        problem: the truth, which the policy never sees.
+        policy: a built-in one or your own.
+        horizon: T. It may be traced, except on the statevector back end.
+        key: the run depends on nothing else that is random.
+        checkpoints: rising rounds at which to record the regret and the budget left.
+        charge: what a coherent consumption query costs: a fresh `"sample"`, or its `"mean"`.
+    """
+    return _simulate(prepare(problem, policy, horizon, checkpoints, charge), typed(key))
+
+
+def prepare(
+    problem: Problem, policy: Policy, horizon: ArrayLike, checkpoints: ArrayLike | Sequence[int] | None = None, charge: str = "sample"
+) -> Job:
+    if not isinstance(problem, Problem):
+        raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
+    if not isinstance(policy, Policy):
+        raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
+    if charge not in CHARGES:
+        raise unknown_name("charge", charge, CHARGES)
+    rounds, marks = checked_horizon(horizon), () if checkpoints is None else checkpoints
+    if (known := concrete(marks)) is not None and concrete(horizon) is not None:
+        rising = known.ndim == 1 and (known[1:] >= known[:-1]).all()
+        rule = "a rising list of whole rounds from 0 to the horizon"
+        require("checkpoints", known, lambda x: rising & (x >= 0) & (x <= concrete(horizon)) & (x % 1 == 0), rule)
+    circuits = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, rounds)))
+    register = None
+    if circuits is not None and circuits.reward.backend == "statevector":
+        shape = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
+        concrete_circuits = policy.circuits(setting_of(problem, rounds))
+        assert concrete_circuits is not None
+        register = concrete_circuits.reward.register(horizon, Oracle(jnp.eye(1, shape)[0], jnp.zeros(shape)))
+    return Job(anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, register)
+
+
+@eqx.filter_jit
+def _simulate(job: Job, key: PRNGKeyArray) -> Run:
+    job = _without_gradient(job)
+    return play(job, relax(job.problem), key)[0]
+
+
+def _without_gradient(job: Job) -> Job:
+    @jax.custom_jvp
+    def guard(arrays: Job) -> Job:
+        return arrays
+
+    @guard.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise InputError("A single run has no useful derivative: its choices and draws are discrete. Use qb.expected_regret.")
+
+    arrays, static = eqx.partition(job, eqx.is_array)
+    return eqx.combine(guard(arrays), static)
+
+
+def play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = False) -> tuple[Run, Scores | None]:
+    """The run of one key. The optimum is an argument, so that a sweep solves its LP only once."""
+    # A statevector is too large to carry in lanes that do not need it.
+    batching = lanes if job.register is None else one_by_one
+    return batching(functools.partial(_play, with_scores=with_scores))(job, optimum, key)
+
+
+def _play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool) -> tuple[Run, Scores | None]:
+    problem, policy, horizon = job.problem, job.policy, job.horizon
+    if isinstance(policy, Clairvoyant) and policy.means is None:
+        policy = Clairvoyant(problem, policy.solver)
+    setting, unit, means = setting_of(problem, horizon), units(problem), problem.outcomes.means()
+    circuits, laboratory = policy.circuits(setting), None
+    if circuits is not None:
+        scaled = jnp.minimum(means / unit[:, None], 1.0)
+        laboratory = Laboratory(circuits, problem.outcomes, unit, scaled, job.register, derive(key, 0, 2))
+    environment = Environment(problem, means, unit, total_budget(problem, horizon), job.charge, laboratory)
+
+    def play_round(carry: tuple[Array, Any, Accounts, dict]) -> tuple[Array, Any, Accounts, dict]:
+        clock, state, before, info = carry
+        action, state = policy.select(state, derive(key, clock, 0))
+        accounts, feedback = environment.step(before, action, derive(key, clock, 1))
+        state = policy.update(state, action, feedback)
+        info = jax.tree.map(lambda new, old: jnp.where(before.live, new, old), policy.report(state), info)
+        return clock + 1, state, accounts, info
+
+    def play_until(index: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        progress, regrets, budgets = carry
+        stop = stops[index]
+        progress = lax.while_loop(lambda c: (c[0] < stop) & any_lane(c[2].live), play_round, progress)
+        accounts = progress[2]
+        left = accounts.balance.value[1:]
+        saved = left - finite_budget(problem) * (horizon - stop).astype(float)
+        regret = low_noise_regret(optimum, accounts.pulls, stop, saved, accounts.forfeited)
+        here = jnp.arange(stops.size) == index
+        regrets = jnp.where(here, jnp.where(accounts.broken, jnp.nan, regret), regrets)
+        return progress, regrets, jnp.where(here[:, None], left[None], budgets)
+
+    stops, state = jnp.append(jnp.minimum(job.checkpoints, horizon), horizon), policy.init(setting)
+    progress = (jnp.int32(0), state, environment.start(with_scores), policy.report(state))
+    start = (0, (progress, jnp.zeros(stops.size), jnp.zeros((stops.size, setting.resources))))
+    (_, _, accounts, info), regrets, budgets = lax.while_loop(
+        lambda c: c[0] < stops.size, lambda c: (c[0] + 1, play_until(*c)), start
+    )[1]
+    run = _record(optimum, accounts, dict(info), regrets, budgets)
+    if not with_scores:
+        return run, None
+    readouts = jnp.zeros_like(means) if accounts.runs is None else jnp.asarray(accounts.runs.score)
+    return run, Scores(accounts.score, readouts, accounts.forfeited_mean)
+
+
+def _record(optimum: Relaxation, accounts: Accounts, info: dict[str, Array], regrets: Array, budgets: Array) -> Run:
+    rounds = accounts.pulls.sum(dtype=jnp.int32)
+    counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
+    if "phase_one_pulls" in info:
+        info |= phase_figures(optimum, regrets[-1], info)
+    classical = 2 * rounds - accounts.coherent.sum(dtype=jnp.int32)
+    return Run(
+        regret=regrets[-1],
+        reward=accounts.balance.high[0] + (accounts.balance.low[0] - accounts.forfeited),
+        pulls=accounts.pulls,
+        rounds=rounds,
+        budget_left=budgets[-1],
+        regret_curve=regrets[:-1],
+        budget_curve=budgets[:-1],
+        ledger=Ledger(classical, accounts.coherent[0], accounts.coherent[1], **counts),
+        info=info,
+    )
