@@ -5,7 +5,7 @@ cannot vectorise over them, and would run both sides of every `cond` in every ro
 replaces the `vmap` rule of a function by an interpreter of its jaxpr that does neither.
 
 Under it, a `cond` on a per-seed value means "rare": its true branch runs only for the seeds that
-take it, a few at a time. Use `jnp.where` for a choice that is common.
+take it. Use `jnp.where` for a choice that is common.
 """
 
 import functools
@@ -41,6 +41,11 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_or": lax.bitwise_or,
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_FREE = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"})
+_CPU_WIDTH = 256
+# Each stored value is one more kernel to compile and to launch, so cheap ones are recomputed.
+_WORTH_BROADCASTING = 4
+_WORTH_REDUCING = 10
 
 
 @jax.jit
@@ -57,7 +62,7 @@ def repeat(count: int, body: Callable[[Result], Result], start: Result) -> Resul
     return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(c[1])), (0, start))[1]
 
 
-def lanes(function: Callable[..., Result], tile: int = 256) -> Callable[..., Result]:
+def lanes(function: Callable[..., Result], tile: int = _CPU_WIDTH) -> Callable[..., Result]:
     """`function`, with its `vmap` rule replaced. It may not close over traced values.
 
     A CPU takes a large batch `tile` lanes at a time, to stay in cache and to wait less for the
@@ -164,21 +169,23 @@ def _while_parts(eqn: JaxprEqn, operands: Sequence[Any]) -> tuple[list[Any], ...
 class _Interpreter:
     def __init__(self, width: int) -> None:
         self.width = width
-        self.stored: dict[int, tuple[Array, Array]] = {}
+        # By id; the arrays are held so that no id is reused.
+        self.work: dict[int, tuple[Array, int]] = {}
+        self.stored: dict[int, Array] = {}
 
-    def store(self, value: Array) -> Array:
-        """`value`, computed once in this scope and not again by each of its readers."""
-        if id(value) not in self.stored:
-            kept = materialise(value)
-            self.stored[id(value)] = (value, kept)
-            self.stored[id(kept)] = (kept, kept)
-        return self.stored[id(value)][1]
+    def operations(self, value: Array) -> int:
+        """How many operations each entry of `value` is away from memory."""
+        return self.work.get(id(value), (value, 0))[1]
+
+    def store(self, value: Array, worth: int = 1) -> Array:
+        """`value`, computed once and not again by each reader if that saves `worth` operations."""
+        if id(value) not in self.stored and self.operations(value) >= worth:
+            self.stored[id(value)] = materialise(value)
+        return self.stored.get(id(value), value)
 
     def scope(self, program: ClosedJaxpr, inputs: Values, flags: Flags, wanted: Flags) -> list[Array]:
         """`run`, inside a loop or a branch, whose inputs are in memory already."""
-        inner = _Interpreter(self.width)
-        inner.stored = {id(x): (x, x) for x in inputs}
-        return inner.run(program, inputs, flags, wanted)
+        return _Interpreter(self.width).run(program, inputs, flags, wanted)
 
     def run(self, program: ClosedJaxpr, inputs: Values, flags: Flags, wanted: Flags) -> list[Array]:
         """Evaluate `program`; the outputs that are `wanted` come back with a lane axis."""
@@ -226,30 +233,34 @@ class _Interpreter:
             return lax.switch(operands[0], branches, operands[1:])
         if name == "cond" and len(params["branches"]) == 2:
             return self.rare_branch(eqn, operands, flags)
-        return self.array_operation(eqn, operands, flags)
+        if name == "materialise":
+            return [self.store(operands[0])]
+        if name in _ELEMENTWISE or name == "broadcast_in_dim":
+            # What is about to be broadcast would otherwise be computed again for each copy.
+            size = math.prod(getattr(eqn.outvars[0].aval, "shape", ())) * self.width
+            operands = [
+                self.store(x, _WORTH_BROADCASTING) if flag and x.size < size else x
+                for x, flag in zip(operands, flags, strict=True)
+            ]
+        operands = [self.stored.get(id(x), x) for x in operands]
+        outputs = self.array_operation(eqn, operands, flags)
+        work = sum(map(self.operations, operands)) + (name not in _FREE)
+        if name in _REDUCTIONS:
+            work *= operands[0].size // max(outputs[0].size, 1)
+        self.work.update((id(x), (x, min(work, 1000))) for x in outputs)
+        return [self.store(x, _WORTH_REDUCING) if name in _REDUCTIONS else x for x in outputs]
 
     def array_operation(self, eqn: JaxprEqn, operands: Values, flags: Flags) -> Values:
         name, params = eqn.primitive.name, eqn.params
         everywhere = [True] * len(flags)
         shape = (*getattr(eqn.outvars[0].aval, "shape", ()), self.width)
         first = operands[0]
-        if name == "materialise":
-            return [self.store(first)]
-        if name in _ELEMENTWISE or name == "broadcast_in_dim":
-            # What is about to be broadcast would otherwise be computed again for each copy.
-            operands = [
-                self.store(x) if flag and x.size < math.prod(shape) else x
-                for x, flag in zip(operands, flags, strict=True)
-            ]
         if name in _ELEMENTWISE:
             wide = self.widen(operands, flags, everywhere)
             return _bind(eqn, *(x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide))
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
-            wider = lax.broadcast_in_dim(operands[0], shape, axes)
-            if id(operands[0]) in self.stored:
-                self.stored[id(wider)] = (wider, wider)
-            return [wider]
+            return [lax.broadcast_in_dim(first, shape, axes)]
         if name == "reshape" and params["dimensions"] is None:
             return [lax.reshape(first, shape)]
         if name == "concatenate":
@@ -259,7 +270,7 @@ class _Interpreter:
             if 0 < first.shape[axis] <= SHORT_AXIS:
                 # A fixed order of operations, which vectorises and rounds alike at every width.
                 parts = [lax.index_in_dim(first, i, axis, False) for i in range(first.shape[axis])]
-                return [self.store(functools.reduce(_REDUCTIONS[name], parts))]
+                return [functools.reduce(_REDUCTIONS[name], parts)]
         in_axes = [-1 if flag else None for flag in flags]
         return jax.vmap(functools.partial(_bind, eqn), in_axes, -1)(*operands)
 
@@ -280,10 +291,7 @@ class _Interpreter:
 
         def masked_body(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             going, old = state
-            new = [
-                lax.select(jnp.broadcast_to(going, before.shape), after, before)
-                for after, before in zip(body(old), old, strict=True)
-            ]
+            new = _select(going, body(old), old)
             return test(new), new
 
         return lax.while_loop(lambda state: state[0].any(), masked_body, (test(start), start))[1]
@@ -292,21 +300,35 @@ class _Interpreter:
         usual, rare = eqn.params["branches"]
         taken, operands, flags = operands[0] > 0, operands[1:], flags[1:]
         wanted = [True] * len(eqn.outvars)
-        group = _Interpreter(min(self.width, max(8, self.width // 64)))
 
-        def serve(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            waiting, outputs = state
-            rank = jnp.cumsum(waiting, dtype=jnp.int32)
-            slots = jnp.minimum(jnp.arange(group.width, dtype=jnp.int32), rank[-1] - 1)
-            # Spare slots repeat the last waiting lane, so they write the same values again.
-            chosen = jnp.sum(rank[None] <= slots[:, None], axis=1, dtype=jnp.int32)
-            inputs = [x[..., chosen] if f else x for x, f in zip(operands, flags, strict=True)]
-            results = group.scope(rare, inputs, flags, wanted)
-            outputs = [x.at[..., chosen].set(y) for x, y in zip(outputs, results, strict=True)]
-            return waiting & (rank > group.width), outputs
+        def serve_one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            last, outputs = state
+            lane = last.astype(jnp.uint32)  # Unsigned, so that no code is spent on negative indices.
+            inputs = [
+                lax.dynamic_index_in_dim(x, lane, x.ndim - 1, keepdims=False) if flag else x
+                for x, flag in zip(operands, flags, strict=True)
+            ]
+            results = jax.core.eval_jaxpr(rare.jaxpr, rare.consts, *inputs)
+            return last_before(last), [
+                lax.dynamic_update_index_in_dim(x, result, lane, x.ndim - 1)
+                for x, result in zip(outputs, results, strict=True)
+            ]
 
-        start = (taken, self.run(usual, operands, flags, wanted))
-        return lax.while_loop(lambda state: state[0].any(), serve, start)[1]
+        def serve_all(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            results = self.scope(rare, operands, flags, wanted)
+            return jnp.int32(-1), _select(taken, results, state[1])
+
+        def last_before(lane: Array | int) -> Array:
+            indices = jnp.arange(self.width, dtype=jnp.int32)
+            return jnp.where(taken & (indices < lane), indices, -1).max()
+
+        serve = serve_one if self.width <= _CPU_WIDTH else serve_all
+        start = (last_before(self.width), self.run(usual, operands, flags, wanted))
+        return lax.while_loop(lambda state: state[0] >= 0, serve, start)[1]
+
+
+def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array]:
+    return [lax.select(jnp.broadcast_to(mask, b.shape), a, b) for a, b in zip(new, old, strict=True)]
 
 
 def _bind(eqn: JaxprEqn, *operands: Array) -> Values:

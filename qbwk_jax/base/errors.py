@@ -13,6 +13,10 @@ class InputError(ValueError):
     """Input that the library cannot use. The message names the cause."""
 
 
+class InputWarning(UserWarning):
+    """Input that was read, but may not be what was meant."""
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str], where: str = "") -> InputError:
     """The error for a name that is not among `known`, with the nearest one."""
     names = list(known)

@@ -49,6 +49,11 @@ def derive(key: PRNGKeyArray, index: ArrayLike, purpose: ArrayLike = 0) -> PRNGK
     return jax.random.wrap_key_data(materialise(jnp.stack(words)), impl="threefry2x32")
 
 
+def seed_key(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
+    """The key of a sweep's seed number `index`. It equals `jax.random.fold_in(key, index)`."""
+    return derive(key, index, -1)
+
+
 def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return materialise(threefry(_stream(key), 0, counters)[0])

@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import one_hot, pick, put, ratio
 from qbwk_jax.base.randomness import derive, normal, uniform
@@ -12,6 +12,7 @@ from qbwk_jax.policies.protocol import Setting
 from qbwk_jax.policies.tally import Tally
 from qbwk_jax.problems.outcomes import Support
 
+Scalar = Float[Array, ""]
 Arm = Int[Array, ""]
 Means = Float[Array, "coordinates arms"]
 Vector = Float[Array, " coordinates"]
@@ -23,7 +24,8 @@ class Posterior(eqx.Module):
     tally: eqx.AbstractVar[Tally]
 
     @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray) -> Means: ...
+    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
+        """A draw of every mean. A `width` other than 1 scales its spread."""
 
     @abc.abstractmethod
     def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Posterior": ...
@@ -46,14 +48,14 @@ def prior(setting: Setting) -> Posterior:
     return Bootstrap(tally, support, scatter, jnp.broadcast_to(jnp.eye(size)[:, :, None], scatter.shape))
 
 
-def gamma(shape: Float[Array, " *shape"], key: PRNGKeyArray) -> Float[Array, " *shape"]:
+def gamma(shape: Float[Array, " *shape"], key: PRNGKeyArray, width: ArrayLike = 1.0) -> Float[Array, " *shape"]:
     """Gamma draws for shapes of at least 1, as the cube of a normal (Wilson and Hilferty).
 
     The distribution function is off by about 0.01 at shape 1, and by less above. An exact draw
     needs a rejection loop, which would cost more than the round's LP.
     """
     ninth = 1 / (9 * shape)
-    return shape * jnp.maximum(1 - ninth + normal(key, shape.shape) * jnp.sqrt(ninth), 0.02) ** 3
+    return shape * jnp.maximum(1 - ninth + width * normal(key, shape.shape) * jnp.sqrt(ninth), 0.02) ** 3
 
 
 class Beta(Posterior):
@@ -61,10 +63,10 @@ class Beta(Posterior):
 
     tally: Tally
 
-    def sample(self, key: PRNGKeyArray) -> Means:
+    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
         successes = jnp.asarray(self.tally.successes)
-        heads = gamma(1 + successes.astype(float), derive(key, 0))
-        return heads / (heads + gamma(1 + (self.tally.count - successes).astype(float), derive(key, 1)))
+        heads = gamma(1 + successes.astype(float), derive(key, 0), width)
+        return heads / (heads + gamma(1 + (self.tally.count - successes).astype(float), derive(key, 1), width))
 
     def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Beta":
         return Beta(self._tallied(arm, values, measured))
@@ -77,8 +79,8 @@ class Dirichlet(Posterior):
     support: Support
     counts: Int[Array, "outcomes arms"]
 
-    def sample(self, key: PRNGKeyArray) -> Means:
-        weights = jnp.where(listed(self.support), gamma(1 + self.counts.astype(float), key), 0.0)
+    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
+        weights = jnp.where(listed(self.support), gamma(1 + self.counts.astype(float), key, width), 0.0)
         return (self.support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
 
     def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Dirichlet":
@@ -103,9 +105,9 @@ class Bootstrap(Posterior):
     scatter: Float[Array, "coordinates coordinates arms"] | None
     mixing: Float[Array, "coordinates coordinates arms"] | None  # A root of the correlation matrix.
 
-    def sample(self, key: PRNGKeyArray) -> Means:
+    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
         count = self.tally.count.astype(float)
-        noise = normal(derive(key, 0), count.shape)
+        noise = width * normal(derive(key, 0), count.shape)
         if self.mixing is not None:
             noise = (self.mixing * noise[None]).sum(axis=1)
         centre = self.tally.mean + noise * jnp.sqrt(jnp.asarray(self.tally.variance) / (count + 1))

@@ -57,6 +57,7 @@ class Thompson(Policy):
 
     estimator: QuantumEstimator | None
     solver: Solver
+    width: Float[Array, ""]
     growth: Float[Array, ""]
     patience: Float[Array, ""]
 
@@ -65,6 +66,7 @@ class Thompson(Policy):
         estimator: QuantumEstimator | None = None,
         solver: Solver | None = None,
         *,
+        width: ArrayLike = 1.0,
         growth: ArrayLike = 1.4,
         patience: ArrayLike = 2.0,
     ) -> None:
@@ -73,14 +75,16 @@ class Thompson(Policy):
         Args:
             estimator: the amplitude estimation whose single runs the posterior takes in.
             solver: for each round's LP; by default the simplex.
+            width: a factor on the spread of every draw.
             growth: the ratio of one coherent run's length to the last one's.
             patience: how many times more a run must tell than as many samples, before the first.
         """
         if estimator is not None and not isinstance(estimator, QuantumEstimator):
             raise InputError("Thompson sampling takes a quantum estimator, or none: it uses no intervals.")
+        require_positive("width", width)
         require_positive("patience", patience)
         self.estimator, self.solver = estimator, checked_solver(solver)
-        self.growth, self.patience = checked_growth(growth), as_float(patience)
+        self.width, self.growth, self.patience = as_float(width), checked_growth(growth), as_float(patience)
 
     def circuits(self, setting: Setting) -> Circuits | None:
         if self.estimator is None:
@@ -100,9 +104,9 @@ class Thompson(Policy):
         return _State(prior(setting), Planner.start(setting), coherent)
 
     def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
-        means, coherent = state.posterior.sample(derive(key, 1)), state.coherent
+        means, coherent = state.posterior.sample(derive(key, 1), self.width), state.coherent
         if coherent is not None:
-            means = _with_coherent_draws(means, coherent, derive(key, 2))
+            means = _with_coherent_draws(means, coherent, self.width * normal(derive(key, 2), means.shape))
         arm, planner = state.planner.choose(self.solver, means, key, changed=means.shape[1])
         action = Action(arm) if coherent is None else coherent_action(arm, pick(coherent.runs, arm))
         return action, state._replace(planner=planner)
@@ -173,9 +177,9 @@ def _beta_shapes(tally: Tally) -> tuple[Float[Array, " coordinates"], Float[Arra
     return mean * total, (1 - mean) * total
 
 
-def _with_coherent_draws(means: Means, coherent: _Coherent, key: PRNGKeyArray) -> Means:
+def _with_coherent_draws(means: Means, coherent: _Coherent, scores: Means) -> Means:
     estimated = coherent.quantiles[-1] > 0
-    angles = angle_posterior.draw(coherent.quantiles, normal(key, means.shape))
+    angles = angle_posterior.draw(coherent.quantiles, scores)
     drawn = jnp.where(estimated, jnp.sin(angles) ** 2, means)
     if coherent.hull is None:
         return drawn

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import unknown_name, whole_number
+from qbwk_jax.base.randomness import typed, uniform
 from qbwk_jax.problems.outcomes import Table
 from qbwk_jax.problems.problem import Problem, assemble
 
@@ -91,5 +91,5 @@ def random_problem(key: PRNGKeyArray, arms: int, resources: int, budget_per_roun
     """Bernoulli arms whose means are uniform on [0.05, 0.95]."""
     arms = whole_number("arms", arms, 1, limits.ARMS)
     resources = whole_number("resources", resources, 0, limits.RESOURCES)
-    means = jax.random.uniform(key, (1 + resources, arms), minval=0.05, maxval=0.95)
+    means = 0.05 + 0.9 * uniform(typed(key), (1 + resources, arms))
     return Problem.bernoulli(means[0], means[1:], jnp.broadcast_to(budget_per_round, (resources,)))

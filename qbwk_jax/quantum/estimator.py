@@ -107,9 +107,9 @@ class QuantumEstimator(eqx.Module):
         if oracle.values.ndim != 1:
             raise InputError("This oracle has vector values: use quantum.Coordinatewise.")
         queries, failure = checked_request(queries, failure)
-        return _estimate(self, oracle, queries, failure, key, self.register(queries, oracle))
+        return _estimate(self, oracle, queries, failure, key, self.register(queries, oracle.probabilities.size))
 
-    def register(self, most_queries: ArrayLike, oracle: Oracle) -> int | None:
+    def register(self, most_queries: ArrayLike, outcomes: int) -> int | None:
         """The size of the phase register that the statevector back end must allocate."""
         if self.backend == "law":
             return None
@@ -119,7 +119,7 @@ class QuantumEstimator(eqx.Module):
         cap = None if self.max_run is None else concrete(self.max_run)
         longest = int(known) if cap is None else min(int(known), int(cap))
         register = 2 ** math.ceil(math.log2((longest + 1) // 2))
-        require_fits(register, oracle.probabilities.shape[-1])
+        require_fits(register, outcomes)
         return register
 
     def measure(

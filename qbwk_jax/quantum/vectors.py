@@ -85,7 +85,7 @@ class Coordinatewise(VectorEstimator):
         return coordinates * plan.queries
 
     def _register(self, queries: ArrayLike, oracle: Oracle) -> int | None:
-        return self.estimator.register(queries, oracle)
+        return self.estimator.register(queries, oracle.probabilities.size)
 
     def _measure_one(
         self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None

@@ -17,7 +17,6 @@ from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.protocol import Policy, checked_horizon
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
-from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.simulation.coherent import Laboratory
 from qbwk_jax.simulation.environment import CHARGES, Accounts, Environment, setting_of, total_budget
 from qbwk_jax.simulation.run import Ledger, Run, low_noise_regret, phase_figures
@@ -83,10 +82,9 @@ def prepare(
     circuits = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, rounds)))
     register = None
     if circuits is not None and circuits.reward.backend == "statevector":
-        shape = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
-        concrete_circuits = policy.circuits(setting_of(problem, rounds))
-        assert concrete_circuits is not None
-        register = concrete_circuits.reward.register(horizon, Oracle(jnp.eye(1, shape)[0], jnp.zeros(shape)))
+        outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
+        estimator = (policy.circuits(setting_of(problem, rounds)) or circuits).reward
+        register = estimator.register(horizon, outcomes)
     return Job(anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, register)
 
 
@@ -109,6 +107,11 @@ def _without_gradient(job: Job) -> Job:
     return eqx.combine(guard(arrays), static)
 
 
+def informed(policy: Policy, problem: Problem) -> Policy:
+    """`policy`, or a clairvoyant with no means yet given this problem's. No other policy gets any."""
+    return Clairvoyant(problem, policy.solver) if isinstance(policy, Clairvoyant) and policy.means is None else policy
+
+
 def play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = False) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once."""
     # A statevector is too large to carry in lanes that do not need it.
@@ -117,9 +120,7 @@ def play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = F
 
 
 def _play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool) -> tuple[Run, Scores | None]:
-    problem, policy, horizon = job.problem, job.policy, job.horizon
-    if isinstance(policy, Clairvoyant) and policy.means is None:
-        policy = Clairvoyant(problem, policy.solver)
+    problem, policy, horizon = job.problem, informed(job.policy, job.problem), job.horizon
     setting, unit, means = setting_of(problem, horizon), units(problem), problem.outcomes.means()
     circuits, laboratory = policy.circuits(setting), None
     if circuits is not None:

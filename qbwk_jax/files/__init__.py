@@ -1,0 +1,1 @@
+"""Reading problems, logs and grids as people really save them."""

@@ -1,0 +1,110 @@
+"""Grids of problems, policies and horizons."""
+
+import collections
+import dataclasses
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, unknown_name, whole_number
+from qbwk_jax.base.randomness import seed_key
+from qbwk_jax.files.loading import load
+from qbwk_jax.files.numbers import read_count
+from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
+from qbwk_jax.policies.names import policy, setting_names
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.catalog import CATALOG, random_problem
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.environment import CHARGES
+
+_NEEDED = ("instances", "policies", "horizons", "seeds")
+_LOG_KEYS = ("log", "label", "arm", "reward", "budget", "skip_bad_rows", "decimal", "encoding", "sheet")
+_POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps")
+
+
+class GridPolicy(NamedTuple):
+    label: str
+    policy: Policy
+    options: dict[str, Any] | None  # Those of `qb.policy`, or None for an object.
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    instances: dict[str, Problem]
+    policies: list[GridPolicy]
+    horizons: list[int]
+    seeds: int
+    seed: int
+    charge: str
+
+
+def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
+    """Paths in a grid file are relative to that file."""
+    if isinstance(source, Mapping):
+        spec, where, folder = source, "the grid", Path()
+    else:
+        spec, where, folder = read_toml(Path(source)), str(source), Path(source).parent
+    spec = table(plain_floats(spec), where, (*_NEEDED, "seed", "charge", "budget_scales"), _NEEDED)
+    horizons = [read_count(f"{where}: a horizon", h, 1, limits.HORIZON) for h in entries(spec["horizons"], f"{where}: horizons")]
+    seeds = read_count(f"{where}: seeds", spec["seeds"], 1, limits.SEEDS)
+    if (charge := spec.get("charge", "sample")) not in CHARGES:
+        raise unknown_name("charge", charge, CHARGES, where)
+    policies = list(_policies(spec["policies"], f"{where}: policies"))
+    instances = list(_instances(spec["instances"], folder, f"{where}: instances"))
+    if "budget_scales" in spec:
+        scales = [amount(s, f"{where}: a budget scale", positive=True) for s in entries(spec["budget_scales"], f"{where}: budget_scales")]
+        instances = [(f"{label}(budget_scale={s:g})", p.with_budget(p.budget_per_round * s)) for label, p in instances for s in scales]
+    for kind, labels in (("instance", [i[0] for i in instances]), ("policy", [p.label for p in policies]), ("horizon", horizons)):
+        label, uses = collections.Counter(labels).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"{where}: the {kind} {label} is listed {uses} times.")
+    return Grid(dict(instances), policies, horizons, seeds, whole_number(f"{where}: seed", spec.get("seed", 0), 0, 2**32 - 1), charge)
+
+
+def _objects(value: Any, kind: type) -> bool:
+    return isinstance(value, Mapping) and bool(value) and all(isinstance(item, kind) for item in value.values())
+
+
+def _instances(value: Any, folder: Path, where: str) -> Iterator[tuple[str, Problem]]:
+    if _objects(value, Problem):
+        yield from value.items()
+        return
+    for entry in entries(value, where):
+        if isinstance(entry, str | os.PathLike):
+            is_name = entry in CATALOG or not Path(entry).suffix
+            yield str(entry), load(entry if is_name else folder / entry)
+        elif "random" in table(entry, where, (*_LOG_KEYS, "random")):
+            yield from _family(table(entry, where, ("random",))["random"], f"{where}: random")
+        else:
+            options = dict(table(entry, where, _LOG_KEYS, ("log", "arm", "reward")))
+            path = str(options.pop("log"))
+            yield str(options.pop("label", path)), load(folder / path, **options)
+
+
+def _family(value: Any, where: str) -> Iterator[tuple[str, Problem]]:
+    spec = table(value, where, ("arms", "resources", "count", "budget_per_round", "seed"), ("arms", "resources"))
+    count, seed = (whole_number(f"{where}: {k}", spec.get(k, least), least, most) for k, least, most in (("count", 1, 100_000), ("seed", 0, 2**31 - 1)))
+    rate = amount(spec.get("budget_per_round", 0.45), f"{where}: budget_per_round", positive=True)
+    for index in range(count):
+        problem = random_problem(seed_key(jax.random.key(seed), index), spec["arms"], spec["resources"], rate)
+        yield f"random({spec['arms']}x{spec['resources']}, budget={rate:g}, seed={seed})/{index}", problem
+
+
+def _policies(value: Any, where: str) -> Iterator[GridPolicy]:
+    if _objects(value, Policy):
+        yield from (GridPolicy(label, item, None) for label, item in value.items())
+        return
+    for entry in entries(value, where):
+        spec = dict(table({"name": entry} if isinstance(entry, str) else entry, where, needed=("name",)))
+        name = str(spec.pop("name"))
+        table(spec, f"{where}: {name}", (*_POLICY_OPTIONS, *setting_names(name)))
+        axes = [entries(v, f"{where}: {key}") if isinstance(v, list) else [v] for key, v in spec.items()]
+        for values in itertools.product(*axes):
+            options = dict(zip(spec, values, strict=True))
+            shown = ", ".join(f"{key}={v}" for key, v in options.items())
+            yield GridPolicy(f"{name}({shown})" if shown else name, policy(name, **options), {"name": name, **options})

@@ -1,0 +1,117 @@
+"""Problems in TOML."""
+
+import dataclasses
+import json
+import math
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.arrays import as_float
+from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.files.numbers import read_count
+from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
+from qbwk_jax.problems.outcomes import Bernoulli, Mixed, Outcomes, Table
+from qbwk_jax.problems.problem import Problem, assemble
+
+_COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
+
+
+def read_problem(path: Path, encoding: str | None = None) -> Problem:
+    where = str(path)
+    spec = table(read_toml(path, encoding), where, ("arms", "budget", "budget_per_round", "horizon"), ("arms",))
+    horizon = None
+    if "horizon" in spec:
+        horizon = read_count(f"{where}: horizon", plain_floats(spec["horizon"]), 1, limits.HORIZON)
+    budget = _budget(spec, horizon, where)
+    arms = entries(spec["arms"], f"{where}: [[arms]]")
+    whole_number(f"{where}: the number of arms", len(arms), 1, limits.ARMS)
+    whole_number(f"{where}: the number of resources", len(budget), 0, limits.RESOURCES)
+    names, rows = [], []
+    for index, entry in enumerate(arms):
+        arm = table(entry, f"{where}, arm {index + 1}", ("name", "reward", "cost", "outcomes"))
+        names.append(unicodedata.normalize("NFC", str(arm.get("name", f"arm{index}"))))
+        rows.append(_arm(arm, list(budget), f"{where}, arm '{names[-1]}'"))
+    outcomes = _outcomes(rows, np.array(["outcomes" in arm for arm in arms]), where)
+    try:
+        problem = assemble(outcomes, list(budget.values()), names, list(budget))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return dataclasses.replace(problem, labels=dataclasses.replace(problem.labels, horizon=horizon))
+
+
+def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[str, float]:
+    if "budget" in spec and "budget_per_round" in spec:
+        raise InputError(f"{where}: give [budget] or [budget_per_round], not both.")
+    key = "budget" if "budget" in spec else "budget_per_round"
+    budget = table(spec.get(key, {}), f"{where}: [{key}]")
+    if "horizon" in budget or (key == "budget" and horizon is None):
+        raise InputError(f"{where}: `horizon` must stand at the top of the file, above [{key}]. Totals in [budget] need it.")
+    rounds = horizon if key == "budget" and horizon is not None else 1
+    return {name: amount(value, f"{where}: the budget of '{name}'", positive=True, most=math.inf) / rounds for name, value in budget.items()}
+
+
+def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray:
+    """One row for each outcome: its probability, reward and costs. A Bernoulli arm has its means."""
+
+    def vector(entry: Mapping[str, Any], place: str, **rule: Any) -> list[float]:
+        costs = table(entry.get("cost", {}), f"{place}: cost", resources, kind="resource")
+        reward = amount(table(entry, place, needed=("reward",))["reward"], f"{place}: reward", **rule)
+        return [reward, *(amount(costs.get(name, 0), f"{place}: the cost in '{name}'", **rule) for name in resources)]
+
+    if "outcomes" not in arm:
+        return np.array([[1.0, *vector(arm, where, most=1, hint=_COIN_HINT)]])
+    if "reward" in arm or "cost" in arm:
+        raise InputError(f"{where}: give `outcomes`, or `reward` and `cost`, not both.")
+    listed = entries(arm["outcomes"], f"{where}: outcomes")
+    whole_number(f"{where}: the number of outcomes", len(listed), 1, limits.OUTCOMES)
+    rows = []
+    for index, entry in enumerate(listed, 1):
+        place = f"{where}, outcome {index}"
+        outcome = table(entry, place, ("probability", "reward", "cost"), ("probability",))
+        rows.append([amount(outcome["probability"], f"{place}: probability", most=1), *vector(outcome, place)])
+    if abs((total := math.fsum(row[0] for row in rows)) - 1) > 1e-5:
+        raise InputError(f"{where}: the probabilities sum to {total:.7g}, not to 1.")
+    return np.array(rows)
+
+
+def _outcomes(rows: list[np.ndarray], tabulated: np.ndarray, where: str) -> Outcomes:
+    coins = Bernoulli(as_float(np.stack([arm[0, 1:] for arm in rows], axis=1) * ~tabulated))
+    if not tabulated.any():
+        return coins
+    counts = [len(arm) for arm in rows]
+    shape = (rows[0].shape[1], max(counts), len(rows))
+    whole_number(f"{where}: arms times outcomes times resources", math.prod(shape), 1, limits.TABLE_ENTRIES)
+    padded = np.zeros(shape)
+    for index, arm in enumerate(rows):
+        padded[:, : len(arm), index] = arm.T
+    listed = Table(as_float(padded[0]), as_float(padded[1:] * tabulated), jnp.array(counts, jnp.int32))
+    return listed if tabulated.all() else Mixed(coins, listed, jnp.asarray(tabulated))
+
+
+def problem_text(problem: Problem) -> str:
+    """A Bernoulli or tabulated problem as the TOML that `read_problem` takes."""
+
+    def quoted(name: str) -> str:
+        return json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+    def fields(vector: np.ndarray) -> tuple[str, str]:
+        costs = ", ".join(f"{quoted(name)} = {value:.7g}" for name, value in zip(problem.resources, vector[1:], strict=True))
+        return f"reward = {vector[0]:.7g}", f"cost = {{ {costs} }}"
+
+    rates = zip(problem.resources, np.asarray(problem.budget_per_round), strict=True)
+    lines, outcomes = ["[budget_per_round]", *(f"{quoted(name)} = {rate:.7g}" for name, rate in rates)], problem.outcomes
+    for arm, name in enumerate(problem.arms):
+        lines += ["", "[[arms]]", f"name = {quoted(name)}"]
+        if not isinstance(outcomes, Table):
+            lines += fields(np.asarray(outcomes.means())[:, arm])
+            continue
+        chances, values = np.asarray(outcomes.chances())[:, arm], np.asarray(outcomes.values)[:, :, arm]
+        listed = (f"  {{ probability = {chances[k]:.7g}, {', '.join(fields(values[:, k]))} }}," for k in range(int(outcomes.counts[arm])))
+        lines += ["outcomes = [", *listed, "]"]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,91 @@
+"""The one place where a file's bytes become text."""
+
+import codecs
+import gzip
+import re
+import warnings
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import charset_normalizer
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, InputWarning
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.stat().st_size <= limits.FILE_BYTES:
+            data = path.read_bytes()
+            if data.startswith(b"\x1f\x8b"):
+                with gzip.open(path) as packed:
+                    data = packed.read(limits.FILE_BYTES + 1)
+            if len(data) <= limits.FILE_BYTES:
+                return data
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+    raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES // 2**30} GiB.")
+
+
+def decode(data: bytes, where: str, encoding: str | None = None, expected: Sequence[str] = ()) -> str:
+    """The text, with every line ending as a line feed. `expected` words help to tell code pages apart."""
+    encoding = encoding or _marked(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"{where}: unknown encoding '{encoding}'. Try one such as cp1252 or utf-16.") from None
+    except UnicodeError as error:
+        if encoding is not None:
+            line = data[: getattr(error, "start", 0)].count(b"\n") + 1
+            raise InputError(f"{where}, line {line}: this is not {encoding} text. Give the right --encoding.") from None
+        text = _legacy(data, where, expected)
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError(f"{where} is not a text file, or is in an encoding that needs --encoding.")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _marked(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096].rstrip(b"\x00")
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 16:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _legacy(data: bytes, where: str, expected: Sequence[str]) -> str:
+    """A code page cannot be known from the bytes, so the guess is always announced."""
+    sample = b"\n".join(line for line in data[:2_000_000].splitlines()[:-1] or [data] if not line.isascii())[:50_000] or data
+    detected = [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES))]
+    # Western text has accents among plain letters; other scripts come in runs of high bytes.
+    western = re.search(rb"[\x80-\xff]{3}", sample) is None
+    readings = []
+    for encoding in dict.fromkeys([*(["cp1252"] if western else []), *detected, *_CODE_PAGES]):
+        try:
+            head = data.decode(encoding)[:100_000].casefold()
+        except UnicodeError:
+            continue
+        readings.append((sum(word.casefold() in head for word in expected), encoding))
+    encoding = max(readings, key=lambda reading: reading[0])[1]
+    text = data.decode(encoding)
+    example = re.search(r"\w{0,12}[^\x00-\x7f]+\w{0,12}", text)
+    warnings.warn(
+        f"{where} is not UTF-8, and was read as {encoding}, which gives '{example[0][:30] if example else ''}'. "
+        "If that is misspelt, give --encoding or save the file as UTF-8.",
+        InputWarning,
+        stacklevel=2,
+    )
+    return text

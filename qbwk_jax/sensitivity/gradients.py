@@ -1,0 +1,228 @@
+"""The expected regret as a differentiable function, and its gradient with standard errors."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
+from qbwk_jax.base.randomness import seed_key, typed
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.outcomes import Log
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.sensitivity.score import score_samples
+from qbwk_jax.sensitivity.smoothing import regret_of, smoothed_samples
+from qbwk_jax.simulation.engine import Job, informed, prepare
+
+Scalar = Float[Array, ""]
+METHODS = ("score", "smoothing")
+PARTS = ("probabilities", "budgets", "settings")
+_SETTING_STEP = 0.1
+
+
+class Gradient(eqx.Module):
+    """The expected regret and its gradient, each with its standard error.
+
+    `problem` and `policy` are shaped like the arguments, with None where no derivative was taken.
+    `methods` says which estimator gave each part. An infinite standard error marks a probability
+    of 0 or 1, about which the score says nothing: use `method="smoothing"` there.
+    """
+
+    regret: Scalar
+    regret_se: Scalar
+    problem: Problem
+    problem_se: Problem
+    policy: Policy
+    policy_se: Policy
+    methods: dict[str, str] = eqx.field(static=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    seeds: int
+    method: str
+    step: float | None
+
+
+def expected_regret(
+    problem: Problem,
+    policy: Policy,
+    horizon: ArrayLike,
+    key: PRNGKeyArray,
+    seeds: int = 1024,
+    *,
+    method: str = "score",
+    step: float | None = None,
+    charge: str = "sample",
+) -> Scalar:
+    """The mean regret over `seeds` runs, as a function that `jax.grad` can differentiate.
+
+    The gradient in the arms' probabilities is by the score function, which is unbiased, unless
+    `method="smoothing"`, which is less noisy at long horizons. Budgets, outcome values and policy
+    settings, which no likelihood sees, always go by smoothing. `step` is its step: in standard
+    deviations of a coin, and as a share of a budget. The default is 2/√T, and at most 0.1.
+    """
+    job, request = _checked(problem, policy, horizon, seeds, method, step, charge)
+    return _expected_regret(job, typed(key), request)
+
+
+def regret_gradient(
+    problem: Problem,
+    policy: Policy,
+    horizon: ArrayLike,
+    key: PRNGKeyArray,
+    seeds: int = 1024,
+    *,
+    parts: Sequence[str] = ("probabilities",),
+    method: str = "score",
+    step: float | None = None,
+    charge: str = "sample",
+) -> Gradient:
+    """The gradient that `expected_regret` gives, with the standard error of each entry.
+
+    `parts` chooses among `"probabilities"`, `"budgets"` and `"settings"`.
+    """
+    for part in parts:
+        if part not in PARTS:
+            raise unknown_name("part", part, PARTS)
+    job, request = _checked(problem, policy, horizon, whole_number("seeds", seeds, 2, limits.SEEDS), method, step, charge)
+    (regret, regret_se), mean, error = _gradient_with_errors(job, typed(key), request, tuple(parts))
+    named = [dataclasses.replace(tree.problem, labels=problem.labels) for tree in (mean, error)]
+    methods = {part: _method(job, request) if part == "probabilities" else "smoothing" for part in parts}
+    return Gradient(regret, regret_se, named[0], named[1], mean.policy, error.policy, methods)
+
+
+def _checked(
+    problem: Problem, policy: Policy, horizon: ArrayLike, seeds: int, method: str, step: float | None, charge: str
+) -> tuple[Job, _Request]:
+    if method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    if step is not None:
+        require("step", step, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+    # Both back ends have one distribution, and only the law has a likelihood.
+    job = dataclasses.replace(prepare(problem, policy, horizon, charge=charge), register=None)
+    return job, _Request(whole_number("seeds", seeds, 1, limits.SEEDS), method, step)
+
+
+def _method(job: Job, request: _Request) -> str:
+    """Means that are charged, or told to the policy, change a run in ways that no likelihood sees."""
+    unseen = job.charge == "mean" or informed(job.policy, job.problem) is not job.policy
+    return "smoothing" if unseen else request.method
+
+
+def _names(job: Job) -> list[tuple[str, ...]]:
+    """The path of attribute names to each leaf of the job."""
+    return [tuple(str(getattr(entry, "name", "")) for entry in path) for path, _ in jax.tree.leaves_with_path(job)]
+
+
+def _part(job: Job, path: tuple[str, ...]) -> str:
+    if path[0] == "policy":
+        return "settings"
+    if path[-1] == "budget_per_round":
+        return "budgets"
+    plain = "base" not in path and not isinstance(job.problem.outcomes, Log)
+    return "probabilities" if plain and path[-1] in ("mean", "probabilities", "tilt") else "values"
+
+
+def _interval(job: Job, path: tuple[str, ...], leaf: Array, step: Scalar) -> tuple[Array, Array]:
+    """The two values between which smoothing takes a leaf's slope. Both stay valid."""
+    if path[0] == "policy":
+        floor = 1.0 if path[-1] == "growth" else 0.0
+        reach = jnp.where(leaf == floor, 0.0, _SETTING_STEP * jnp.abs(leaf - floor))
+        return leaf - reach, leaf + reach
+    if path[-1] == "budget_per_round":
+        return leaf * (1 - step), leaf * (1 + step)
+    if path[-1] == "values":
+        reach = step * leaf.max(axis=(1, 2), keepdims=True)
+        return jnp.maximum(leaf - reach, 0), leaf + reach
+    if path[-1] == "tilt":
+        base = job.problem.outcomes.base  # type: ignore[attr-defined]
+        spread = jnp.sqrt(jnp.diagonal(base.covariance()).T)
+        most = 1 / (leaf.shape[0] * jnp.maximum(base.largest(), 1e-30)[:, None])
+        reach = jnp.where(spread > 0, jnp.minimum(step / jnp.maximum(spread, 1e-30), most), 0.0)
+        return leaf - reach, leaf + reach
+    reach = step * jnp.sqrt(jnp.maximum(leaf * (1 - leaf), step**2))
+    return jnp.maximum(leaf - reach, 0), jnp.minimum(leaf + reach, 1)
+
+
+def _samples(job: Job, key: PRNGKeyArray, request: _Request, chosen: list[int]) -> tuple[Array, dict[int, Array]]:
+    """Each seed's regret, and its estimate of the gradient in each chosen leaf."""
+    (leaves, structure), paths = jax.tree.flatten(job), _names(job)
+    keys = jax.vmap(lambda index: seed_key(key, index))(jnp.arange(request.seeds))
+    if isinstance(job.problem.outcomes, Log) and any(_part(job, paths[i]) == "values" for i in chosen):
+        raise InputError("A log's rows have no probabilities to differentiate in. `qbwk sensitivity` reweights them.")
+    scored = [i for i in chosen if _part(job, paths[i]) == "probabilities" and _method(job, request) == "score"]
+    smoothed = [i for i in chosen if i not in scored]
+    gradients: dict[int, Array] = {}
+    if scored:
+        wanted = jax.tree.unflatten(structure, [i in scored for i in range(len(leaves))]).problem.outcomes
+        regrets, slopes = score_samples(job, keys, wanted)
+        gradients.update(zip(scored, jax.tree.leaves(slopes), strict=True))
+    else:
+        regrets = jax.vmap(functools.partial(regret_of, job))(keys)
+    if smoothed:
+        step = jnp.minimum(2 / jnp.sqrt(job.horizon.astype(float)), 0.1) if request.step is None else jnp.asarray(request.step)
+        below, above = zip(*(_interval(job, paths[i], leaves[i], step) for i in smoothed), strict=True)
+
+        def objective(corner: Sequence[Array], run_key: PRNGKeyArray) -> Scalar:
+            moved = dict(zip(smoothed, corner, strict=True))
+            return regret_of(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), run_key)
+
+        gradients.update(zip(smoothed, smoothed_samples(objective, below, above, keys)[1], strict=True))
+    return regrets, gradients
+
+
+@eqx.filter_jit
+def _expected_regret(job: Job, key: PRNGKeyArray, request: _Request) -> Scalar:
+    leaves, structure = jax.tree.flatten(job)
+    arrays = [index for index, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+
+    def rebuilt(values: Sequence[Array]) -> Job:
+        given = dict(zip(arrays, values, strict=True))
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    @jax.custom_jvp
+    def mean_regret(key: PRNGKeyArray, *values: Array) -> Scalar:
+        return _samples(rebuilt(values), key, request, [])[0].mean()
+
+    def tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
+        changes = {
+            i: change for i, change in zip(arrays, tangents[1:], strict=True)
+            if not isinstance(change, SymbolicZero) and eqx.is_inexact_array(leaves[i])
+        }  # fmt: skip
+        regrets, gradients = _samples(rebuilt(primals[1:]), primals[0], request, list(changes))
+        slopes = ((gradients[i].mean(axis=0) * change).sum() for i, change in changes.items())
+        return regrets.mean(), sum(slopes, jnp.zeros(()))
+
+    mean_regret.defjvp(tangent, symbolic_zeros=True)
+    return mean_regret(key, *(leaves[index] for index in arrays))
+
+
+@eqx.filter_jit
+def _gradient_with_errors(
+    job: Job, key: PRNGKeyArray, request: _Request, parts: tuple[str, ...]
+) -> tuple[tuple[Scalar, Scalar], Job, Job]:
+    (leaves, structure), paths = jax.tree.flatten(job), _names(job)
+    chosen = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and _part(job, paths[i]) in parts]
+    if not chosen:
+        raise InputError(f"This problem and policy have no {' or '.join(parts)} to differentiate in.")
+    regrets, gradients = _samples(job, key, request, chosen)
+
+    def standard_error(samples: Array) -> Array:
+        return samples.std(axis=0, ddof=1) / request.seeds**0.5
+
+    errors = {i: standard_error(samples) for i, samples in gradients.items()}
+    for i in chosen:
+        if paths[i][-1] in ("mean", "probabilities") and paths[i][0] == "problem" and _method(job, request) == "score":
+            certain = (leaves[i] == 0) | ((leaves[i] == 1) & (paths[i][-1] == "mean"))
+            errors[i] = jnp.where(certain, jnp.inf, errors[i])
+    means = {i: samples.mean(axis=0) for i, samples in gradients.items()}
+    trees = (jax.tree.unflatten(structure, [part.get(i) for i in range(len(leaves))]) for part in (means, errors))
+    return (regrets.mean(), standard_error(regrets)), next(trees), next(trees)

@@ -1,0 +1,1 @@
+"""Many runs: chunks, devices, workers and stored results."""

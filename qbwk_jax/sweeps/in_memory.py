@@ -1,0 +1,62 @@
+"""Many seeds of one problem and policy, on all cores and devices."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import whole_number
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.engine import prepare
+from qbwk_jax.simulation.run import Run
+from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.threads import thread_count, threaded
+
+Progress = Callable[[int, int], None]
+
+
+def root_key(seed: int) -> PRNGKeyArray:
+    """`jax.random.key(seed)`, whatever the default generator and precision."""
+    data = np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def sweep(
+    problem: Problem,
+    policy: Policy,
+    horizon: int,
+    seeds: int = 1024,
+    *,
+    seed: int = 0,
+    checkpoints: ArrayLike | Sequence[int] | None = None,
+    charge: str = "sample",
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+) -> Run:
+    """`simulate` for many seeds. The result holds NumPy arrays with a leading seed axis.
+
+    Run i has the key `jax.random.fold_in(jax.random.key(seed), i)`, so its result depends neither
+    on `seeds`, nor on `chunk_size`, nor on the number of devices. `progress` is called with the
+    seeds done and their total.
+    """
+    seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
+    job = prepare(problem, policy, horizon, checkpoints, charge)
+    return collect(Chunks(job, root_key(seed), seeds, chunk_size, thread_count()), seeds, progress)
+
+
+def collect(chunks: Chunks, seeds: int, progress: Progress | None = None) -> Run:
+    chunks.compile()
+    starts, whole = range(0, seeds, chunks.size), None
+    parts = threaded(lambda start: chunks.run(start, min(start + chunks.size, seeds)), starts)
+    for start, part in zip(starts, parts, strict=True):
+        if whole is None:
+            whole = jax.tree.map(lambda x: np.empty((seeds, *x.shape[1:]), x.dtype), part)
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[start : start + len(source)] = source
+        if progress is not None:
+            progress(start + len(part.regret), seeds)
+    assert whole is not None
+    return whole

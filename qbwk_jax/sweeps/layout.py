@@ -1,0 +1,84 @@
+"""Format 1 of a result store: its variables, and what identifies its grid. See docs/scaling.md."""
+
+import dataclasses
+import hashlib
+import importlib.metadata
+from typing import Any
+
+import jax
+import numpy as np
+
+from qbwk_jax.files.grids import Grid
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.run import Ledger, Run
+
+FORMAT_VERSION = 1
+CELL = ("instance", "policy", "horizon")
+# Written last, so a seed is finished exactly when its regret is not NaN.
+MARKER = "regret"
+_PHASES = ("identified", "identified_correctly", "phase_one_rounds", "phase_one_regret", "phase_two_regret")
+_LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
+# Each variable's dimensions after the seed.
+VARIABLES: dict[str, tuple[str, ...]] = {
+    "pulls": ("arm",),
+    "budget_left": ("resource",),
+    **dict.fromkeys(("reward", "rounds", *_LEDGER, *_PHASES, MARKER), ()),
+}
+
+
+def columns(runs: Run) -> dict[str, np.ndarray]:
+    """The stored variables that `runs` has, with the marker last."""
+    found = {**runs.info, **vars(runs.ledger), **vars(runs)}
+    return {name: np.asarray(found[name], np.float64) for name in VARIABLES if name in found}
+
+
+def problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
+    """Every number that defines a problem, by name."""
+    leaves = jax.tree.leaves_with_path(problem.outcomes)
+    named = {"_".join(entry.name for entry in path): np.asarray(leaf) for path, leaf in leaves}
+    return named | {"budget_per_round": np.asarray(problem.budget_per_round)}
+
+
+def digest(arrays: list[Any]) -> str:
+    hashed = hashlib.sha256()
+    for array in map(np.asarray, arrays):
+        hashed.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return hashed.hexdigest()
+
+
+def identity(grid: Grid) -> dict[str, Any]:
+    """All that decides a seed's result. Two grids with the same identity may share a store."""
+    policies = []
+    for entry in grid.policies:
+        leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
+        own = {"class": type(entry.policy).__qualname__, "digest": digest([*leaves, _static_text(entry.policy)])}
+        policies.append({"label": entry.label, **(own if entry.options is None else entry.options)})
+    instances = [
+        {
+            "label": label,
+            "kind": type(problem.outcomes).__name__.lower(),
+            "arms": list(problem.arms),
+            "resources": list(problem.resources),
+            "digest": digest([array for _, array in sorted(problem_arrays(problem).items())]),
+        }
+        for label, problem in grid.instances.items()
+    ]
+    return {"instances": instances, "policies": policies, "horizons": list(grid.horizons), "seed": grid.seed, "charge": grid.charge}
+
+
+def _static_text(tree: Any) -> str:
+    """The classes and plain settings inside a policy object, which its leaves do not show."""
+    if dataclasses.is_dataclass(tree):
+        inner = (f"{field.name}={_static_text(getattr(tree, field.name))}" for field in dataclasses.fields(tree))
+        return f"{type(tree).__qualname__}({','.join(inner)})"
+    return repr(tree) if isinstance(tree, str | int | float | None) else ""
+
+
+def versions() -> dict[str, str]:
+    found = {"backend": jax.default_backend()}
+    for package in ("qbwk-jax", "jax", "jaxlib", "equinox", "numpy", "zarr"):
+        try:
+            found[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return found

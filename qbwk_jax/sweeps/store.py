@@ -1,0 +1,151 @@
+"""Writing a result store, so that a kill at any moment loses only the chunks in flight."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import zarr
+
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.files.grids import Grid
+from qbwk_jax.problems.analysis import relax
+from qbwk_jax.simulation.run import Run
+from qbwk_jax.sweeps import layout
+
+Cell = tuple[int, int, int]
+_LOCK = ".qbwk-lock"
+
+
+class Store:
+    """An open store with one writer. Zarr replaces each file atomically."""
+
+    def __init__(self, folder: Path) -> None:
+        group = zarr.open_group(folder, mode="r+", zarr_format=2, use_consolidated=False)
+        self.arrays: dict[str, Any] = {name: group[name] for name in layout.VARIABLES}
+        self.block: int = self.arrays[layout.MARKER].chunks[3]
+
+    def missing(self, cell: Cell, seeds: int, span: int) -> list[tuple[int, int]]:
+        """The ranges of seeds still to run, each within one multiple of `span`."""
+        absent = np.isnan(self.arrays[layout.MARKER][(*cell, slice(0, seeds))])
+        ranges = []
+        for start in range(0, seeds, span):
+            if (holes := np.flatnonzero(absent[start : start + span])).size:
+                ranges.append((start + int(holes[0]), start + int(holes[-1]) + 1))
+        return ranges
+
+    def write(self, cell: Cell, start: int, runs: Run) -> None:
+        for name, values in layout.columns(runs).items():
+            if values.size:
+                region = (slice(start, start + len(values)), *(slice(0, n) for n in values.shape[1:]))
+                self.arrays[name][(*cell, *region)] = values
+
+
+@contextlib.contextmanager
+def opened(folder: Path, grid: Grid, block: int) -> Iterator[Store]:
+    """Create, resume or extend the store of `grid`, and hold its lock."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Results need a folder.")
+    names = {path.name for path in folder.iterdir()} if folder.exists() else set()
+    if names and _LOCK not in names and "qbwk_format_version" not in _attributes(folder):
+        raise InputError(f"{folder} holds other files. Choose a new or empty folder for the results.")
+    folder.mkdir(parents=True, exist_ok=True)
+    # The operating system releases this lock when its process dies, so it never goes stale.
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another sweep is writing to {folder}. Wait for it, or choose another folder.") from None
+    try:
+        for leftover in folder.rglob("*.partial"):
+            leftover.unlink()
+        if "qbwk_format_version" not in _attributes(folder):
+            _create(folder, grid, block)
+        _resume(folder, grid)
+        yield Store(folder)
+    finally:
+        lock.release()
+        with contextlib.suppress(OSError):
+            (folder / _LOCK).touch()  # Some versions of filelock delete it; it marks the folder as ours.
+
+
+def _attributes(folder: Path) -> dict[str, Any]:
+    path = folder / ".zattrs"
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+def require_known_format(folder: Path, attributes: dict[str, Any]) -> None:
+    version = attributes.get("qbwk_format_version")
+    if version is None:
+        raise InputError(f"{folder} holds no results of qbwk sweep.")
+    if version > layout.FORMAT_VERSION:
+        raise InputError(f"{folder} has format {version}, and this release reads up to {layout.FORMAT_VERSION}. Upgrade qbwk-jax.")
+
+
+def _create(folder: Path, grid: Grid, block: int) -> None:
+    """The format version is written last; without it, a rerun starts this over."""
+    group = zarr.open_group(folder, mode="a", zarr_format=2, use_consolidated=False)
+    problems = list(grid.instances.values())
+    sizes = {
+        "instance": len(problems), "policy": len(grid.policies), "horizon": len(grid.horizons), "seed": grid.seeds,
+        "arm": max(len(p.arms) for p in problems), "resource": max(1, *(len(p.resources) for p in problems)),
+    }  # fmt: skip
+
+    def add(parent: zarr.Group, name: str, dimensions: tuple[str, ...], data: Any) -> None:
+        values = np.asarray(data)
+        text = values.dtype.kind == "U"
+        array = parent.create_array(
+            name, shape=values.shape, chunks=tuple(max(n, 1) for n in values.shape), dtype=str if text else values.dtype,
+            fill_value=None, overwrite=True, attributes={"_ARRAY_DIMENSIONS": list(dimensions)}, config={"write_empty_chunks": True},
+        )  # fmt: skip
+        array[...] = values
+
+    add(group, "instance", ("instance",), list(grid.instances))
+    add(group, "policy", ("policy",), [entry.label for entry in grid.policies])
+    add(group, "horizon", ("horizon",), np.array(grid.horizons, np.int64))
+    for kind in ("arm", "resource"):
+        names = [getattr(problem, f"{kind}s") for problem in problems]
+        add(group, f"{kind}_name", ("instance", kind), [[*row, *[""] * (sizes[kind] - len(row))] for row in names])
+    add(group, "opt_per_round", ("instance",), [float(relax(problem).opt_per_round) for problem in problems])
+    for name, extra in layout.VARIABLES.items():
+        dimensions = (*layout.CELL, "seed", *extra)
+        group.create_array(
+            name, shape=tuple(sizes[d] for d in dimensions), chunks=(1, 1, 1, block, *(sizes[d] for d in extra)),
+            dtype="f8", fill_value=np.nan, overwrite=True, attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
+        )  # fmt: skip
+    group.create_array(
+        "seed", shape=(0,), chunks=(2**16,), dtype="i8", fill_value=None, overwrite=True,
+        attributes={"_ARRAY_DIMENSIONS": ["seed"]},
+    )  # fmt: skip
+    for index, problem in enumerate(problems):
+        parent = group.require_group("problems").require_group(str(index))
+        for name, array in layout.problem_arrays(problem).items():
+            add(parent, name, tuple(f"{name}_{axis}" for axis in range(array.ndim)), array)
+    group.attrs.put({"qbwk_format_version": layout.FORMAT_VERSION, "grid": json.dumps(layout.identity(grid)), "seeds": 0, "versions": "[]"})
+
+
+def _resume(folder: Path, grid: Grid) -> None:
+    """Refuse another grid, and grow the seed axis. Readers see the new size only at the last step."""
+    attributes = _attributes(folder)
+    require_known_format(folder, attributes)
+    stored, wanted = json.loads(attributes["grid"]), json.loads(json.dumps(layout.identity(grid)))
+    if different := [key for key in wanted if stored.get(key) != wanted[key]]:
+        raise InputError(
+            f"{folder} holds the results of another grid: its {' and '.join(different)} differ. "
+            "Only the number of seeds may change. Choose another folder."
+        )
+    group = zarr.open_group(folder, mode="r+", zarr_format=2, use_consolidated=False)
+    seeds, known = max(grid.seeds, attributes["seeds"]), json.loads(attributes["versions"])
+    for name in (*layout.VARIABLES, "seed"):
+        array: Any = group[name]
+        shape = (seeds,) if name == "seed" else (*array.shape[:3], seeds, *array.shape[4:])
+        if array.shape != shape:
+            array.resize(shape)
+        if name == "seed" and seeds != attributes["seeds"]:
+            array.with_config({"write_empty_chunks": True})[:] = np.arange(seeds)
+    current = layout.versions()
+    group.attrs.update({"seeds": seeds, "versions": json.dumps(known + [current] * (current not in known))})
+    zarr.consolidate_metadata(folder, zarr_format=2)
