@@ -1,0 +1,90 @@
+"""Bandits with knapsacks, classical and quantum, in JAX. The quantum parts are simulated."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qbwk_jax import lp as lp
+    from qbwk_jax import quantum as quantum
+    from qbwk_jax.base.errors import InputError as InputError
+    from qbwk_jax.base.errors import InputWarning as InputWarning
+    from qbwk_jax.files.loading import load as load
+    from qbwk_jax.policies.clairvoyant import Clairvoyant as Clairvoyant
+    from qbwk_jax.policies.intervals import Bernstein as Bernstein
+    from qbwk_jax.policies.intervals import Hoeffding as Hoeffding
+    from qbwk_jax.policies.names import policy as policy
+    from qbwk_jax.policies.primal_dual import PrimalDual as PrimalDual
+    from qbwk_jax.policies.protocol import Action as Action
+    from qbwk_jax.policies.protocol import Circuits as Circuits
+    from qbwk_jax.policies.protocol import Feedback as Feedback
+    from qbwk_jax.policies.protocol import Policy as Policy
+    from qbwk_jax.policies.protocol import Setting as Setting
+    from qbwk_jax.policies.thompson import Thompson as Thompson
+    from qbwk_jax.policies.two_phase import TwoPhase as TwoPhase
+    from qbwk_jax.policies.ucb import UCB as UCB
+    from qbwk_jax.problems.analysis import analyze as analyze
+    from qbwk_jax.problems.catalog import random_problem as random_problem
+    from qbwk_jax.problems.problem import Problem as Problem
+    from qbwk_jax.problems.theorems import theorem_bounds as theorem_bounds
+    from qbwk_jax.quantum import CanonicalQAE as CanonicalQAE
+    from qbwk_jax.quantum import TaperedQAE as TaperedQAE
+    from qbwk_jax.reports.plots import plot as plot
+    from qbwk_jax.sensitivity.gradients import expected_regret as expected_regret
+    from qbwk_jax.sensitivity.gradients import regret_gradient as regret_gradient
+    from qbwk_jax.sensitivity.tuning import tune as tune
+    from qbwk_jax.simulation.conformance import check_policy as check_policy
+    from qbwk_jax.simulation.engine import simulate as simulate
+    from qbwk_jax.simulation.run import Run as Run
+    from qbwk_jax.studies.comparison import compare as compare
+    from qbwk_jax.studies.crossover import crossover as crossover
+    from qbwk_jax.studies.influence import rank_parameters as rank_parameters
+    from qbwk_jax.sweeps.in_memory import sweep as sweep
+    from qbwk_jax.sweeps.results import open_results as open_results
+    from qbwk_jax.sweeps.stored import sweep_grid as sweep_grid
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `qbwk --help` does not wait for JAX.
+_NAMES_BY_MODULE = {
+    "base.errors": ("InputError", "InputWarning"),
+    "files.loading": ("load",),
+    "policies.clairvoyant": ("Clairvoyant",),
+    "policies.intervals": ("Bernstein", "Hoeffding"),
+    "policies.names": ("policy",),
+    "policies.primal_dual": ("PrimalDual",),
+    "policies.protocol": ("Action", "Circuits", "Feedback", "Policy", "Setting"),
+    "policies.thompson": ("Thompson",),
+    "policies.two_phase": ("TwoPhase",),
+    "policies.ucb": ("UCB",),
+    "problems.analysis": ("analyze",),
+    "problems.catalog": ("random_problem",),
+    "problems.problem": ("Problem",),
+    "problems.theorems": ("theorem_bounds",),
+    "quantum": ("CanonicalQAE", "TaperedQAE"),
+    "reports.plots": ("plot",),
+    "sensitivity.gradients": ("expected_regret", "regret_gradient"),
+    "sensitivity.tuning": ("tune",),
+    "simulation.conformance": ("check_policy",),
+    "simulation.engine": ("simulate",),
+    "simulation.run": ("Run",),
+    "studies.comparison": ("compare",),
+    "studies.crossover": ("crossover",),
+    "studies.influence": ("rank_parameters",),
+    "sweeps.in_memory": ("sweep",),
+    "sweeps.results": ("open_results",),
+    "sweeps.stored": ("sweep_grid",),
+}
+_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+__all__ = sorted([*_MODULES, "lp", "quantum"])  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> object:
+    if name in ("lp", "quantum"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _MODULES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

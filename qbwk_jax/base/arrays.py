@@ -22,7 +22,9 @@ def pick(array: Shaped[Array, "*rest size"], index: Int[Array, ""]) -> Shaped[Ar
     size = array.shape[-1]
     if size > SHORT_AXIS:
         return jnp.take(array, index, axis=-1, mode="clip")
-    masked = jnp.where(jnp.broadcast_to(one_hot(index, size), array.shape), array, array.dtype.type(0))
+    masked = jnp.where(
+        jnp.broadcast_to(one_hot(index, size), array.shape), array, array.dtype.type(0)
+    )
     return masked.any(axis=-1) if array.dtype == bool else masked.sum(axis=-1, dtype=array.dtype)
 
 
@@ -41,12 +43,16 @@ def first(mask: Bool[Array, " size"]) -> Int[Array, ""]:
     return jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size - 1).min()
 
 
-def matvec(matrix: Float[Array, "rows columns"], vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+def matvec(
+    matrix: Float[Array, "rows columns"], vector: Float[Array, " columns"]
+) -> Float[Array, " rows"]:
     """`matrix @ vector` at full precision: accelerators round a dot to bfloat16 or TF32."""
     return (matrix * vector[None, :]).sum(axis=1)
 
 
-def vecmat(vector: Float[Array, " rows"], matrix: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
+def vecmat(
+    vector: Float[Array, " rows"], matrix: Float[Array, "rows columns"]
+) -> Float[Array, " columns"]:
     """`vector @ matrix` at full precision."""
     return (vector[:, None] * matrix).sum(axis=0)
 

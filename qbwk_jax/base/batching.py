@@ -100,7 +100,9 @@ def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
 
     def wrapped(*arguments: Any) -> Result:
         arrays, static = eqx.partition(arguments, eqx.is_array)
-        return jax.custom_batching.sequential_vmap(lambda x: function(*eqx.combine(x, static)))(arrays)
+        return jax.custom_batching.sequential_vmap(lambda x: function(*eqx.combine(x, static)))(
+            arrays
+        )
 
     return wrapped
 
@@ -111,7 +113,10 @@ def _run_tiles(program: ClosedJaxpr, inputs: Values, flags: Flags, width: int, t
 
     def run(batched: Values) -> Values:
         remaining = iter(batched)
-        moved = [jnp.moveaxis(next(remaining), 0, -1) if f else x for x, f in zip(inputs, flags, strict=True)]
+        moved = [
+            jnp.moveaxis(next(remaining), 0, -1) if f else x
+            for x, f in zip(inputs, flags, strict=True)
+        ]
         outputs = _Interpreter(tile).scope(program, moved, flags, [True] * len(program.out_avals))
         return [jnp.moveaxis(x, -1, 0) for x in outputs]
 
@@ -183,7 +188,9 @@ class _Interpreter:
             self.stored[id(value)] = materialise(value)
         return self.stored.get(id(value), value)
 
-    def scope(self, program: ClosedJaxpr, inputs: Values, flags: Flags, wanted: Flags) -> list[Array]:
+    def scope(
+        self, program: ClosedJaxpr, inputs: Values, flags: Flags, wanted: Flags
+    ) -> list[Array]:
         """`run`, inside a loop or a branch, whose inputs are in memory already."""
         return _Interpreter(self.width).run(program, inputs, flags, wanted)
 
@@ -257,7 +264,9 @@ class _Interpreter:
         first = operands[0]
         if name in _ELEMENTWISE:
             wide = self.widen(operands, flags, everywhere)
-            return _bind(eqn, *(x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide))
+            return _bind(
+                eqn, *(x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide)
+            )
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
             return [lax.broadcast_in_dim(first, shape, axes)]
@@ -281,7 +290,9 @@ class _Interpreter:
         test_flags, body_flags = [*test_flags, *carried], [*body_flags, *carried]
 
         def test(carry: Values) -> Array:
-            return self.scope(eqn.params["cond_jaxpr"], [*test_inputs, *carry], test_flags, [False])[0]
+            return self.scope(
+                eqn.params["cond_jaxpr"], [*test_inputs, *carry], test_flags, [False]
+            )[0]
 
         def body(carry: Values) -> list[Array]:
             return self.scope(eqn.params["body_jaxpr"], [*body_inputs, *carry], body_flags, carried)
@@ -303,7 +314,9 @@ class _Interpreter:
 
         def serve_one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             last, outputs = state
-            lane = last.astype(jnp.uint32)  # Unsigned, so that no code is spent on negative indices.
+            lane = last.astype(
+                jnp.uint32
+            )  # Unsigned, so that no code is spent on negative indices.
             inputs = [
                 lax.dynamic_index_in_dim(x, lane, x.ndim - 1, keepdims=False) if flag else x
                 for x, flag in zip(operands, flags, strict=True)
@@ -328,7 +341,9 @@ class _Interpreter:
 
 
 def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array]:
-    return [lax.select(jnp.broadcast_to(mask, b.shape), a, b) for a, b in zip(new, old, strict=True)]
+    return [
+        lax.select(jnp.broadcast_to(mask, b.shape), a, b) for a, b in zip(new, old, strict=True)
+    ]
 
 
 def _bind(eqn: JaxprEqn, *operands: Array) -> Values:
@@ -337,7 +352,9 @@ def _bind(eqn: JaxprEqn, *operands: Array) -> Values:
         outputs = eqn.primitive.bind(*operands, **eqn.params)
         return outputs if eqn.primitive.multiple_results else [outputs]
     variables = {
-        atom: x for atom, x in zip(eqn.invars, operands, strict=True) if not isinstance(atom, Literal)
+        atom: x
+        for atom, x in zip(eqn.invars, operands, strict=True)
+        if not isinstance(atom, Literal)
     }
     single = jax.make_jaxpr(lambda: ())().jaxpr.replace(
         invars=list(variables), outvars=eqn.outvars, eqns=[eqn]

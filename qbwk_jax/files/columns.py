@@ -39,7 +39,9 @@ def arm_names(column: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
     for row, cell in enumerate(column):
         key = cell if type(cell) is str else _spelling(cell)
         if (code := spelled.get(key)) is None:
-            name = unicodedata.normalize("NFC", key).replace("\xa0", " ").strip().strip("\ufeff\u200b")
+            name = (
+                unicodedata.normalize("NFC", key).replace("\xa0", " ").strip().strip("\ufeff\u200b")
+            )
             name = name[2:-1] if name.startswith('="') and name.endswith('"') else name
             code = spelled[key] = names.setdefault(name, len(names) - 1)
         codes[row] = code
@@ -49,7 +51,11 @@ def arm_names(column: Sequence[Any]) -> tuple[np.ndarray, list[str]]:
 def _spelling(cell: Any) -> str:
     if cell is None or (isinstance(cell, float | np.floating) and math.isnan(cell)):
         return ""
-    return str(int(cell)) if isinstance(cell, float | np.floating) and float(cell).is_integer() else str(cell)
+    return (
+        str(int(cell))
+        if isinstance(cell, float | np.floating) and float(cell).is_integer()
+        else str(cell)
+    )
 
 
 def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) -> np.ndarray:
@@ -64,7 +70,9 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
 
         if len(reading.currencies) > 1:
             (first, _), (second, row) = list(reading.currencies.items())[:2]
-            raise InputError(f"{at(row)} is in {second}, but earlier rows are in {first}. Convert the column to one currency.")
+            raise InputError(
+                f"{at(row)} is in {second}, but earlier rows are in {first}. Convert the column to one currency."
+            )
         own = {mark for mark in ".," if reading.only(mark).any()}
         if decimal is None and len(own) > 1:
             rare, usual = sorted(".,", key=lambda mark: reading.only(mark).sum())
@@ -77,11 +85,19 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
         unclear = np.flatnonzero(~np.isnan(point) & ~np.isnan(comma) & (point != comma))
         if len(marks) != 1 and unclear.size:
             # Where commas part the fields, 1.234 is a decimal. Anywhere else it may be a thousand.
-            unclear = unclear[point[unclear] > comma[unclear]] if cells.delimiter == "," else unclear
+            unclear = (
+                unclear[point[unclear] > comma[unclear]] if cells.delimiter == "," else unclear
+            )
             if unclear.size:
                 row = int(unclear[0])
-                raise InputError(f"{at(row)} could be {point[row]:g} or {comma[row]:g}. Give --decimal . or --decimal , to settle it.")
-        values.append(reading.by_mark[marks.pop() if len(marks) == 1 else "."] if not decimal else reading.by_mark[decimal])
+                raise InputError(
+                    f"{at(row)} could be {point[row]:g} or {comma[row]:g}. Give --decimal . or --decimal , to settle it."
+                )
+        values.append(
+            reading.by_mark[marks.pop() if len(marks) == 1 else "."]
+            if not decimal
+            else reading.by_mark[decimal]
+        )
     return np.stack(values)
 
 
@@ -113,7 +129,12 @@ def _read_plain(column: list[str], by_mark: dict[str, np.ndarray]) -> list[int]:
     for mark, values in by_mark.items():
         other, escaped = by_mark["," if mark == "." else "."], re.escape(mark)
         rows = text.str.fullmatch(_PLAIN.replace("M", escaped)).to_numpy(bool)
-        values[rows] = text[rows].str.replace(mark, ".", regex=False).astype("float64[pyarrow]").to_numpy(float)
+        values[rows] = (
+            text[rows]
+            .str.replace(mark, ".", regex=False)
+            .astype("float64[pyarrow]")
+            .to_numpy(float)
+        )
         grouped = text.str.fullmatch(_THOUSAND_OR_ONE.replace("M", escaped)).to_numpy(bool)
         other[grouped] = np.round(values[grouped] * 1000)
         left &= ~rows

@@ -23,7 +23,17 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.environment import CHARGES
 
 _NEEDED = ("instances", "policies", "horizons", "seeds")
-_LOG_KEYS = ("log", "label", "arm", "reward", "budget", "skip_bad_rows", "decimal", "encoding", "sheet")
+_LOG_KEYS = (
+    "log",
+    "label",
+    "arm",
+    "reward",
+    "budget",
+    "skip_bad_rows",
+    "decimal",
+    "encoding",
+    "sheet",
+)
 _POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps")
 
 
@@ -50,24 +60,49 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     else:
         spec, where, folder = read_toml(Path(source)), str(source), Path(source).parent
     spec = table(plain_floats(spec), where, (*_NEEDED, "seed", "charge", "budget_scales"), _NEEDED)
-    horizons = [read_count(f"{where}: a horizon", h, 1, limits.HORIZON) for h in entries(spec["horizons"], f"{where}: horizons")]
+    horizons = [
+        read_count(f"{where}: a horizon", h, 1, limits.HORIZON)
+        for h in entries(spec["horizons"], f"{where}: horizons")
+    ]
     seeds = read_count(f"{where}: seeds", spec["seeds"], 1, limits.SEEDS)
     if (charge := spec.get("charge", "sample")) not in CHARGES:
         raise unknown_name("charge", charge, CHARGES, where)
     policies = list(_policies(spec["policies"], f"{where}: policies"))
     instances = list(_instances(spec["instances"], folder, f"{where}: instances"))
     if "budget_scales" in spec:
-        scales = [amount(s, f"{where}: a budget scale", positive=True) for s in entries(spec["budget_scales"], f"{where}: budget_scales")]
-        instances = [(f"{label}(budget_scale={s:g})", p.with_budget(p.budget_per_round * s)) for label, p in instances for s in scales]
-    for kind, labels in (("instance", [i[0] for i in instances]), ("policy", [p.label for p in policies]), ("horizon", horizons)):
+        scales = [
+            amount(s, f"{where}: a budget scale", positive=True)
+            for s in entries(spec["budget_scales"], f"{where}: budget_scales")
+        ]
+        instances = [
+            (f"{label}(budget_scale={s:g})", p.with_budget(p.budget_per_round * s))
+            for label, p in instances
+            for s in scales
+        ]
+    for kind, labels in (
+        ("instance", [i[0] for i in instances]),
+        ("policy", [p.label for p in policies]),
+        ("horizon", horizons),
+    ):
         label, uses = collections.Counter(labels).most_common(1)[0]
         if uses > 1:
             raise InputError(f"{where}: the {kind} {label} is listed {uses} times.")
-    return Grid(dict(instances), policies, horizons, seeds, whole_number(f"{where}: seed", spec.get("seed", 0), 0, 2**32 - 1), charge)
+    return Grid(
+        dict(instances),
+        policies,
+        horizons,
+        seeds,
+        whole_number(f"{where}: seed", spec.get("seed", 0), 0, 2**32 - 1),
+        charge,
+    )
 
 
 def _objects(value: Any, kind: type) -> bool:
-    return isinstance(value, Mapping) and bool(value) and all(isinstance(item, kind) for item in value.values())
+    return (
+        isinstance(value, Mapping)
+        and bool(value)
+        and all(isinstance(item, kind) for item in value.values())
+    )
 
 
 def _instances(value: Any, folder: Path, where: str) -> Iterator[tuple[str, Problem]]:
@@ -87,12 +122,25 @@ def _instances(value: Any, folder: Path, where: str) -> Iterator[tuple[str, Prob
 
 
 def _family(value: Any, where: str) -> Iterator[tuple[str, Problem]]:
-    spec = table(value, where, ("arms", "resources", "count", "budget_per_round", "seed"), ("arms", "resources"))
-    count, seed = (whole_number(f"{where}: {k}", spec.get(k, least), least, most) for k, least, most in (("count", 1, 100_000), ("seed", 0, 2**31 - 1)))
+    spec = table(
+        value,
+        where,
+        ("arms", "resources", "count", "budget_per_round", "seed"),
+        ("arms", "resources"),
+    )
+    count, seed = (
+        whole_number(f"{where}: {k}", spec.get(k, least), least, most)
+        for k, least, most in (("count", 1, 100_000), ("seed", 0, 2**31 - 1))
+    )
     rate = amount(spec.get("budget_per_round", 0.45), f"{where}: budget_per_round", positive=True)
     for index in range(count):
-        problem = random_problem(seed_key(jax.random.key(seed), index), spec["arms"], spec["resources"], rate)
-        yield f"random({spec['arms']}x{spec['resources']}, budget={rate:g}, seed={seed})/{index}", problem
+        problem = random_problem(
+            seed_key(jax.random.key(seed), index), spec["arms"], spec["resources"], rate
+        )
+        yield (
+            f"random({spec['arms']}x{spec['resources']}, budget={rate:g}, seed={seed})/{index}",
+            problem,
+        )
 
 
 def _policies(value: Any, where: str) -> Iterator[GridPolicy]:
@@ -100,11 +148,19 @@ def _policies(value: Any, where: str) -> Iterator[GridPolicy]:
         yield from (GridPolicy(label, item, None) for label, item in value.items())
         return
     for entry in entries(value, where):
-        spec = dict(table({"name": entry} if isinstance(entry, str) else entry, where, needed=("name",)))
+        spec = dict(
+            table({"name": entry} if isinstance(entry, str) else entry, where, needed=("name",))
+        )
         name = str(spec.pop("name"))
         table(spec, f"{where}: {name}", (*_POLICY_OPTIONS, *setting_names(name)))
-        axes = [entries(v, f"{where}: {key}") if isinstance(v, list) else [v] for key, v in spec.items()]
+        axes = [
+            entries(v, f"{where}: {key}") if isinstance(v, list) else [v] for key, v in spec.items()
+        ]
         for values in itertools.product(*axes):
             options = dict(zip(spec, values, strict=True))
             shown = ", ".join(f"{key}={v}" for key, v in options.items())
-            yield GridPolicy(f"{name}({shown})" if shown else name, policy(name, **options), {"name": name, **options})
+            yield GridPolicy(
+                f"{name}({shown})" if shown else name,
+                policy(name, **options),
+                {"name": name, **options},
+            )

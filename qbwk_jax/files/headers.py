@@ -14,7 +14,9 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
-def best_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
+def best_header(
+    rows: Sequence[Sequence[object]], wanted: Sequence[str]
+) -> tuple[tuple[int, int], int]:
     """How well the likeliest header fits, and its index: the first with the most wanted names."""
     names = {plain(name) for name in wanted}
     fits = []
@@ -29,10 +31,14 @@ def positions(header: Sequence[object], wanted: Sequence[str], where: str) -> li
     spelled = ["" if cell is None else str(cell).strip() for cell in header]
     found = []
     for name in wanted:
-        matches = [i for i, cell in enumerate(spelled) if cell == name] or [i for i, cell in enumerate(spelled) if plain(cell) == plain(name)]
+        matches = [i for i, cell in enumerate(spelled) if cell == name] or [
+            i for i, cell in enumerate(spelled) if plain(cell) == plain(name)
+        ]
         if not matches:
             raise unknown_name("column", name, filter(None, spelled), where)
         if len(matches) > 1:
-            raise InputError(f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both called '{name}'. Rename one.")
+            raise InputError(
+                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both called '{name}'. Rename one."
+            )
         found.append(matches[0])
     return found

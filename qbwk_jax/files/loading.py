@@ -41,25 +41,48 @@ def load(
         sheet: of a workbook in which several have the columns.
     """
     is_log = not (arm is None and reward is None and not budget)
-    if isinstance(source, str) and source in CATALOG or str(source).lower().endswith(".toml") and isinstance(source, str | os.PathLike):
+    if (
+        isinstance(source, str)
+        and source in CATALOG
+        or str(source).lower().endswith(".toml")
+        and isinstance(source, str | os.PathLike)
+    ):
         if is_log:
-            raise InputError(f"--arm, --reward and --budget are for logs, and '{source}' is a whole problem.")
+            raise InputError(
+                f"--arm, --reward and --budget are for logs, and '{source}' is a whole problem."
+            )
         return from_catalog(source) if source in CATALOG else read_problem(Path(source), encoding)  # type: ignore[arg-type]
     import pandas as pd  # noqa: PLC0415
 
     from qbwk_jax.files.logs import read_log  # noqa: PLC0415  pandas takes a second to import.
 
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise InputError(f"A catalog name, a path or a DataFrame is needed, not {type(source).__name__}.")
+        raise InputError(
+            f"A catalog name, a path or a DataFrame is needed, not {type(source).__name__}."
+        )
     log = source if isinstance(source, pd.DataFrame) else Path(source)
     if isinstance(log, Path) and not os.path.exists(log):  # noqa: PTH110
         if log.suffix or len(log.parts) > 1:
             raise InputError(f"There is no file {log}.")
         raise unknown_name("catalog problem", str(source), CATALOG)
     if arm is None or reward is None:
-        raise InputError("A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each resource. A problem file must end in .toml.")
-    rates = {name: amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf) for name, rate in table(budget or {}, "budget").items()}
-    return read_log(log, arm, reward, rates, skip_bad_rows=skip_bad_rows, decimal=decimal, encoding=encoding, sheet=sheet)
+        raise InputError(
+            "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each resource. A problem file must end in .toml."
+        )
+    rates = {
+        name: amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)
+        for name, rate in table(budget or {}, "budget").items()
+    }
+    return read_log(
+        log,
+        arm,
+        reward,
+        rates,
+        skip_bad_rows=skip_bad_rows,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
 
 
 def _python(number: object) -> object:

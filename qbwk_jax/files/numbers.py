@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from qbwk_jax.base.errors import InputError, whole_number
 
-_TRUTH = dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0) | dict.fromkeys(
-    ("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0.0
-)
+_TRUTH = dict.fromkeys(
+    ("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0
+) | dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0.0)
 _CURRENCY = r"(?:[A-Z]{0,2}[$¢£¤¥֏؋৳฿៛\u20a0-\u20c0]|USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|KRW|HKD|SGD|ZAR|TRY|kr\.?|zł|Kč|Ft|Fr\.|円|元|руб\.?)"
 _DRESSED = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<before>{_CURRENCY})? ?(?P<late_sign>[+-]?)(?P<digits>[\d.,][\d.,' ]*?)"
@@ -17,10 +17,23 @@ _DRESSED = re.compile(
 )
 # For each decimal mark: plain digits, groups of three, or the Indian groups of two.
 _SHAPES = {
-    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}](\d*))?")
+    mark: re.compile(
+        rf"(\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}](\d*))?"
+    )
     for mark, other in ((".", ","), (",", "."))
 }
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u066b": ".", "\u066c": "'", "\u200e": None, "\u200f": None, "\u200b": None})
+_LOOKALIKES = str.maketrans(
+    {
+        "\u2212": "-",
+        "\u2013": "-",
+        "\u2019": "'",
+        "\u066b": ".",
+        "\u066c": "'",
+        "\u200e": None,
+        "\u200f": None,
+        "\u200b": None,
+    }
+)
 
 
 class Reading(NamedTuple):
@@ -68,4 +81,6 @@ def read_count(name: str, value: object, least: int, most: int) -> int:
     # 1.000 could be one or a thousand, so a point is taken only with an exponent or as ".0".
     if re.fullmatch(r"-?\d+((\.\d+)?[eE]\+?\d{1,2}|\.0)?", text):
         return whole_number(name, float(text), least, most)
-    raise InputError(f"{name} must be a whole number, such as 1e6, 1_000_000 or 1,000,000, but it is '{value}'.")
+    raise InputError(
+        f"{name} must be a whole number, such as 1e6, 1_000_000 or 1,000,000, but it is '{value}'."
+    )

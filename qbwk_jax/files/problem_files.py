@@ -24,7 +24,12 @@ _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to 
 
 def read_problem(path: Path, encoding: str | None = None) -> Problem:
     where = str(path)
-    spec = table(read_toml(path, encoding), where, ("arms", "budget", "budget_per_round", "horizon"), ("arms",))
+    spec = table(
+        read_toml(path, encoding),
+        where,
+        ("arms", "budget", "budget_per_round", "horizon"),
+        ("arms",),
+    )
     horizon = None
     if "horizon" in spec:
         horizon = read_count(f"{where}: horizon", plain_floats(spec["horizon"]), 1, limits.HORIZON)
@@ -51,9 +56,15 @@ def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[st
     key = "budget" if "budget" in spec else "budget_per_round"
     budget = table(spec.get(key, {}), f"{where}: [{key}]")
     if "horizon" in budget or (key == "budget" and horizon is None):
-        raise InputError(f"{where}: `horizon` must stand at the top of the file, above [{key}]. Totals in [budget] need it.")
+        raise InputError(
+            f"{where}: `horizon` must stand at the top of the file, above [{key}]. Totals in [budget] need it."
+        )
     rounds = horizon if key == "budget" and horizon is not None else 1
-    return {name: amount(value, f"{where}: the budget of '{name}'", positive=True, most=math.inf) / rounds for name, value in budget.items()}
+    return {
+        name: amount(value, f"{where}: the budget of '{name}'", positive=True, most=math.inf)
+        / rounds
+        for name, value in budget.items()
+    }
 
 
 def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray:
@@ -61,8 +72,16 @@ def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray
 
     def vector(entry: Mapping[str, Any], place: str, **rule: Any) -> list[float]:
         costs = table(entry.get("cost", {}), f"{place}: cost", resources, kind="resource")
-        reward = amount(table(entry, place, needed=("reward",))["reward"], f"{place}: reward", **rule)
-        return [reward, *(amount(costs.get(name, 0), f"{place}: the cost in '{name}'", **rule) for name in resources)]
+        reward = amount(
+            table(entry, place, needed=("reward",))["reward"], f"{place}: reward", **rule
+        )
+        return [
+            reward,
+            *(
+                amount(costs.get(name, 0), f"{place}: the cost in '{name}'", **rule)
+                for name in resources
+            ),
+        ]
 
     if "outcomes" not in arm:
         return np.array([[1.0, *vector(arm, where, most=1, hint=_COIN_HINT)]])
@@ -74,7 +93,12 @@ def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray
     for index, entry in enumerate(listed, 1):
         place = f"{where}, outcome {index}"
         outcome = table(entry, place, ("probability", "reward", "cost"), ("probability",))
-        rows.append([amount(outcome["probability"], f"{place}: probability", most=1), *vector(outcome, place)])
+        rows.append(
+            [
+                amount(outcome["probability"], f"{place}: probability", most=1),
+                *vector(outcome, place),
+            ]
+        )
     if abs((total := math.fsum(row[0] for row in rows)) - 1) > 1e-5:
         raise InputError(f"{where}: the probabilities sum to {total:.7g}, not to 1.")
     return np.array(rows)
@@ -86,11 +110,15 @@ def _outcomes(rows: list[np.ndarray], tabulated: np.ndarray, where: str) -> Outc
         return coins
     counts = [len(arm) for arm in rows]
     shape = (rows[0].shape[1], max(counts), len(rows))
-    whole_number(f"{where}: arms times outcomes times resources", math.prod(shape), 1, limits.TABLE_ENTRIES)
+    whole_number(
+        f"{where}: arms times outcomes times resources", math.prod(shape), 1, limits.TABLE_ENTRIES
+    )
     padded = np.zeros(shape)
     for index, arm in enumerate(rows):
         padded[:, : len(arm), index] = arm.T
-    listed = Table(as_float(padded[0]), as_float(padded[1:] * tabulated), jnp.array(counts, jnp.int32))
+    listed = Table(
+        as_float(padded[0]), as_float(padded[1:] * tabulated), jnp.array(counts, jnp.int32)
+    )
     return listed if tabulated.all() else Mixed(coins, listed, jnp.asarray(tabulated))
 
 
@@ -101,17 +129,29 @@ def problem_text(problem: Problem) -> str:
         return json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
 
     def fields(vector: np.ndarray) -> tuple[str, str]:
-        costs = ", ".join(f"{quoted(name)} = {value:.7g}" for name, value in zip(problem.resources, vector[1:], strict=True))
+        costs = ", ".join(
+            f"{quoted(name)} = {value:.7g}"
+            for name, value in zip(problem.resources, vector[1:], strict=True)
+        )
         return f"reward = {vector[0]:.7g}", f"cost = {{ {costs} }}"
 
     rates = zip(problem.resources, np.asarray(problem.budget_per_round), strict=True)
-    lines, outcomes = ["[budget_per_round]", *(f"{quoted(name)} = {rate:.7g}" for name, rate in rates)], problem.outcomes
+    lines, outcomes = (
+        ["[budget_per_round]", *(f"{quoted(name)} = {rate:.7g}" for name, rate in rates)],
+        problem.outcomes,
+    )
     for arm, name in enumerate(problem.arms):
         lines += ["", "[[arms]]", f"name = {quoted(name)}"]
         if not isinstance(outcomes, Table):
             lines += fields(np.asarray(outcomes.means())[:, arm])
             continue
-        chances, values = np.asarray(outcomes.chances())[:, arm], np.asarray(outcomes.values)[:, :, arm]
-        listed = (f"  {{ probability = {chances[k]:.7g}, {', '.join(fields(values[:, k]))} }}," for k in range(int(outcomes.counts[arm])))
+        chances, values = (
+            np.asarray(outcomes.chances())[:, arm],
+            np.asarray(outcomes.values)[:, :, arm],
+        )
+        listed = (
+            f"  {{ probability = {chances[k]:.7g}, {', '.join(fields(values[:, k]))} }},"
+            for k in range(int(outcomes.counts[arm]))
+        )
         lines += ["outcomes = [", *listed, "]"]
     return "\n".join(lines) + "\n"

@@ -37,7 +37,9 @@ class Cells:
     faults: dict[int, str] = dataclasses.field(default_factory=dict)  # Of whole rows.
 
 
-def read_cells(source: Path | pd.DataFrame, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Cells:
+def read_cells(
+    source: Path | pd.DataFrame, wanted: Sequence[str], encoding: str | None, sheet: str | None
+) -> Cells:
     """The first wanted column holds names, and the others numbers."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, wanted, "the DataFrame")
@@ -47,7 +49,9 @@ def read_cells(source: Path | pd.DataFrame, wanted: Sequence[str], encoding: str
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, wanted, where, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{where} is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
+        raise InputError(
+            f"{where} is an old .xls workbook, or has a password. Save it as .xlsx or CSV."
+        )
     text = decode(data, where, encoding, wanted)
     del data
     if not text.strip():
@@ -88,10 +92,17 @@ def _from_delimited(text: str, wanted: Sequence[str], where: str) -> Cells:
         width = max(index for index, cell in enumerate(header) if cell.strip()) + 1
         lines, last_line = array.array("l"), rows.line_num
         cells = Cells(where, [[] for _ in indices], lines, delimiter=delimiter, all_text=True)
-        targets = [(column.append, index) for column, index in zip(cells.columns, indices, strict=True)]
+        targets = [
+            (column.append, index) for column, index in zip(cells.columns, indices, strict=True)
+        ]
         for row in rows:
             first_line, last_line = last_line + 1, rows.line_num
-            if len(row) != width or first_line != last_line or not row[indices[0]].strip() or row == header:
+            if (
+                len(row) != width
+                or first_line != last_line
+                or not row[indices[0]].strip()
+                or row == header
+            ):
                 if not "".join(row).strip() or row == header:
                     continue
                 if fault := _row_fault(row, width, delimiter, last_line - first_line):
@@ -143,7 +154,10 @@ def _from_json(text: str, wanted: Sequence[str], where: str) -> Cells:
         if (keys := keys_of.get(names := tuple(record))) is None:
             seen.update(dict.fromkeys(names))
             present = {plain(name) for name in names}
-            keys = keys_of[names] = [names[positions(names, [w], where)[0]] if plain(w) in present else None for w in wanted]
+            keys = keys_of[names] = [
+                names[positions(names, [w], where)[0]] if plain(w) in present else None
+                for w in wanted
+            ]
         lines.append(number)
         cells.columns[0].append(record.get(keys[0]))
         for column, key in zip(cells.columns[1:], keys[1:], strict=True):
@@ -166,7 +180,9 @@ def _from_frame(frame: pd.DataFrame, wanted: Sequence[str], where: str) -> Cells
         else column.astype(object).where(column.notna(), None).to_numpy()
         for index, column in enumerate(chosen)
     ]  # fmt: skip
-    return Cells(where, [column[filled] for column in columns], (np.flatnonzero(filled) + 1).tolist(), "row")
+    return Cells(
+        where, [column[filled] for column in columns], (np.flatnonzero(filled) + 1).tolist(), "row"
+    )
 
 
 def _from_parquet(data: bytes, wanted: Sequence[str], where: str) -> Cells:
@@ -191,22 +207,42 @@ def _from_workbook(data: bytes, wanted: Sequence[str], where: str, sheet: str | 
     try:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError):
-        raise InputError(f"{where} is a zip file, but not a readable .xlsx workbook. Save it as .xlsx or CSV.") from None
+        raise InputError(
+            f"{where} is a zip file, but not a readable .xlsx workbook. Save it as .xlsx or CSV."
+        ) from None
     pages: dict[str, Any] = {page.title: page for page in book.worksheets}
     if sheet is not None and sheet not in pages:
         raise unknown_name("sheet", sheet, pages, where)
     heads = {}
     for title in pages if sheet is None else [sheet]:
-        pages[title].reset_dimensions()  # Some writers record a wrong size, which would cut rows off.
-        heads[title] = list(itertools.islice(pages[title].iter_rows(values_only=True), SEARCHED_ROWS))
+        pages[
+            title
+        ].reset_dimensions()  # Some writers record a wrong size, which would cut rows off.
+        heads[title] = list(
+            itertools.islice(pages[title].iter_rows(values_only=True), SEARCHED_ROWS)
+        )
     fits = {title: best_header(rows, wanted) for title, rows in heads.items()}
-    if len(whole := [title for title, fit in fits.items() if fit[0][0] == len(set(map(plain, wanted)))]) > 1:
-        raise InputError(f"{where}: the sheets {', '.join(whole)} all have these columns. Choose one with --sheet.")
+    if (
+        len(
+            whole := [
+                title for title, fit in fits.items() if fit[0][0] == len(set(map(plain, wanted)))
+            ]
+        )
+        > 1
+    ):
+        raise InputError(
+            f"{where}: the sheets {', '.join(whole)} all have these columns. Choose one with --sheet."
+        )
     title = max(fits, key=lambda title: fits[title][0])
     if not heads[title]:
         raise InputError(f"{where} is empty.")
     start, where = fits[title][1], f"{where}, sheet {title}"
-    return _sheet_cells(itertools.islice(pages[title].iter_rows(), start + 1, None), start + 2, positions(heads[title][start], wanted, where), where)
+    return _sheet_cells(
+        itertools.islice(pages[title].iter_rows(), start + 1, None),
+        start + 2,
+        positions(heads[title][start], wanted, where),
+        where,
+    )
 
 
 def _sheet_cells(rows: Iterable[Any], first_row: int, indices: list[int], where: str) -> Cells:
@@ -217,13 +253,21 @@ def _sheet_cells(rows: Iterable[Any], first_row: int, indices: list[int], where:
             continue
         lines.append(number)
         for position, (column, index) in enumerate(zip(cells.columns, indices, strict=True)):
-            column.append(None if index >= len(row) else row[index].value if position else _as_shown(row[index]))
+            column.append(
+                None
+                if index >= len(row)
+                else row[index].value
+                if position
+                else _as_shown(row[index])
+            )
     return cells
 
 
 def _as_shown(cell: Any) -> Any:
     """A numeric name with the zeros that its format shows: 007, 39.90."""
-    if type(cell.value) not in (int, float) or not (shape := re.fullmatch(r"(0+)(?:\.(0+))?", cell.number_format)):
+    if type(cell.value) not in (int, float) or not (
+        shape := re.fullmatch(r"(0+)(?:\.(0+))?", cell.number_format)
+    ):
         return cell.value
     shown = f"{cell.value:0{len(shape[0])}.{len(shape[2] or '')}f}"
     return shown if float(shown) == cell.value else cell.value  # Rounding must not merge two arms.

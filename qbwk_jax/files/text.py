@@ -20,7 +20,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850")
+_CODE_PAGES = (
+    "cp1252",
+    "cp1251",
+    "cp1250",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+    "mac_roman",
+    "cp850",
+)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -33,21 +47,29 @@ def read_bytes(path: Path) -> bytes:
             if len(data) <= limits.FILE_BYTES:
                 return data
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
     raise InputError(f"{path} is larger than the limit of {limits.FILE_BYTES // 2**30} GiB.")
 
 
-def decode(data: bytes, where: str, encoding: str | None = None, expected: Sequence[str] = ()) -> str:
+def decode(
+    data: bytes, where: str, encoding: str | None = None, expected: Sequence[str] = ()
+) -> str:
     """The text, with every line ending as a line feed. `expected` words help to tell code pages apart."""
     encoding = encoding or _marked(data)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"{where}: unknown encoding '{encoding}'. Try one such as cp1252 or utf-16.") from None
+        raise InputError(
+            f"{where}: unknown encoding '{encoding}'. Try one such as cp1252 or utf-16."
+        ) from None
     except UnicodeError as error:
         if encoding is not None:
             line = data[: getattr(error, "start", 0)].count(b"\n") + 1
-            raise InputError(f"{where}, line {line}: this is not {encoding} text. Give the right --encoding.") from None
+            raise InputError(
+                f"{where}, line {line}: this is not {encoding} text. Give the right --encoding."
+            ) from None
         text = _legacy(data, where, expected)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
@@ -68,8 +90,16 @@ def _marked(data: bytes) -> str | None:
 
 def _legacy(data: bytes, where: str, expected: Sequence[str]) -> str:
     """A code page cannot be known from the bytes, so the guess is always announced."""
-    sample = b"\n".join(line for line in data[:2_000_000].splitlines()[:-1] or [data] if not line.isascii())[:50_000] or data
-    detected = [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES))]
+    sample = (
+        b"\n".join(
+            line for line in data[:2_000_000].splitlines()[:-1] or [data] if not line.isascii()
+        )[:50_000]
+        or data
+    )
+    detected = [
+        match.encoding
+        for match in charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES))
+    ]
     # Western text has accents among plain letters; other scripts come in runs of high bytes.
     western = re.search(rb"[\x80-\xff]{3}", sample) is None
     readings = []

@@ -10,7 +10,9 @@ from typing import Any
 from qbwk_jax.base.errors import InputError, unknown_name
 from qbwk_jax.files.text import decode, read_bytes
 
-_COUNT = re.compile(r"^([ \t]*(?:horizon|seeds)[ \t]*=[ \t]*)(\d{1,3}(?:,\d{3})+)(?=[ \t]*(?:#|$))", re.MULTILINE)
+_COUNT = re.compile(
+    r"^([ \t]*(?:horizon|seeds)[ \t]*=[ \t]*)(\d{1,3}(?:,\d{3})+)(?=[ \t]*(?:#|$))", re.MULTILINE
+)
 _COUNTS = re.compile(r"^[ \t]*horizons[ \t]*=[ \t]*\[[^\]]*\]", re.MULTILINE)
 # In a list, commas group thousands only where a group starts with 0, which TOML would reject.
 _GROUPED = re.compile(r"(?<![\w.])\d{1,3}(?:,\d{3})*,0\d\d(?:,\d{3})*(?![\w.])")
@@ -20,13 +22,17 @@ def read_toml(path: Path, encoding: str | None = None) -> dict[str, Any]:
     """Floats are Decimals, so that a name such as 39.90 keeps its spelling."""
     text = decode(read_bytes(path), str(path), encoding)
     text = _COUNT.sub(lambda match: match[1] + match[2].replace(",", "_"), text)
-    text = _COUNTS.sub(lambda match: _GROUPED.sub(lambda number: number[0].replace(",", "_"), match[0]), text)
+    text = _COUNTS.sub(
+        lambda match: _GROUPED.sub(lambda number: number[0].replace(",", "_"), match[0]), text
+    )
     try:
         return tomllib.loads(text, parse_float=Decimal)
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        raise InputError(f"{path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}.{_hint(line)}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}.{_hint(line)}"
+        ) from None
 
 
 def _hint(line: str) -> str:
@@ -36,10 +42,20 @@ def _hint(line: str) -> str:
         return " It holds a no-break space."
     if re.search(r"\d,\d|\d ?%|= *\.\d", line):
         return " Write numbers in the form 0.25."
-    return " Text needs quotes, and so does a key that is not plain ASCII." if re.search(r"= *[^\W\d]|= *0\d|[^\x00-\x7f]", line) else ""
+    return (
+        " Text needs quotes, and so does a key that is not plain ASCII."
+        if re.search(r"= *[^\W\d]|= *0\d|[^\x00-\x7f]", line)
+        else ""
+    )
 
 
-def table(value: Any, where: str, allowed: Collection[str] | None = None, needed: Collection[str] = (), kind: str = "key") -> Mapping[str, Any]:
+def table(
+    value: Any,
+    where: str,
+    allowed: Collection[str] | None = None,
+    needed: Collection[str] = (),
+    kind: str = "key",
+) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{where} must be a table of keys and values, but it is {value!r}.")
     for key in value:
@@ -57,14 +73,20 @@ def entries(value: Any, where: str) -> list[Any]:
     return list(value)
 
 
-def amount(value: Any, where: str, *, positive: bool = False, most: float = 1e30, hint: str = "") -> float:
+def amount(
+    value: Any, where: str, *, positive: bool = False, most: float = 1e30, hint: str = ""
+) -> float:
     """A number of at least 0, or above 0."""
     if isinstance(value, bool) or not isinstance(value, int | float | Decimal):
         raise InputError(f"{where} must be a number without quotes, but it is {value!r}.")
     number = float(Decimal(value))
     if not (0 < number <= most if positive else 0 <= number <= most):
-        rule = ("above 0" if positive else "at least 0") + (f" and at most {most:g}" if not number <= most else "")
-        raise InputError(f"{where} must be {rule}, but it is {value}.{hint if number > most else ''}")
+        rule = ("above 0" if positive else "at least 0") + (
+            f" and at most {most:g}" if not number <= most else ""
+        )
+        raise InputError(
+            f"{where} must be {rule}, but it is {value}.{hint if number > most else ''}"
+        )
     return number
 
 

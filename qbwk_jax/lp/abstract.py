@@ -63,7 +63,11 @@ class Solver(eqx.Module):
     def _checked(self, reward: Array, cost: Array, budget: Array) -> Program:
         if cost.size == 0 and budget.size == 0:
             cost, budget = cost.reshape(0, reward.size), budget.reshape(0)
-        if not reward.size or (reward.ndim, budget.ndim, cost.shape) != (1, 1, budget.shape + reward.shape):
+        if not reward.size or (reward.ndim, budget.ndim, cost.shape) != (
+            1,
+            1,
+            budget.shape + reward.shape,
+        ):
             raise InputError(
                 "cost must have one row for each budget and one column for each reward, but the "
                 f"shapes are reward {reward.shape}, cost {cost.shape} and budget {budget.shape}."
@@ -91,7 +95,9 @@ def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) ->
     program = jax.tree.map(lambda part: jnp.where(valid, part, 0.0), program)
     point, effort, degenerate = solver._optimise(program, lax.stop_gradient(start), key)
     feasible, lower, upper = lanes(certify)(*lax.stop_gradient((program, point)))
-    point = jax.tree.map(lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point)
+    point = jax.tree.map(
+        lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point
+    )
     status = jnp.where(valid, effort.status, int(Status.INVALID))
     return Solution(
         x=point.x,
@@ -132,7 +138,9 @@ class ApproximateSolver(Solver):
         # An empty budget costs nothing, so its price can cover every column that it shuts out.
         free_price = ratio(reward, vecmat(empty.astype(float), cost)).max(initial=0.0)
         point = Point(jnp.where(useful, x, 0.0), jnp.where(empty, 2 * free_price, prices))
-        return point, effort._replace(status=jnp.where(unbounded, int(Status.UNBOUNDED), effort.status))
+        return point, effort._replace(
+            status=jnp.where(unbounded, int(Status.UNBOUNDED), effort.status)
+        )
 
     def _optimise(
         self, program: Program, start: Point, key: PRNGKeyArray

@@ -21,7 +21,9 @@ def newton_step(program: Program, point: Point, inverse: Float[Array, "columns r
     )
 
 
-def active_sets(program: Program, point: Point) -> tuple[Bool[Array, " columns"], Bool[Array, " rows"]]:
+def active_sets(
+    program: Program, point: Point
+) -> tuple[Bool[Array, " columns"], Bool[Array, " rows"]]:
     """The optimal columns and binding rows near an optimum: of each complementary pair, the larger."""
     reward, cost, budget = program
     value = (reward * point.x).sum()
@@ -38,7 +40,9 @@ def differentiable_point(program: Program, point: Point) -> Point:
 
 
 @differentiable_point.defjvp
-def _point_tangent(primals: tuple[Program, Point], tangents: tuple[Program, Point]) -> tuple[Point, Point]:
+def _point_tangent(
+    primals: tuple[Program, Point], tangents: tuple[Program, Point]
+) -> tuple[Point, Point]:
     (program, fixed), (change, _) = primals, tangents
     point = differentiable_point(program, fixed)
     columns, rows = active_sets(program, fixed)
@@ -57,7 +61,11 @@ def differentiable_value(program: Program, point: Point) -> Float[Array, ""]:
 
 
 @differentiable_value.defjvp
-def _value_tangent(primals: tuple[Program, Point], tangents: tuple[Program, Point]) -> tuple[Array, Array]:
+def _value_tangent(
+    primals: tuple[Program, Point], tangents: tuple[Program, Point]
+) -> tuple[Array, Array]:
     (_, point), (change, _) = primals, tangents
     spare = change.budget - matvec(change.cost, point.x)
-    return differentiable_value(*primals), (change.reward * point.x).sum() + (point.prices * spare).sum()
+    return differentiable_value(*primals), (change.reward * point.x).sum() + (
+        point.prices * spare
+    ).sum()

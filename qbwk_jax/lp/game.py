@@ -91,21 +91,33 @@ class Game(ApproximateSolver):
         def new_game(bracket: _Bracket, accuracy: Scalar, iterations: Array, spent: Sum) -> _State:
             width = bracket.upper - bracket.lower
             accuracy = jnp.minimum(jnp.maximum(jnp.minimum(accuracy, width), finest), 1.0)
-            return _State(bracket, fresh, bracket.lower + width / 2, width, accuracy, iterations, spent)
+            return _State(
+                bracket, fresh, bracket.lower + width / 2, width, accuracy, iterations, spent
+            )
 
         def play(state: _State) -> _State:
             matrix = game_matrix(unit, state.guess)
             before = state.match._replace(spent=state.spent)
-            match = zero_sum.advance(before, matrix, state.accuracy, self.sampler, derive(key, state.iterations))
+            match = zero_sum.advance(
+                before, matrix, state.accuracy, self.sampler, derive(key, state.iterations)
+            )
             strategies = Point(match.columns.history[:-2], match.rows.history[3:])
             bracket = _tighten(unit, state.bracket, strategies)
             iterations = state.iterations + match.iterations - before.iterations
             spent = match.spent.add(certificate)
             decided = bracket.upper - bracket.lower <= 0.75 * state.width
-            exhausted = match.iterations.astype(float) >= zero_sum.steps_needed(shape, state.accuracy)
-            following = new_game(bracket, jnp.where(decided, 1.0, 0.5) * state.accuracy, iterations, spent)
-            ongoing = state._replace(bracket=bracket, match=match, iterations=iterations, spent=spent)
-            return jax.tree.map(lambda a, b: jnp.where(decided | exhausted, a, b), following, ongoing)
+            exhausted = match.iterations.astype(float) >= zero_sum.steps_needed(
+                shape, state.accuracy
+            )
+            following = new_game(
+                bracket, jnp.where(decided, 1.0, 0.5) * state.accuracy, iterations, spent
+            )
+            ongoing = state._replace(
+                bracket=bracket, match=match, iterations=iterations, spent=spent
+            )
+            return jax.tree.map(
+                lambda a, b: jnp.where(decided | exhausted, a, b), following, ongoing
+            )
 
         def unfinished(bracket: _Bracket) -> Array:
             return is_open(program, bracket.lower, bracket.upper, tolerance)
@@ -118,9 +130,13 @@ class Game(ApproximateSolver):
             play,
             new_game(bracket, jnp.ones(()), jnp.int32(0), Sum.zeros(2).add(2 * certificate)),
         )
-        status = jnp.where(unfinished(end.bracket), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
+        status = jnp.where(
+            unfinished(end.bracket), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL)
+        )
         x, prices = end.bracket.point
-        return Point(x * x_unit, prices * price_unit), Effort(status, end.iterations, *end.spent.value)
+        return Point(x * x_unit, prices * price_unit), Effort(
+            status, end.iterations, *end.spent.value
+        )
 
 
 def _unit_program(program: Program) -> tuple[Program, Scalar, Float[Array, " rows"], Scalar]:
@@ -143,7 +159,10 @@ def _tighten(program: Program, bracket: _Bracket, guess: Point) -> _Bracket:
     x = x * ratio(1.0, (matvec(cost, x) / budget).max())
     factor = jnp.where(reward > 0, ratio(reward, vecmat(guess.prices, cost), jnp.inf), 0.0).max()
     prices = guess.prices * jnp.where(jnp.isfinite(factor), factor, 0.0)
-    lower, upper = (reward * x).sum(), jnp.where(jnp.isfinite(factor), (prices * budget).sum(), jnp.inf)
+    lower, upper = (
+        (reward * x).sum(),
+        jnp.where(jnp.isfinite(factor), (prices * budget).sum(), jnp.inf),
+    )
     point = Point(
         jnp.where(lower > bracket.lower, x, bracket.point.x),
         jnp.where(upper < bracket.upper, prices, bracket.point.prices),

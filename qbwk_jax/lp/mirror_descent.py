@@ -76,7 +76,12 @@ class MirrorDescent(ApproximateSolver):
             value = (usage * at.rows).sum()
             columns = origin.columns * jnp.exp(jnp.clip(step * (value - bill), -2, 2))
             rows = origin.rows * jnp.exp(jnp.clip(step * (usage - value), -2, 2))
-            return _Mix(*(_normalised(jnp.maximum(*pair)) for pair in zip((columns, rows), least, strict=True)))
+            return _Mix(
+                *(
+                    _normalised(jnp.maximum(*pair))
+                    for pair in zip((columns, rows), least, strict=True)
+                )
+            )
 
         def iterate(carry: tuple[_Mix, _Mix]) -> tuple[_Mix, _Mix]:
             mix, total = carry
@@ -93,10 +98,14 @@ class MirrorDescent(ApproximateSolver):
             iterations = state.iterations + _BLOCK
             last_gap, mean_gap = last_upper - last_lower, mean_upper - mean_lower
             gap = jnp.minimum(last_gap, mean_gap)
-            overdue = (iterations - state.restarted_at).astype(float) >= _OVERDUE * iterations.astype(float)
+            overdue = (iterations - state.restarted_at).astype(
+                float
+            ) >= _OVERDUE * iterations.astype(float)
             restart = (gap <= state.restart_gap / 4) | overdue
             return state._replace(
-                current=jax.tree.map(lambda a, b: jnp.where(restart & (mean_gap < last_gap), a, b), average, last),
+                current=jax.tree.map(
+                    lambda a, b: jnp.where(restart & (mean_gap < last_gap), a, b), average, last
+                ),
                 total=jax.tree.map(lambda t: jnp.where(restart, 0.0, t), total),
                 restart_gap=jnp.where(restart, gap, state.restart_gap),
                 restarted_at=jnp.where(restart, iterations, state.restarted_at),
@@ -104,15 +113,22 @@ class MirrorDescent(ApproximateSolver):
             )
 
         warm = _Mix(_normalised(start.x * reward), _normalised(start.prices * budget))
-        mix = _Mix(_normalised(jnp.maximum(warm.columns, least.columns)), _normalised(jnp.maximum(warm.rows, least.rows)))
+        mix = _Mix(
+            _normalised(jnp.maximum(warm.columns, least.columns)),
+            _normalised(jnp.maximum(warm.rows, least.rows)),
+        )
         lower, upper = bounds(mix)
         nothing = jax.tree.map(jnp.zeros_like, mix)
         end = lax.while_loop(
-            lambda s: is_open(program, s.lower, s.upper, tolerance) & (s.iterations < self.max_iterations),
+            lambda s: (
+                is_open(program, s.lower, s.upper, tolerance) & (s.iterations < self.max_iterations)
+            ),
             block,
             _State(mix, nothing, mix, lower, upper, upper - lower, jnp.int32(0), jnp.int32(0)),
         )
-        point = Point(ratio(end.best.columns * end.lower, reward), end.best.rows * end.upper / budget)
+        point = Point(
+            ratio(end.best.columns * end.lower, reward), end.best.rows * end.upper / budget
+        )
         unfinished = is_open(program, end.lower, end.upper, tolerance)
         status = jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         passes = 2 + end.iterations.astype(float) * (5 + 4 / _BLOCK)
@@ -138,4 +154,6 @@ def _keep_best(state: _State, mix: _Mix, lower: Scalar, upper: Scalar) -> _State
         jnp.where(lower > state.lower, mix.columns, state.best.columns),
         jnp.where(upper < state.upper, mix.rows, state.best.rows),
     )
-    return state._replace(best=best, lower=jnp.maximum(lower, state.lower), upper=jnp.minimum(upper, state.upper))
+    return state._replace(
+        best=best, lower=jnp.maximum(lower, state.lower), upper=jnp.minimum(upper, state.upper)
+    )

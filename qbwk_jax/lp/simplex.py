@@ -44,7 +44,9 @@ class Simplex(Solver):
     def _optimise(
         self, program: Program, start: Point, key: PRNGKeyArray
     ) -> tuple[Point, Effort, Bool[Array, ""]]:
-        point, inverse, effort, degenerate = lanes(Simplex._optimal_basis)(self, lax.stop_gradient(program))
+        point, inverse, effort, degenerate = lanes(Simplex._optimal_basis)(
+            self, lax.stop_gradient(program)
+        )
         for _ in range(2):
             point = newton_step(program, point, inverse)
         return point, effort, degenerate
@@ -66,7 +68,9 @@ class Simplex(Solver):
         near_zero = 4 * _tolerance(tableau)
         columns = x.size
         own_budget = jnp.concatenate([jnp.full(columns, x.max()), scaled.budget])[tableau.basic]
-        degenerate = (tableau.level <= near_zero * own_budget).any() | (tableau.gain >= -near_zero).any()
+        degenerate = (tableau.level <= near_zero * own_budget).any() | (
+            tableau.gain >= -near_zero
+        ).any()
         return point, inverse, effort, degenerate
 
     def _pivot_to_optimum(self, program: Program) -> tuple[_Tableau, Effort]:
@@ -82,7 +86,9 @@ class Simplex(Solver):
         def improvable(tableau: _Tableau) -> Bool[Array, ""]:
             return tableau.gain.max() > _tolerance(tableau)
 
-        end = lax.while_loop(lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit), _pivot, start)
+        end = lax.while_loop(
+            lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit), _pivot, start
+        )
         status = jnp.where(improvable(end), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         status = jnp.where(end.unbounded, int(Status.UNBOUNDED), status)
         entries = (1 + end.pivots).astype(float) * (rows * columns)
@@ -134,11 +140,15 @@ def _pivot(tableau: _Tableau) -> _Tableau:
     )
 
 
-def _positions(tableau: _Tableau) -> tuple[Bool[Array, "rows columns"], Bool[Array, "rows columns"]]:
+def _positions(
+    tableau: _Tableau,
+) -> tuple[Bool[Array, "rows columns"], Bool[Array, "rows columns"]]:
     """Which tableau row holds each variable, and which tableau column holds each slack."""
     rows, columns = tableau.body.shape
     labels = jnp.arange(columns + rows, dtype=jnp.int32)
-    return tableau.basic[:, None] == labels[None, :columns], labels[columns:, None] == tableau.nonbasic[None]
+    return tableau.basic[:, None] == labels[None, :columns], labels[
+        columns:, None
+    ] == tableau.nonbasic[None]
 
 
 def _point(tableau: _Tableau) -> Point:

@@ -55,7 +55,9 @@ def advance(
         rows, columns, iterations, spent = match
         norm = step * iterations.astype(float)
         row, row_cost = sampler.sample(rows.hint, rows.scores, norm, derive(key, index, 0))
-        column, column_cost = sampler.sample(columns.hint, columns.scores, norm, derive(key, index, 1))
+        column, column_cost = sampler.sample(
+            columns.hint, columns.scores, norm, derive(key, index, 1)
+        )
         return Match(
             _after(rows, row, step * pick(matrix, column)),
             _after(columns, column, -step * pick(matrix.T, row)),
@@ -67,9 +69,13 @@ def advance(
     rows, columns, iterations, spent = lax.fori_loop(jnp.int32(0), length, iterate, match)
     norm = step * iterations.astype(float)
     row_hint, row_cost = sampler.refresh(rows.hint, rows.scores, norm, derive(key, 0, 2))
-    column_hint, column_cost = sampler.refresh(columns.hint, columns.scores, norm, derive(key, 0, 3))
+    column_hint, column_cost = sampler.refresh(
+        columns.hint, columns.scores, norm, derive(key, 0, 3)
+    )
     spent = charge(spent, row_cost, column_cost)
-    return Match(rows._replace(hint=row_hint), columns._replace(hint=column_hint), iterations, spent)
+    return Match(
+        rows._replace(hint=row_hint), columns._replace(hint=column_hint), iterations, spent
+    )
 
 
 def _after(player: Player, drawn: Int[Array, ""], payoffs: Float[Array, " size"]) -> Player:

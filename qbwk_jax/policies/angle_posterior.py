@@ -19,12 +19,18 @@ Grid = Float[Array, " grid"]
 Scalar = Float[Array, ""]
 
 
-def draw(quantiles: Float[Array, "knots *shape"], score: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+def draw(
+    quantiles: Float[Array, "knots *shape"], score: Float[Array, " *shape"]
+) -> Float[Array, " *shape"]:
     """The angle at a standard normal `score`."""
     angle = quantiles[0]
     for knot in range(len(SCORES) - 1):
         along = (score - SCORES[knot]) * (1 / (SCORES[knot + 1] - SCORES[knot]))
-        angle = jnp.where(along > 0, quantiles[knot] + jnp.minimum(along, 1) * (quantiles[knot + 1] - quantiles[knot]), angle)
+        angle = jnp.where(
+            along > 0,
+            quantiles[knot] + jnp.minimum(along, 1) * (quantiles[knot + 1] - quantiles[knot]),
+            angle,
+        )
     return angle
 
 
@@ -41,10 +47,16 @@ def update(
     mode = jnp.arctan2(jnp.sqrt(heads), jnp.sqrt(tails))
     scores = jnp.asarray(np.linspace(-5.5, 5.5, 56), float)
     spread = jnp.broadcast_to(quantiles[:, None], (len(SCORES), scores.size))
-    around_prior = jnp.where(is_first, mode + scores * 0.6 * jax.lax.rsqrt(heads + tails), draw(spread, scores))
+    around_prior = jnp.where(
+        is_first, mode + scores * 0.6 * jax.lax.rsqrt(heads + tails), draw(spread, scores)
+    )
     # Dense within the main lobe, and ever wider through the tails.
-    around_readout = readout + resolution * jnp.asarray(2.5 * np.sinh(np.linspace(-4.5, 4.5, 70)), float)
-    edges = _merge(jnp.concatenate([jnp.zeros(1), around_prior]), jnp.append(around_readout, jnp.pi / 2))
+    around_readout = readout + resolution * jnp.asarray(
+        2.5 * np.sinh(np.linspace(-4.5, 4.5, 70)), float
+    )
+    edges = _merge(
+        jnp.concatenate([jnp.zeros(1), around_prior]), jnp.append(around_readout, jnp.pi / 2)
+    )
     grid, widths = (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1]
     prior = jnp.where(is_first, _beta_density(grid, heads, tails, mode), _density(quantiles, grid))
     mass = (prior + 1e-9) * likelihood(grid) * widths + 1e-30
@@ -55,7 +67,9 @@ def _merge(first: Grid, second: Grid) -> Grid:
     """Two rising grids as one, inside [0, π/2]. Ranks vectorise across seeds, and a sort does not."""
     first, second = jnp.clip(first, 0, jnp.pi / 2), jnp.clip(second, 0, jnp.pi / 2)
     ahead = first[:, None] <= second[None]
-    ranks = jnp.concatenate([jnp.arange(first.size) + (~ahead).sum(axis=1), jnp.arange(second.size) + ahead.sum(axis=0)])
+    ranks = jnp.concatenate(
+        [jnp.arange(first.size) + (~ahead).sum(axis=1), jnp.arange(second.size) + ahead.sum(axis=0)]
+    )
     merged = jnp.zeros(ranks.size).at[ranks].max(jnp.concatenate([first, second]))
     return jax.lax.cummax(merged)
 
@@ -63,7 +77,9 @@ def _merge(first: Grid, second: Grid) -> Grid:
 def _beta_density(grid: Grid, heads: Scalar, tails: Scalar, mode: Scalar) -> Grid:
     """Beta(heads, tails) on sin²θ, near enough to normalised."""
     sine, cosine = (jnp.log(jnp.maximum(f(grid) / f(mode), 1e-20)) for f in (jnp.sin, jnp.cos))
-    return jnp.exp(jnp.minimum((2 * heads - 1) * sine + (2 * tails - 1) * cosine, 10.0)) * jnp.sqrt(heads + tails)
+    return jnp.exp(jnp.minimum((2 * heads - 1) * sine + (2 * tails - 1) * cosine, 10.0)) * jnp.sqrt(
+        heads + tails
+    )
 
 
 def _density(quantiles: Quantiles, grid: Grid) -> Grid:
@@ -72,7 +88,11 @@ def _density(quantiles: Quantiles, grid: Grid) -> Grid:
     slope = ratio(scores[1:] - scores[:-1], high - low)
     score = scores[:-1] + (grid[None] - low) * slope
     inside = (grid[None] >= low) & (grid[None] < high)
-    return jnp.exp(-(jnp.where(inside, score, 0.0).sum(axis=0) ** 2) / 2) * jnp.where(inside, slope, 0.0).sum(axis=0) / 2.5
+    return (
+        jnp.exp(-(jnp.where(inside, score, 0.0).sum(axis=0) ** 2) / 2)
+        * jnp.where(inside, slope, 0.0).sum(axis=0)
+        / 2.5
+    )
 
 
 def _quantiles(edges: Grid, mass: Grid) -> Quantiles:

@@ -26,11 +26,15 @@ class Clairvoyant(Policy):
 
     def init(self, setting: Setting) -> Planner:
         if self.means is None or self.means.shape != (1 + setting.resources, setting.arms):
-            raise InputError("The clairvoyant policy needs this problem's means: use qb.Clairvoyant(problem).")
+            raise InputError(
+                "The clairvoyant policy needs this problem's means: use qb.Clairvoyant(problem)."
+            )
         return Planner.start(setting)
 
     def select(self, state: Planner, key: PRNGKeyArray) -> tuple[Action, Planner]:
-        arm, state = state.choose(self.solver, untied(jnp.asarray(self.means), derive(key, 1)), key, changed=0)
+        arm, state = state.choose(
+            self.solver, untied(jnp.asarray(self.means), derive(key, 1)), key, changed=0
+        )
         return Action(arm), state
 
     def update(self, state: Planner, action: Action, feedback: Feedback) -> Planner:

@@ -8,7 +8,15 @@ from jaxtyping import Array, ArrayLike, Float
 from qbwk_jax.base.arrays import as_float, pick, put
 from qbwk_jax.base.errors import InputError, require, require_positive
 from qbwk_jax.policies.intervals import Bernstein, ClassicalEstimator
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Policy, Setting, by_coordinate, samples
+from qbwk_jax.policies.protocol import (
+    Action,
+    Circuits,
+    Feedback,
+    Policy,
+    Setting,
+    by_coordinate,
+    samples,
+)
 from qbwk_jax.policies.tally import Tally
 from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
 from qbwk_jax.quantum.vectors import vector_estimator
@@ -66,10 +74,14 @@ class IntervalPolicy(Policy):
 
     def _initial_bounds(self, setting: Setting) -> Bounds:
         tally = Tally.empty(setting)
-        hopeful = jnp.broadcast_to(by_coordinate(1.0, 0.0, 1 + setting.resources)[:, None], tally.count.shape)
+        hopeful = jnp.broadcast_to(
+            by_coordinate(1.0, 0.0, 1 + setting.resources)[:, None], tally.count.shape
+        )
         return Bounds(as_float(hopeful), as_float(1 - hopeful), tally)
 
-    def _tighten(self, bounds: Bounds, setting: Setting, action: Action, feedback: Feedback) -> Bounds:
+    def _tighten(
+        self, bounds: Bounds, setting: Setting, action: Action, feedback: Feedback
+    ) -> Bounds:
         """Intersect the played arm's intervals with those that this round gives."""
         values, measured = samples(action, feedback)
         tally = bounds.tally.of(action.arm).add(values, measured)
@@ -94,12 +106,12 @@ class IntervalPolicy(Policy):
 
 def checked_estimator(estimator: object) -> Estimator:
     if not isinstance(estimator, ClassicalEstimator | QuantumEstimator):
-        raise InputError(f"An estimator such as qb.TaperedQAE() or qb.Bernstein() is needed, not {estimator!r}.")
+        raise InputError(
+            f"An estimator such as qb.TaperedQAE() or qb.Bernstein() is needed, not {estimator!r}."
+        )
     return estimator
 
 
 def checked_growth(growth: ArrayLike) -> Scalar:
     require("growth", growth, lambda x: (x > 1) & (x <= 100), "above 1 and at most 100")
     return as_float(growth)
-
-

@@ -37,16 +37,22 @@ def examine(
 
     Only certified bounds are compared, so an inexact solver can delay a finding but not make one up.
     """
-    hopeful, fearful = (equalised(with_time(means, budget)) for means in (bounds.optimistic, bounds.pessimistic))
+    hopeful, fearful = (
+        equalised(with_time(means, budget)) for means in (bounds.optimistic, bounds.pessimistic)
+    )
     rows, arms = hopeful.cost.shape
     labels = jnp.arange(arms + rows, dtype=jnp.int32)
 
-    def solve_next(carry: tuple[Array, Array, Findings, Work]) -> tuple[Array, Array, Findings, Work]:
+    def solve_next(
+        carry: tuple[Array, Array, Findings, Work],
+    ) -> tuple[Array, Array, Findings, Work]:
         index, floor, (found, margin, shares), work = carry
         is_lower, is_arm = index < 0, index < arms
         # The dual of the paper's LP for a row j: maximise (r^U + C^U_j)ᵀx - b.
         bonus = pick(fearful.cost.T, jnp.maximum(index - arms, 0))
-        reward = jnp.where(is_arm, jnp.where(labels[:arms] == index, 0.0, hopeful.reward), hopeful.reward + bonus)
+        reward = jnp.where(
+            is_arm, jnp.where(labels[:arms] == index, 0.0, hopeful.reward), hopeful.reward + bonus
+        )
         needed = wanted & ~(found & (labels == index)).any()
         program = Program(
             jnp.where(needed, jnp.where(is_lower, fearful.reward, reward), 0.0),
@@ -62,8 +68,16 @@ def examine(
             jnp.where(admitted, jnp.minimum(margin, gap), margin),
             jnp.where(is_lower & wanted, point.x, shares),
         )
-        written = jnp.where(is_lower, 2.0 * (rows + 1) * arms, jnp.where(is_arm, 2.0, arms)) * solver.uses_qram
-        return index + 1, jnp.where(is_lower, lower, floor), findings, work.add(effort, needed, written)
+        written = (
+            jnp.where(is_lower, 2.0 * (rows + 1) * arms, jnp.where(is_arm, 2.0, arms))
+            * solver.uses_qram
+        )
+        return (
+            index + 1,
+            jnp.where(is_lower, lower, floor),
+            findings,
+            work.add(effort, needed, written),
+        )
 
     start = (jnp.int32(-1), jnp.zeros(()), findings, work)
     return lax.while_loop(lambda carry: carry[0] < arms + rows, solve_next, start)[2:]

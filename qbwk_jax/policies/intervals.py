@@ -23,31 +23,49 @@ class ClassicalEstimator(eqx.Module):
     """The sample mean, with an interval that misses at no more than a given rate."""
 
     @abc.abstractmethod
-    def radii(self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]) -> tuple[Values, Values]:
+    def radii(
+        self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]
+    ) -> tuple[Values, Values]:
         """How far the interval reaches below and above `mean`. `variance` is None for coins."""
 
-    def estimate(self, oracle: Oracle, queries: int, failure: ArrayLike, key: PRNGKeyArray) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, queries: int, failure: ArrayLike, key: PRNGKeyArray
+    ) -> Estimate:
         """Estimate the mean from `queries` samples."""
         queries = whole_number("queries", queries, 1, limits.HORIZON)
         require_failure(failure)
         totals, block = jnp.cumsum(oracle.probabilities), min(queries, _BLOCK)
 
         def add_block(index: Array, sums: Sum) -> Sum:
-            rows = jnp.searchsorted(totals, uniform(derive(key, index), (block,)) * totals[-1], side="right")
+            rows = jnp.searchsorted(
+                totals, uniform(derive(key, index), (block,)) * totals[-1], side="right"
+            )
             values = jnp.take(oracle.values, rows, axis=0, mode="clip").T
-            values = jnp.where(jnp.broadcast_to(index * block + jnp.arange(block) < queries, values.shape), values, 0.0)
+            values = jnp.where(
+                jnp.broadcast_to(index * block + jnp.arange(block) < queries, values.shape),
+                values,
+                0.0,
+            )
             return sums.add(jnp.stack([values.sum(axis=-1), (values**2).sum(axis=-1)]))
 
-        sums = lax.fori_loop(0, -(-queries // block), add_block, Sum.zeros(2, *oracle.values.shape[1:]))
+        sums = lax.fori_loop(
+            0, -(-queries // block), add_block, Sum.zeros(2, *oracle.values.shape[1:])
+        )
         mean, square = jax.lax.stop_gradient(sums.value) / queries
-        below, above = self.radii(jnp.full_like(mean, queries), mean, square - mean**2, as_float(failure))
-        return Estimate(mean, jnp.maximum(mean - below, 0), jnp.minimum(mean + above, 1), jnp.int32(queries))
+        below, above = self.radii(
+            jnp.full_like(mean, queries), mean, square - mean**2, as_float(failure)
+        )
+        return Estimate(
+            mean, jnp.maximum(mean - below, 0), jnp.minimum(mean + above, 1), jnp.int32(queries)
+        )
 
 
 class Hoeffding(ClassicalEstimator):
     """The paper's radius, √(ln(2/δ) / 2n), which ignores the variance."""
 
-    def radii(self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]) -> tuple[Values, Values]:
+    def radii(
+        self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]
+    ) -> tuple[Values, Values]:
         radius = jnp.sqrt(jnp.log(2 / failure) / (2 * count))
         return radius, radius
 
@@ -60,7 +78,9 @@ class Bernstein(ClassicalEstimator):
     empirical Bernstein bound (Maurer and Pontil, 2009), with a tenth of the failure rate.
     """
 
-    def radii(self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]) -> tuple[Values, Values]:
+    def radii(
+        self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]
+    ) -> tuple[Values, Values]:
         level = jnp.log(2 / (failure if variance is None else 0.9 * failure)) / count
         square, linear = 1 + 8 / 9 * level, 2 / 3 * level * (1 - 2 * mean)
         root = jnp.sqrt(linear**2 + 2 * square * level * jnp.maximum(mean * (1 - mean), 0))

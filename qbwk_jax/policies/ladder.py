@@ -25,14 +25,24 @@ class Ladder(NamedTuple):
     def after(self, length: Lengths) -> Lengths:
         """The run that follows one of `length`."""
         values = (length // self.granule + 1).astype(float) / 2
-        grown = jnp.minimum(jnp.ceil(values * self.growth - 1e-3), _LONGEST / 2 / self.granule.astype(float))
+        grown = jnp.minimum(
+            jnp.ceil(values * self.growth - 1e-3), _LONGEST / 2 / self.granule.astype(float)
+        )
         return jnp.minimum(self.granule * (2 * grown.astype(jnp.int32) - 1), self.longest)
 
     def near(self, count: Lengths) -> Lengths:
         """The longest rung of at most about `count` queries, or the first."""
         base = (self.first // self.granule + 1).astype(float) / 2
-        steps = jnp.floor(jnp.log(jnp.maximum(count, self.first).astype(float) / jnp.maximum(self.first, 1).astype(float)) / jnp.log(self.growth))
-        values = jnp.round(base * jnp.exp(jnp.maximum(steps, 0) * jnp.log(self.growth))).astype(jnp.int32)
+        steps = jnp.floor(
+            jnp.log(
+                jnp.maximum(count, self.first).astype(float)
+                / jnp.maximum(self.first, 1).astype(float)
+            )
+            / jnp.log(self.growth)
+        )
+        values = jnp.round(base * jnp.exp(jnp.maximum(steps, 0) * jnp.log(self.growth))).astype(
+            jnp.int32
+        )
         return jnp.minimum(self.granule * (2 * values - 1), self.longest)
 
 
@@ -49,7 +59,12 @@ def ladder(circuits: Circuits, resources: int, growth: Float[Array, ""]) -> Ladd
         flat = jnp.append(plans.radius[4:] > 0.85 * plans.radius[:-4], jnp.ones(4, bool))
         last = jnp.argmax(usable & flat & (plans.radius <= 2 * plans.radius.min()))
         constant = plans.radius[last] * queries[last].astype(float)
-        return queries[first] * usable.any(), queries[last] * usable.any(), circuits_in_run[first], constant
+        return (
+            queries[first] * usable.any(),
+            queries[last] * usable.any(),
+            circuits_in_run[first],
+            constant,
+        )
 
     plans = jax.vmap(lambda n: circuits.reward.plan(n, circuits.failure))(tried)
     oracles = [rungs(plans, plans.queries, plans.repeats)]

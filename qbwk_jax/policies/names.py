@@ -23,7 +23,10 @@ POLICIES: dict[str, tuple[type[Policy], str]] = {
     "q-ucb": (UCB, "ucb with amplitude estimation; beyond the paper, no proof"),
     "ucb": (UCB, "The optimistic LP on the remaining budget (Agrawal and Devanur)"),
     "q-thompson": (Thompson, "thompson with amplitude estimation; beyond the paper, no proof"),
-    "thompson": (Thompson, "The sampled LP on the remaining budget (Ferreira, Simchi-Levi and Wang)"),
+    "thompson": (
+        Thompson,
+        "The sampled LP on the remaining budget (Ferreira, Simchi-Levi and Wang)",
+    ),
     "clairvoyant": (Clairvoyant, "The LP on the remaining budget, at the true means"),
 }
 QUANTUM_ESTIMATORS = {"tapered": TaperedQAE, "canonical": CanonicalQAE}
@@ -72,10 +75,16 @@ def policy(
         raise unknown_name("estimator", estimator, ESTIMATORS)
     if lp_eps is not None and not lp_eps > 0:
         raise InputError(f"lp_eps must be above 0, but it is {lp_eps}.")
-    quantum = QUANTUM_ESTIMATORS.get(estimator or "", TaperedQAE)(backend=backend, noise=noise, max_run=max_run)
+    quantum = QUANTUM_ESTIMATORS.get(estimator or "", TaperedQAE)(
+        backend=backend, noise=noise, max_run=max_run
+    )
     classical = CLASSICAL_ESTIMATORS.get(estimator or "", Bernstein)()
     build = POLICIES[name][0]
     accepted = inspect.signature(build.__init__).parameters
     sampler = classical if "classical" in accepted else None
-    parts = {"estimator": quantum if is_quantum(name) else sampler, "classical": classical, "solver": solver(lp, lp_eps)}
+    parts = {
+        "estimator": quantum if is_quantum(name) else sampler,
+        "classical": classical,
+        "solver": solver(lp, lp_eps),
+    }
     return build(**{key: part for key, part in parts.items() if key in accepted}, **settings)

@@ -24,9 +24,15 @@ class Work(NamedTuple):
 
     def add(self, effort: Effort, counted: Bool[Array, ""], written: ArrayLike) -> "Work":
         """Count one solve, and the coefficients that were `written` to QRAM for it."""
-        accesses = jnp.where(counted, jnp.stack([effort.queries, effort.qram_writes + written]), 0.0)
+        accesses = jnp.where(
+            counted, jnp.stack([effort.queries, effort.qram_writes + written]), 0.0
+        )
         failed = counted & (effort.status != int(Status.OPTIMAL))
-        return Work(self.solves + counted.astype(jnp.int32), self.unconverged + failed.astype(jnp.int32), self.accesses.add(accesses))
+        return Work(
+            self.solves + counted.astype(jnp.int32),
+            self.unconverged + failed.astype(jnp.int32),
+            self.accesses.add(accesses),
+        )
 
 
 class Planner(NamedTuple):
@@ -39,16 +45,25 @@ class Planner(NamedTuple):
     def start(setting: Setting) -> "Planner":
         point = Point(jnp.zeros(setting.arms), jnp.zeros(1 + setting.resources))
         budget = setting.budget_per_round * setting.horizon.astype(float)
-        return Planner(setting.horizon, budget, point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(2)))
+        return Planner(
+            setting.horizon, budget, point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(2))
+        )
 
     def observe(self, feedback: Feedback) -> "Planner":
-        return self._replace(rounds_left=self.rounds_left - 1, budget_left=jnp.asarray(feedback.budget_left, float))
+        return self._replace(
+            rounds_left=self.rounds_left - 1, budget_left=jnp.asarray(feedback.budget_left, float)
+        )
 
     def program(self, means: Float[Array, "coordinates arms"]) -> Program:
         """The LP of one round at these means, with what is left spread over the rounds left."""
-        return with_time(means, jnp.maximum(self.budget_left, _CRUMB) / jnp.maximum(self.rounds_left, 1).astype(float))
+        return with_time(
+            means,
+            jnp.maximum(self.budget_left, _CRUMB) / jnp.maximum(self.rounds_left, 1).astype(float),
+        )
 
-    def solve(self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1) -> "Planner":
+    def solve(
+        self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1
+    ) -> "Planner":
         """Solve `program`, of whose columns `changed` are new."""
         point, effort = solver.search(program, self.point, key)
         written = (changed + 1.0) * program.budget.size * solver.uses_qram
@@ -59,16 +74,29 @@ class Planner(NamedTuple):
         shares = self.point.x
         return categorical(key, jnp.where(shares.sum() > 0, shares, jnp.asarray(allowed, float)))
 
-    def choose(self, solver: Solver, means: Float[Array, "coordinates arms"], key: PRNGKeyArray, changed: int = 1) -> tuple[Int[Array, ""], "Planner"]:
+    def choose(
+        self,
+        solver: Solver,
+        means: Float[Array, "coordinates arms"],
+        key: PRNGKeyArray,
+        changed: int = 1,
+    ) -> tuple[Int[Array, ""], "Planner"]:
         planner = self.solve(solver, self.program(means), derive(key, 0), changed=changed)
         return planner.draw(key), planner
 
     def report(self) -> dict[str, Array]:
         queries, writes = self.work.accesses.value
-        return {"lp_solves": self.work.solves, "lp_unconverged": self.work.unconverged, "matrix_queries": queries, "qram_writes": writes}
+        return {
+            "lp_solves": self.work.solves,
+            "lp_unconverged": self.work.unconverged,
+            "matrix_queries": queries,
+            "qram_writes": writes,
+        }
 
 
-def untied(means: Float[Array, "coordinates arms"], key: PRNGKeyArray) -> Float[Array, "coordinates arms"]:
+def untied(
+    means: Float[Array, "coordinates arms"], key: PRNGKeyArray
+) -> Float[Array, "coordinates arms"]:
     """Rewards nudged by a few units in the last place, so that the order of arms breaks no tie."""
     nudge = 1 + 2.0**-17 * uniform(key, means.shape[1:])
     return means * jnp.where(jnp.arange(means.shape[0])[:, None] == 0, nudge[None], 1.0)

@@ -28,7 +28,9 @@ class Posterior(eqx.Module):
         """A draw of every mean. A `width` other than 1 scales its spread."""
 
     @abc.abstractmethod
-    def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Posterior": ...
+    def observe(
+        self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]
+    ) -> "Posterior": ...
 
     def _tallied(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> Tally:
         return self.tally.with_arm(arm, self.tally.of(arm).add(values, measured))
@@ -45,17 +47,24 @@ def prior(setting: Setting) -> Posterior:
     if size > _MOST_CORRELATED:
         return Bootstrap(tally, support, None, None)
     scatter = jnp.zeros((size, size, setting.arms))
-    return Bootstrap(tally, support, scatter, jnp.broadcast_to(jnp.eye(size)[:, :, None], scatter.shape))
+    return Bootstrap(
+        tally, support, scatter, jnp.broadcast_to(jnp.eye(size)[:, :, None], scatter.shape)
+    )
 
 
-def gamma(shape: Float[Array, " *shape"], key: PRNGKeyArray, width: ArrayLike = 1.0) -> Float[Array, " *shape"]:
+def gamma(
+    shape: Float[Array, " *shape"], key: PRNGKeyArray, width: ArrayLike = 1.0
+) -> Float[Array, " *shape"]:
     """Gamma draws for shapes of at least 1, as the cube of a normal (Wilson and Hilferty).
 
     The distribution function is off by about 0.01 at shape 1, and by less above. An exact draw
     needs a rejection loop, which would cost more than the round's LP.
     """
     ninth = 1 / (9 * shape)
-    return shape * jnp.maximum(1 - ninth + width * normal(key, shape.shape) * jnp.sqrt(ninth), 0.02) ** 3
+    return (
+        shape
+        * jnp.maximum(1 - ninth + width * normal(key, shape.shape) * jnp.sqrt(ninth), 0.02) ** 3
+    )
 
 
 class Beta(Posterior):
@@ -66,7 +75,9 @@ class Beta(Posterior):
     def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
         successes = jnp.asarray(self.tally.successes)
         heads = gamma(1 + successes.astype(float), derive(key, 0), width)
-        return heads / (heads + gamma(1 + (self.tally.count - successes).astype(float), derive(key, 1), width))
+        return heads / (
+            heads + gamma(1 + (self.tally.count - successes).astype(float), derive(key, 1), width)
+        )
 
     def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Beta":
         return Beta(self._tallied(arm, values, measured))
@@ -80,15 +91,21 @@ class Dirichlet(Posterior):
     counts: Int[Array, "outcomes arms"]
 
     def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
-        weights = jnp.where(listed(self.support), gamma(1 + self.counts.astype(float), key, width), 0.0)
+        weights = jnp.where(
+            listed(self.support), gamma(1 + self.counts.astype(float), key, width), 0.0
+        )
         return (self.support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
 
-    def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Dirichlet":
+    def observe(
+        self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]
+    ) -> "Dirichlet":
         distances = jnp.abs(pick(self.support.values, arm) - values[:, None]).sum(axis=0)
         distances = jnp.where(pick(listed(self.support), arm), distances, jnp.inf)
         matches = distances == distances.min()
         seen = matches & (jnp.cumsum(matches) == 1) & measured.all()
-        counts = self.counts + (seen[:, None] & one_hot(arm, self.counts.shape[1])[None]).astype(jnp.int32)
+        counts = self.counts + (seen[:, None] & one_hot(arm, self.counts.shape[1])[None]).astype(
+            jnp.int32
+        )
         return Dirichlet(self._tallied(arm, values, measured), self.support, counts)
 
 
@@ -114,26 +131,45 @@ class Bootstrap(Posterior):
         shape = count.shape if self.support is None else (1, count.shape[1])
         weights = -jnp.log(uniform(derive(key, 1), (2, *shape)))
         mass = jnp.where(count > 0, gamma(jnp.maximum(count[: shape[0]], 1), derive(key, 2)), 0.0)
-        return jnp.clip((mass * centre + (weights * self._prior_points(derive(key, 3))).sum(axis=0)) / (mass + weights.sum(axis=0)), 0, 1)
+        return jnp.clip(
+            (mass * centre + (weights * self._prior_points(derive(key, 3))).sum(axis=0))
+            / (mass + weights.sum(axis=0)),
+            0,
+            1,
+        )
 
     def _prior_points(self, key: PRNGKeyArray) -> Float[Array, "2 #coordinates #arms"]:
         if self.support is None:
             return jnp.arange(2.0)[:, None, None]
         values, counts = self.support
         rows = (uniform(key, (2, counts.size)) * counts.astype(float)[None]).astype(jnp.int32)
-        flat = jnp.minimum(rows, counts[None] - 1) * counts.size + jnp.arange(counts.size, dtype=jnp.int32)[None]
-        return jnp.take(values.reshape(values.shape[0], -1), flat, axis=1, mode="clip").transpose(1, 0, 2)
+        flat = (
+            jnp.minimum(rows, counts[None] - 1) * counts.size
+            + jnp.arange(counts.size, dtype=jnp.int32)[None]
+        )
+        return jnp.take(values.reshape(values.shape[0], -1), flat, axis=1, mode="clip").transpose(
+            1, 0, 2
+        )
 
-    def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Bootstrap":
+    def observe(
+        self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]
+    ) -> "Bootstrap":
         tally = self._tallied(arm, values, measured)
         if self.scatter is None or self.mixing is None:
             return Bootstrap(tally, self.support, None, None)
         before = self.tally.of(arm)
         count = before.count.astype(float)
         # Welford's update, from the rounds that measured everything.
-        surprise = jnp.where(measured.all(), (values - before.mean) * jnp.sqrt(count / (count + 1)), 0.0)
+        surprise = jnp.where(
+            measured.all(), (values - before.mean) * jnp.sqrt(count / (count + 1)), 0.0
+        )
         scatter = pick(self.scatter, arm) + surprise[:, None] * surprise[None]
-        return Bootstrap(tally, self.support, put(self.scatter, arm, scatter), put(self.mixing, arm, _correlation_root(scatter)))
+        return Bootstrap(
+            tally,
+            self.support,
+            put(self.scatter, arm, scatter),
+            put(self.mixing, arm, _correlation_root(scatter)),
+        )
 
 
 def listed(support: Support) -> Bool[Array, "outcomes arms"]:

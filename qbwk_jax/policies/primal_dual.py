@@ -68,23 +68,37 @@ class PrimalDual(IntervalPolicy):
         rungs = None if circuits is None else ladder(circuits, setting.resources, self.growth)
         runs = None if rungs is None else jnp.full(setting.arms, rungs.first[0])
         untried = jnp.ones(setting.arms, bool)
-        return _State(setting, self._initial_bounds(setting), untried, Sum.zeros(setting.resources), rungs, runs)
+        return _State(
+            setting,
+            self._initial_bounds(setting),
+            untried,
+            Sum.zeros(setting.resources),
+            rungs,
+            runs,
+        )
 
     def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
-        scores = bang_per_buck(state.bounds.optimistic, state.log_weights.value, state.setting.budget_per_round)
+        scores = bang_per_buck(
+            state.bounds.optimistic, state.log_weights.value, state.setting.budget_per_round
+        )
         arm = random_argmax(key, jnp.where(state.untried, jnp.inf, scores))
         return Action(arm, 0 if state.runs is None else pick(state.runs, arm)), state
 
     def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
         setting, arm, runs = state.setting, action.arm, state.runs
         rate = setting.budget_per_round.min(initial=1.0)
-        epsilon = self.step * jnp.sqrt(math.log(1 + setting.resources) / (rate * setting.horizon.astype(float)))
+        epsilon = self.step * jnp.sqrt(
+            math.log(1 + setting.resources) / (rate * setting.horizon.astype(float))
+        )
         excess = pick(state.bounds.optimistic, arm)[1:] * (rate / setting.budget_per_round) - rate
         starting = pick(state.untried, arm)
         log_weights = state.log_weights.add(jnp.where(starting, 0.0, jnp.log1p(epsilon) * excess))
         waiting = jnp.array(False)
         if state.ladder is not None and runs is not None and feedback.estimate is not None:
-            run, ended = jnp.asarray(action.reward_run)[None], finished(feedback.estimate.queries, 1)
+            run, ended = (
+                jnp.asarray(action.reward_run)[None],
+                finished(feedback.estimate.queries, 1),
+            )
             following = jnp.where(run < state.ladder.longest, state.ladder.after(run), 0)
             runs = put(runs, arm, jnp.where(ended, following, run)[0])
             waiting = ((run > 0) & ~ended)[0]
@@ -97,7 +111,9 @@ class PrimalDual(IntervalPolicy):
 
 
 def bang_per_buck(
-    optimistic: Float[Array, "coordinates arms"], log_weights: Float[Array, " resources"], budget: Float[Array, " resources"]
+    optimistic: Float[Array, "coordinates arms"],
+    log_weights: Float[Array, " resources"],
+    budget: Float[Array, " resources"],
 ) -> Float[Array, " arms"]:
     """r^U / (v · C^L) in Algorithm 1, up to a factor that all arms share."""
     top = log_weights.max(initial=0.0)  # Only ratios matter, and the raw weights overflow.

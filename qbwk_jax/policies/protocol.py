@@ -113,7 +113,9 @@ class Policy(eqx.Module):
 def samples(action: Action, feedback: Feedback) -> tuple[Float[Array, " coordinates"], Array]:
     """The outcome as one vector, and which of its coordinates were measured."""
     values = jnp.concatenate([as_float(feedback.reward)[None], as_float(feedback.cost)])
-    return values, by_coordinate(jnp.asarray(action.reward_run) == 0, jnp.asarray(action.cost_run) == 0, values.size)
+    return values, by_coordinate(
+        jnp.asarray(action.reward_run) == 0, jnp.asarray(action.cost_run) == 0, values.size
+    )
 
 
 def by_coordinate(reward: ArrayLike, cost: ArrayLike, coordinates: int) -> Array:

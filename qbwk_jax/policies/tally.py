@@ -32,7 +32,9 @@ class Tally(NamedTuple):
     def with_arm(self, arm: Int[Array, ""], column: "Tally") -> "Tally":
         return jax.tree.map(lambda array, value: put(array, arm, value), self, column)
 
-    def add(self, values: Float[Array, " coordinates"], measured: Bool[Array, " coordinates"]) -> "Tally":
+    def add(
+        self, values: Float[Array, " coordinates"], measured: Bool[Array, " coordinates"]
+    ) -> "Tally":
         values = jnp.where(measured, values, 0.0)
         return Tally(
             self.count + measured.astype(jnp.int32),
@@ -50,4 +52,6 @@ class Tally(NamedTuple):
     def variance(self) -> Float[Array, "coordinates *arms"] | None:
         if self.squares is None:
             return None
-        return jnp.maximum(self.squares.value / jnp.maximum(self.count, 1).astype(float) - self.mean**2, 0.0)
+        return jnp.maximum(
+            self.squares.value / jnp.maximum(self.count, 1).astype(float) - self.mean**2, 0.0
+        )

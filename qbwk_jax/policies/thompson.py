@@ -80,16 +80,24 @@ class Thompson(Policy):
             patience: how many times more a run must tell than as many samples, before the first.
         """
         if estimator is not None and not isinstance(estimator, QuantumEstimator):
-            raise InputError("Thompson sampling takes a quantum estimator, or none: it uses no intervals.")
+            raise InputError(
+                "Thompson sampling takes a quantum estimator, or none: it uses no intervals."
+            )
         require_positive("width", width)
         require_positive("patience", patience)
         self.estimator, self.solver = estimator, checked_solver(solver)
-        self.width, self.growth, self.patience = as_float(width), checked_growth(growth), as_float(patience)
+        self.width, self.growth, self.patience = (
+            as_float(width),
+            checked_growth(growth),
+            as_float(patience),
+        )
 
     def circuits(self, setting: Setting) -> Circuits | None:
         if self.estimator is None:
             return None
-        return Circuits(self.estimator, Coordinatewise(self.estimator) if setting.resources else None)
+        return Circuits(
+            self.estimator, Coordinatewise(self.estimator) if setting.resources else None
+        )
 
     def init(self, setting: Setting) -> _State:
         circuits, coherent = self.circuits(setting), None
@@ -106,7 +114,9 @@ class Thompson(Policy):
     def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
         means, coherent = state.posterior.sample(derive(key, 1), self.width), state.coherent
         if coherent is not None:
-            means = _with_coherent_draws(means, coherent, self.width * normal(derive(key, 2), means.shape))
+            means = _with_coherent_draws(
+                means, coherent, self.width * normal(derive(key, 2), means.shape)
+            )
         arm, planner = state.planner.choose(self.solver, means, key, changed=means.shape[1])
         action = Action(arm) if coherent is None else coherent_action(arm, pick(coherent.runs, arm))
         return action, state._replace(planner=planner)
@@ -117,7 +127,9 @@ class Thompson(Policy):
             tally, run = state.posterior.tally.of(arm), pick(coherent.runs, arm)
             ended = finished(estimate.queries, run.size)
             quantiles = lax.cond(
-                ended.any(), lambda: self._absorb(coherent.quantiles, arm, tally, estimate), lambda: coherent.quantiles
+                ended.any(),
+                lambda: self._absorb(coherent.quantiles, arm, tally, estimate),
+                lambda: coherent.quantiles,
             )
             run = jnp.where(ended, coherent.ladder.after(run), run)
             run = jnp.where(run == 0, self._first_run(coherent, arm, tally), run)
@@ -128,7 +140,9 @@ class Thompson(Policy):
     def report(self, state: _State) -> dict[str, Array]:
         return state.planner.report()
 
-    def _first_run(self, coherent: _Coherent, arm: Int[Array, ""], tally: Tally) -> Int[Array, " oracles"]:
+    def _first_run(
+        self, coherent: _Coherent, arm: Int[Array, ""], tally: Tally
+    ) -> Int[Array, " oracles"]:
         """A run about as long as the samples so far, if it tells more than as many again; else 0."""
         rungs, oracles = coherent.ladder, coherent.runs.shape[0]
         length = rungs.near(tally.count[:oracles])
@@ -137,7 +151,12 @@ class Thompson(Policy):
         if coherent.hull is not None:
             worth = jnp.where(pick(coherent.hull.varies, arm), worth, 0.0)
         intact = 1.0 if self.estimator is None else self.estimator.intact(length // rungs.granule)
-        needed = self.patience * _BREAK_EVEN * rungs.granule.astype(float) ** 2 * by_oracle(worth, oracles)
+        needed = (
+            self.patience
+            * _BREAK_EVEN
+            * rungs.granule.astype(float) ** 2
+            * by_oracle(worth, oracles)
+        )
         pays = length.astype(float) * intact**2 >= needed
         if coherent.hull is not None:
             # A table's posterior needs whole outcomes, so its two oracles switch together.
@@ -145,7 +164,11 @@ class Thompson(Policy):
         return jnp.where(pays, length, 0)
 
     def _absorb(
-        self, quantiles: Float[Array, "knots coordinates arms"], arm: Int[Array, ""], tally: Tally, estimate: Estimate
+        self,
+        quantiles: Float[Array, "knots coordinates arms"],
+        arm: Int[Array, ""],
+        tally: Tally,
+        estimate: Estimate,
     ) -> Float[Array, "knots coordinates arms"]:
         """Take the runs that have just ended into the arm's posteriors."""
         estimator, resources = self.estimator, tally.count.size - 1
@@ -157,13 +180,22 @@ class Thompson(Policy):
             readout = jnp.arctan2(jnp.sqrt(value), jnp.sqrt(1 - value))
             # A float32 mean near 1 cannot name its angle as finely as a very long run could.
             blur = jnp.finfo(value.dtype).eps / jnp.sqrt(1 - value + jnp.finfo(value.dtype).eps)
-            plan = plan._replace(size=jnp.minimum(plan.size, jnp.minimum(1 / blur, 2.0**30).astype(jnp.int32)))
+            plan = plan._replace(
+                size=jnp.minimum(plan.size, jnp.minimum(1 / blur, 2.0**30).astype(jnp.int32))
+            )
             new = angle_posterior.update(
-                old, old[-1] == 0, (heads, tails), lambda grid: estimator.likelihood(readout, grid, plan), readout, 1 / plan.size.astype(float)
+                old,
+                old[-1] == 0,
+                (heads, tails),
+                lambda grid: estimator.likelihood(readout, grid, plan),
+                readout,
+                1 / plan.size.astype(float),
             )
             return jnp.where(queries > 0, new, old)
 
-        updated = jax.vmap(one, (1, 0, 0, 0, 0), 1)(pick(quantiles, arm), *_beta_shapes(tally), estimate.value, estimate.queries // sharing)
+        updated = jax.vmap(one, (1, 0, 0, 0, 0), 1)(
+            pick(quantiles, arm), *_beta_shapes(tally), estimate.value, estimate.queries // sharing
+        )
         return put(quantiles, arm, updated)
 
 

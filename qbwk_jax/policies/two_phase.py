@@ -111,14 +111,26 @@ class TwoPhase(IntervalPolicy):
             lambda: self._end_epoch(state, derive(key, 2)),
             lambda: (state.findings, state.planner.work, state.exploring, state.thresholds),
         )
-        longer = jnp.minimum(jnp.ceil(clock.length.astype(float) * self.growth), 2.0**30).astype(jnp.int32)
-        clock = _Clock(clock.arm, jnp.where(ended, 0, clock.lap), jnp.where(ended, longer, clock.length))
+        longer = jnp.minimum(jnp.ceil(clock.length.astype(float) * self.growth), 2.0**30).astype(
+            jnp.int32
+        )
+        clock = _Clock(
+            clock.arm, jnp.where(ended, 0, clock.lap), jnp.where(ended, longer, clock.length)
+        )
         state = state._replace(
-            findings=findings, exploring=exploring, thresholds=thresholds, clock=clock, planner=state.planner._replace(work=work)
+            findings=findings,
+            exploring=exploring,
+            thresholds=thresholds,
+            clock=clock,
+            planner=state.planner._replace(work=work),
         )
         planner, tight = self._solve_residual(state, derive(key, 0))
-        arm = jnp.where(exploring, clock.arm, planner.draw(key, findings.found[: state.setting.arms]))
-        state = state._replace(planner=planner, tight_rounds=state.tight_rounds + tight.astype(jnp.int32))
+        arm = jnp.where(
+            exploring, clock.arm, planner.draw(key, findings.found[: state.setting.arms])
+        )
+        state = state._replace(
+            planner=planner, tight_rounds=state.tight_rounds + tight.astype(jnp.int32)
+        )
         if state.ladder is None:
             return Action(arm), state
         # Once noise or a cap has stopped the intervals from shrinking, samples tell more.
@@ -132,7 +144,8 @@ class TwoPhase(IntervalPolicy):
             bounds=self._tighten(state.bounds, state.setting, action, feedback),
             planner=state.planner.observe(feedback),
             clock=_Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(jnp.int32), length),
-            explored=state.explored + (state.exploring & one_hot(arm, state.setting.arms)).astype(jnp.int32),
+            explored=state.explored
+            + (state.exploring & one_hot(arm, state.setting.arms)).astype(jnp.int32),
         )
 
     def report(self, state: _State) -> dict[str, Array]:
@@ -147,13 +160,30 @@ class TwoPhase(IntervalPolicy):
 
     def _end_epoch(self, state: _State, key: PRNGKeyArray) -> tuple:
         arms, budget = state.setting.arms, state.setting.budget_per_round
-        findings, work = examine(self.solver, state.bounds, budget, state.findings, state.planner.work, state.exploring, key)
+        findings, work = examine(
+            self.solver,
+            state.bounds,
+            budget,
+            state.findings,
+            state.planner.work,
+            state.exploring,
+            key,
+        )
         optimal, binding = findings.found[:arms], ~findings.found[arms:]
-        scaled = equalised(with_time((state.bounds.optimistic + state.bounds.pessimistic) / 2, budget))
+        scaled = equalised(
+            with_time((state.bounds.optimistic + state.bounds.pessimistic) / 2, budget)
+        )
         sigma = least_singular_value(scaled.cost, binding, optimal)
         chi = jnp.where(optimal, findings.shares, 1.0).min()
-        theta, epsilon = switch_thresholds(findings.margin, sigma, chi, scaled.budget[0], arms, binding.size)
-        thresholds = jnp.stack([theta if self.theta is None else self.theta, epsilon if self.epsilon is None else self.epsilon])
+        theta, epsilon = switch_thresholds(
+            findings.margin, sigma, chi, scaled.budget[0], arms, binding.size
+        )
+        thresholds = jnp.stack(
+            [
+                theta if self.theta is None else self.theta,
+                epsilon if self.epsilon is None else self.epsilon,
+            ]
+        )
         # The paper's loop runs while |I*| + |J'| ≤ d, which would never end.
         exploring = (findings.found.sum() < binding.size) | ~optimal.any()
         return findings, work, exploring, jnp.where(state.exploring, thresholds, state.thresholds)
@@ -172,15 +202,21 @@ class TwoPhase(IntervalPolicy):
         scale = initial.min() / initial
         widths = (bounds.pessimistic - bounds.optimistic)[1:] * scale[1:, None]
         accurate = jnp.where(optimal, widths.max(axis=0, initial=0.0), 0.0).max() <= theta
-        on_course = jnp.where(binding, jnp.abs(first.budget - initial) * scale, 0.0).max() <= epsilon
+        on_course = (
+            jnp.where(binding, jnp.abs(first.budget - initial) * scale, 0.0).max() <= epsilon
+        )
         fill = jnp.where(binding, 1 / first.budget, 0.0) / binding.sum().astype(float)
         tolerance = 1e-5 + (self.solver.eps if isinstance(self.solver, ApproximateSolver) else 0.0)
 
         def attempt(carry: tuple[Planner, Array, Array]) -> tuple[Planner, Array, Array]:
             planner, _, tight = carry
-            reward = jnp.where(optimal, jnp.where(tight, vecmat(fill, first.cost), first.reward), 0.0)
+            reward = jnp.where(
+                optimal, jnp.where(tight, vecmat(fill, first.cost), first.reward), 0.0
+            )
             planner = planner.solve(self.solver, first._replace(reward=reward), key)
-            infeasible = tight & ((fill * matvec(first.cost, planner.point.x)).sum() < 1 - tolerance)
+            infeasible = tight & (
+                (fill * matvec(first.cost, planner.point.x)).sum() < 1 - tolerance
+            )
             return planner, infeasible, tight & ~infeasible
 
         start = (state.planner, ~state.exploring, ~state.exploring & accurate & on_course)

@@ -61,7 +61,9 @@ class UCB(IntervalPolicy):
         return _State(setting, self._initial_bounds(setting), Planner.start(setting), rungs, runs)
 
     def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
-        arm, planner = state.planner.choose(self.solver, untied(state.bounds.optimistic, derive(key, 1)), key)
+        arm, planner = state.planner.choose(
+            self.solver, untied(state.bounds.optimistic, derive(key, 1)), key
+        )
         action = Action(arm) if state.runs is None else coherent_action(arm, pick(state.runs, arm))
         return action, state._replace(planner=planner)
 
@@ -71,20 +73,28 @@ class UCB(IntervalPolicy):
             run = pick(runs, action.arm)
             following = jnp.where(run < state.ladder.longest, state.ladder.after(run), _RETIRED)
             run = jnp.where(finished(feedback.estimate.queries, run.size), following, run)
-            runs = put(runs, action.arm, jnp.where(run == 0, self._first_run(state, state.ladder, action.arm), run))
+            runs = put(
+                runs,
+                action.arm,
+                jnp.where(run == 0, self._first_run(state, state.ladder, action.arm), run),
+            )
         bounds = self._tighten(state.bounds, state.setting, action, feedback)
         return state._replace(bounds=bounds, planner=state.planner.observe(feedback), runs=runs)
 
     def report(self, state: _State) -> dict[str, Array]:
         return state.planner.report()
 
-    def _first_run(self, state: _State, rungs: Ladder, arm: Int[Array, ""]) -> Int[Array, " oracles"]:
+    def _first_run(
+        self, state: _State, rungs: Ladder, arm: Int[Array, ""]
+    ) -> Int[Array, " oracles"]:
         """A run about as long as the samples so far, if it beats as many samples again; else 0."""
         tally, oracles = state.bounds.tally.of(arm), rungs.first.size
         length = rungs.near(tally.count[:oracles])
         per_coordinate = jnp.minimum(jnp.arange(tally.count.size), oracles - 1)
         count = (tally.count + jnp.maximum(length[per_coordinate], 1)).astype(float)
-        below, above = self.classical.radii(count, tally.mean, tally.variance, self._failure(state.setting))
+        below, above = self.classical.radii(
+            count, tally.mean, tally.variance, self._failure(state.setting)
+        )
         angle = (rungs.constant / jnp.maximum(length, 1).astype(float))[per_coordinate]
         coherent = angle * (4 * jnp.sqrt(jnp.maximum(tally.mean * (1 - tally.mean), 0)) + angle)
         pays = by_oracle(below + above - coherent, oracles) > 0

@@ -37,15 +37,25 @@ class Analysis(Relaxation):
     budget_rate: Scalar
 
 
-def with_time(means: Float[Array, "coordinates arms"], budget: Float[Array, " resources"]) -> Program:
+def with_time(
+    means: Float[Array, "coordinates arms"], budget: Float[Array, " resources"]
+) -> Program:
     """The LP of one round, with time as row 0."""
-    return Program(means[0], jnp.concatenate([jnp.ones_like(means[:1]), means[1:]]), jnp.concatenate([jnp.ones(1), budget]))
+    return Program(
+        means[0],
+        jnp.concatenate([jnp.ones_like(means[:1]), means[1:]]),
+        jnp.concatenate([jnp.ones(1), budget]),
+    )
 
 
 def equalised(program: Program) -> Program:
     """The paper's form: every row is scaled by b / budget, to the one budget b = min budget."""
     rate = program.budget.min()
-    return Program(program.reward, program.cost * (rate / program.budget)[:, None], jnp.full_like(program.budget, rate))
+    return Program(
+        program.reward,
+        program.cost * (rate / program.budget)[:, None],
+        jnp.full_like(program.budget, rate),
+    )
 
 
 def gap_program(program: Program, index: Array) -> Program:
@@ -56,7 +66,9 @@ def gap_program(program: Program, index: Array) -> Program:
     return program._replace(reward=jnp.where(index < arms, without_arm, rewarded_use))
 
 
-def least_singular_value(cost: Float[Array, "rows arms"], rows: Bool[Array, " rows"], arms: Bool[Array, " arms"]) -> Scalar:
+def least_singular_value(
+    cost: Float[Array, "rows arms"], rows: Bool[Array, " rows"], arms: Bool[Array, " arms"]
+) -> Scalar:
     """σ of a submatrix."""
     with jax.default_matmul_precision("highest"):
         values = jnp.linalg.svd(jnp.where(rows[:, None] & arms[None], cost, 0.0), compute_uv=False)
@@ -71,14 +83,18 @@ def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
     # Rounding must not charge an optimal arm: 1e-7 a pull is 10 at a horizon of 1e8.
     noise = 8 * jnp.finfo(bill.dtype).eps * bill
     gaps = jnp.where(optimal | (bill - program.reward <= noise), 0.0, bill - program.reward)
-    return Relaxation(solution.value, solution.x, solution.prices, gaps, optimal, binding, solution.degenerate)
+    return Relaxation(
+        solution.value, solution.x, solution.prices, gaps, optimal, binding, solution.degenerate
+    )
 
 
 def _sets(program: Program, solution: Solution, exact: bool) -> tuple[Array, Array]:
     if not exact:
         return active_sets(program, Point(solution.x, solution.prices))
     noise = 32 * jnp.finfo(solution.x.dtype).eps
-    return solution.x > noise * solution.x.max(), matvec(program.cost, solution.x) >= program.budget * (1 - noise)
+    return solution.x > noise * solution.x.max(), matvec(
+        program.cost, solution.x
+    ) >= program.budget * (1 - noise)
 
 
 def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
@@ -89,17 +105,23 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
 @eqx.filter_jit
 def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     optimum, unit = relax(problem, solver), units(problem)
-    scaled = equalised(with_time(problem.outcomes.means() / unit[:, None], finite_budget(problem) / unit[1:]))
+    scaled = equalised(
+        with_time(problem.outcomes.means() / unit[:, None], finite_budget(problem) / unit[1:])
+    )
     (rows, arms), rate = scaled.cost.shape, scaled.budget[0]
     # At most `rows` arms are optimal, so a thousand arms need no thousand LPs.
     leading = lax.top_k(lax.stop_gradient(optimum.shares), min(rows, arms))[1]
     indices = jnp.concatenate([leading, arms + jnp.arange(rows, dtype=jnp.int32)])
-    values = jax.vmap(lambda index: (solver or Simplex()).solve(*gap_program(scaled, index)).value)(indices)
+    values = jax.vmap(lambda index: (solver or Simplex()).solve(*gap_program(scaled, index)).value)(
+        indices
+    )
     counted = jnp.concatenate([optimum.optimal_arms[leading], ~optimum.binding])
     runner_up = jnp.where(counted, values - jnp.where(indices < arms, 0.0, rate), -jnp.inf).max()
     return Analysis(
         **vars(optimum),
-        delta=jnp.where(counted.any(), jnp.maximum(optimum.opt_per_round / unit[0] - runner_up, 0.0), 0.0),
+        delta=jnp.where(
+            counted.any(), jnp.maximum(optimum.opt_per_round / unit[0] - runner_up, 0.0), 0.0
+        ),
         sigma=least_singular_value(scaled.cost, optimum.binding, optimum.optimal_arms),
         chi=jnp.where(optimum.optimal_arms, optimum.shares, optimum.shares.max()).min(),
         budget_rate=rate,

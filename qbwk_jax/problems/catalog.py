@@ -29,7 +29,9 @@ def _pricing(stock: float) -> Problem:
     sold = np.tile([0.0, 1.0], (4, 1))
     names = [f"{price:.2f}" for price in prices]
     chances = np.stack([1 - sales, sales], axis=1)
-    return Problem.table(chances, prices[:, None] * sold, sold[None], [stock], arms=names, resources=["stock"])
+    return Problem.table(
+        chances, prices[:, None] * sold, sold[None], [stock], arms=names, resources=["stock"]
+    )
 
 
 def _poisson(mean: float) -> np.ndarray:
@@ -58,9 +60,14 @@ def _network(demand: Callable[[np.ndarray], np.ndarray]) -> Problem:
 
 _PUBLISHED = "(Ferreira, Simchi-Levi and Wang, 2018)"
 CATALOG = {
-    "three-arms": _coins("Two optimal arms and a wide gap", [0.9, 0.5, 0.2], [[0.8, 0.2, 0.7]], 0.5),
+    "three-arms": _coins(
+        "Two optimal arms and a wide gap", [0.9, 0.5, 0.2], [[0.8, 0.2, 0.7]], 0.5
+    ),
     "complementary": _coins(
-        "Two arms that need each other", [0.9, 0.8, 0.3, 0.2], [[0.9, 0.2, 0.7, 0.6], [0.2, 0.9, 0.7, 0.6]], 0.5
+        "Two arms that need each other",
+        [0.9, 0.8, 0.3, 0.2],
+        [[0.9, 0.2, 0.7, 0.6], [0.2, 0.9, 0.7, 0.6]],
+        0.5,
     ),
     "two-resources": _coins(
         "Three optimal arms and a narrow gap",
@@ -68,16 +75,26 @@ CATALOG = {
         [[0.9, 0.3, 0.5, 0.45, 0.1], [0.3, 0.8, 0.55, 0.45, 0.1]],
         0.45,
     ),
-    "close-rewards": _coins("Rewards 0.01 apart; only time binds", [(50 - i) / 100 for i in range(8)], [[0.2] * 8], 0.8),
-    "rare-rewards": _coins("Rewards of 5% and less", [(50 - 5 * i) / 1000 for i in range(6)], [[0.6] * 6], 0.5),
+    "close-rewards": _coins(
+        "Rewards 0.01 apart; only time binds", [(50 - i) / 100 for i in range(8)], [[0.2] * 8], 0.8
+    ),
+    "rare-rewards": _coins(
+        "Rewards of 5% and less", [(50 - 5 * i) / 1000 for i in range(6)], [[0.6] * 6], 0.5
+    ),
     "pricing": Entry(f"Four prices, scarce stock {_PUBLISHED}", lambda: _pricing(0.25)),
     "pricing-ample": Entry("The same, with twice the stock", lambda: _pricing(0.5)),
     "network-linear": Entry(
         f"Two products share three resources {_PUBLISHED}",
         lambda: _network(lambda p: np.maximum([8, 9] - p * [1.5, 3], 0)),
     ),
-    "network-exponential": Entry("The same, with exponential demand", lambda: _network(lambda p: np.exp(-p * [0.5, 1]) * [5, 9])),
-    "network-logit": Entry("The same, with logit demand", lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum()))),
+    "network-exponential": Entry(
+        "The same, with exponential demand",
+        lambda: _network(lambda p: np.exp(-p * [0.5, 1]) * [5, 9]),
+    ),
+    "network-logit": Entry(
+        "The same, with logit demand",
+        lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum())),
+    ),
 }
 
 
@@ -87,7 +104,9 @@ def from_catalog(name: str) -> Problem:
     return CATALOG[name].build()
 
 
-def random_problem(key: PRNGKeyArray, arms: int, resources: int, budget_per_round: ArrayLike = 0.45) -> Problem:
+def random_problem(
+    key: PRNGKeyArray, arms: int, resources: int, budget_per_round: ArrayLike = 0.45
+) -> Problem:
     """Bernoulli arms whose means are uniform on [0.05, 0.95]."""
     arms = whole_number("arms", arms, 1, limits.ARMS)
     resources = whole_number("resources", resources, 0, limits.RESOURCES)

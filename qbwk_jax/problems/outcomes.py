@@ -63,7 +63,9 @@ class Outcomes(eqx.Module):
         """The parameters that the likelihood of a draw depends on, as a pytree."""
         return ()
 
-    def add_score(self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]) -> object:
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> object:
         """Add d log P(the `seen` part of a draw) / d chances."""
         return score
 
@@ -87,7 +89,9 @@ class Bernoulli(Outcomes):
 
     def marginals(self, arm: Arm) -> Marginals:
         mean = pick(self.mean, arm)
-        return jnp.stack([1 - mean, mean], axis=1), jnp.broadcast_to(jnp.arange(2.0), (mean.size, 2))
+        return jnp.stack([1 - mean, mean], axis=1), jnp.broadcast_to(
+            jnp.arange(2.0), (mean.size, 2)
+        )
 
     @property
     def binary(self) -> bool:
@@ -96,10 +100,14 @@ class Bernoulli(Outcomes):
     def chances(self) -> Means:
         return self.mean
 
-    def add_score(self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]) -> Array:
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> Array:
         mean = pick(self.mean, arm)
         term = jnp.where(seen, ratio(draw.values - mean, mean * (1 - mean)), 0.0)
-        return jnp.asarray(score) + jnp.where(one_hot(arm, self.mean.shape[1])[None], term[:, None], 0.0)
+        return jnp.asarray(score) + jnp.where(
+            one_hot(arm, self.mean.shape[1])[None], term[:, None], 0.0
+        )
 
 
 class Table(Outcomes):
@@ -110,7 +118,9 @@ class Table(Outcomes):
     counts: Int[Array, " arms"]
 
     def chances(self) -> Float[Array, "outcomes arms"]:
-        listed = jnp.arange(self.probabilities.shape[0], dtype=jnp.int32)[:, None] < self.counts[None]
+        listed = (
+            jnp.arange(self.probabilities.shape[0], dtype=jnp.int32)[:, None] < self.counts[None]
+        )
         weights = jnp.where(listed, self.probabilities, 0.0)
         return weights / weights.sum(axis=0, keepdims=True)
 
@@ -145,7 +155,9 @@ class Table(Outcomes):
     def support(self) -> Support:
         return Support(self.values, self.counts)
 
-    def add_score(self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]) -> Array:
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> Array:
         # Every drawn row counts, so the scores of an arm's rows can be centred as one.
         term = jnp.where(seen.any(), 1 / self.chances()[draw.row, arm], 0.0)
         return jnp.asarray(score).at[draw.row, arm].add(term)
@@ -203,7 +215,9 @@ class Mixed(Outcomes):
         return jnp.where(self.tabulated[None], self.table.means(), self.coins.means())
 
     def covariance(self) -> Float[Array, "coordinates coordinates arms"]:
-        return jnp.where(self.tabulated[None, None], self.table.covariance(), self.coins.covariance())
+        return jnp.where(
+            self.tabulated[None, None], self.table.covariance(), self.coins.covariance()
+        )
 
     def largest(self) -> Float[Array, " coordinates"]:
         # A coin that never lands must not widen a table's small range.
@@ -225,10 +239,14 @@ class Mixed(Outcomes):
     def chances(self) -> tuple[Array, Array]:
         return self.coins.chances(), self.table.chances()
 
-    def add_score(self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]) -> tuple[Array, Array]:
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> tuple[Array, Array]:
         coins, table = jax.tree.leaves(score)
         listed = pick(self.tabulated, arm)
-        return self.coins.add_score(coins, arm, draw, seen & ~listed), self.table.add_score(table, arm, draw, seen & listed)
+        return self.coins.add_score(coins, arm, draw, seen & ~listed), self.table.add_score(
+            table, arm, draw, seen & listed
+        )
 
 
 class Tilted(Outcomes):
@@ -265,7 +283,11 @@ class Tilted(Outcomes):
     def chances(self) -> Means:
         return self.tilt
 
-    def add_score(self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]) -> Array:
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> Array:
         centred = draw.values - pick(self.base.means(), arm)
         term = jnp.where(seen.any(), centred / (1 + (pick(self.tilt, arm) * centred).sum()), 0.0)
-        return jnp.asarray(score) + jnp.where(one_hot(arm, self.tilt.shape[1])[None], term[:, None], 0.0)
+        return jnp.asarray(score) + jnp.where(
+            one_hot(arm, self.tilt.shape[1])[None], term[:, None], 0.0
+        )

@@ -76,13 +76,17 @@ class Problem(eqx.Module):
         """Joint outcomes: `probabilities[arm][k]`, `reward[arm][k]` and `cost[resource][arm][k]`."""
         values, chances = _stack(reward, cost, ndim=2), _numbers("probabilities", probabilities)
         if chances.shape != values.shape[1:]:
-            raise InputError(f"probabilities has the shape {chances.shape}, but reward has {values.shape[1:]}.")
+            raise InputError(
+                f"probabilities has the shape {chances.shape}, but reward has {values.shape[1:]}."
+            )
         whole_number("The number of outcomes of an arm", chances.shape[1], 1, limits.OUTCOMES)
         require_distribution("probabilities", chances)
         require_non_negative("reward", values[0])
         require_non_negative("cost", values[1:])
         counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
-        return assemble(Table(chances.T, values.transpose(0, 2, 1), counts), budget_per_round, arms, resources)
+        return assemble(
+            Table(chances.T, values.transpose(0, 2, 1), counts), budget_per_round, arms, resources
+        )
 
     @staticmethod
     def log(
@@ -103,14 +107,24 @@ class Problem(eqx.Module):
         if index.shape != rows.shape[:1]:
             raise InputError(f"arm has {index.size} rows, but reward has {len(rows)}.")
         whole_number("The number of rows", len(rows), 1, limits.LOG_ROWS)
-        require("arm", index, lambda x: (x >= 0) & (x < limits.ARMS) & (x % 1 == 0), f"an index below {limits.ARMS:,}")
+        require(
+            "arm",
+            index,
+            lambda x: (x >= 0) & (x < limits.ARMS) & (x % 1 == 0),
+            f"an index below {limits.ARMS:,}",
+        )
         require_non_negative("reward", rows[:, 0])
         require_non_negative("cost", rows[:, 1:].T)
         counts = np.bincount(index.astype(int), minlength=len(arms or ()))
         require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
         rows, starts = rows[np.argsort(index, kind="stable")], np.cumsum(counts) - counts
         groups = np.split(rows, starts[1:])
-        moments = [np.atleast_2d(np.cov(group, rowvar=False, bias=True)) if len(group) > 1 else np.zeros((rows.shape[1],) * 2) for group in groups]
+        moments = [
+            np.atleast_2d(np.cov(group, rowvar=False, bias=True))
+            if len(group) > 1
+            else np.zeros((rows.shape[1],) * 2)
+            for group in groups
+        ]
         outcomes = Log(
             as_float(rows),
             jnp.asarray(starts, jnp.int32),
@@ -160,7 +174,9 @@ def anonymous(problem: Problem) -> Problem:
     return dataclasses.replace(problem, labels=Labels())
 
 
-def assemble(outcomes: Outcomes, budget_per_round: Numbers, arms: Names, resources: Names) -> Problem:
+def assemble(
+    outcomes: Outcomes, budget_per_round: Numbers, arms: Names, resources: Names
+) -> Problem:
     coordinates, count = eqx.filter_eval_shape(outcomes.means).shape
     whole_number("The number of arms", count, 1, limits.ARMS)
     whole_number("The number of resources", coordinates - 1, 0, limits.RESOURCES)
@@ -170,7 +186,9 @@ def assemble(outcomes: Outcomes, budget_per_round: Numbers, arms: Names, resourc
     require("budget_per_round", budget, lambda x: x > 0, "above 0")
     labels = Labels(_names("arm", arms, count), _names("resource", resources, coordinates - 1))
     if "time" in labels.resources:
-        raise InputError("The name 'time' stands for the horizon itself. Give the resource another, such as 'seconds'.")
+        raise InputError(
+            "The name 'time' stands for the horizon itself. Give the resource another, such as 'seconds'."
+        )
     return Problem(outcomes, budget, labels)
 
 
@@ -197,10 +215,14 @@ def _stack(reward: Numbers, cost: Numbers, ndim: int, module: Any = jnp) -> Any:
     """The reward and the costs as coordinates along a first axis."""
     rewards, costs = _numbers("reward", reward, module), _numbers("cost", cost, module)
     if rewards.ndim != ndim or rewards.size == 0:
-        raise InputError(f"reward must be a non-empty array of rank {ndim}, but its shape is {rewards.shape}.")
+        raise InputError(
+            f"reward must be a non-empty array of rank {ndim}, but its shape is {rewards.shape}."
+        )
     if costs.size and costs.shape[1:] != rewards.shape:
         raise InputError(
             f"cost must hold one array of reward's shape {rewards.shape} for each resource, "
             f"but its shape is {costs.shape}."
         )
-    return module.concatenate([rewards[None], costs.reshape(costs.size // rewards.size, *rewards.shape)])
+    return module.concatenate(
+        [rewards[None], costs.reshape(costs.size // rewards.size, *rewards.shape)]
+    )

@@ -36,11 +36,15 @@ def switch_thresholds(
 ) -> tuple[Scalar, Scalar]:
     """θ and ε, within which Algorithm 2 takes its second residual LP."""
     margin, spread = jnp.minimum(chi, delta), jnp.minimum(1.0, sigma)
-    theta = jnp.minimum(spread**2 * margin / (12 * min(arms, rows) ** 2), delta / 5 / (2 + 1 / rate) ** 2)
+    theta = jnp.minimum(
+        spread**2 * margin / (12 * min(arms, rows) ** 2), delta / 5 / (2 + 1 / rate) ** 2
+    )
     return theta, spread * margin * rate / (5 * rows**1.5)
 
 
-def theorem_bounds(problem: Problem, horizon: ArrayLike, solver: Solver | None = None) -> TheoremBounds:
+def theorem_bounds(
+    problem: Problem, horizon: ArrayLike, solver: Solver | None = None
+) -> TheoremBounds:
     """Evaluate the theorems for a problem and a horizon. Differentiable."""
     require("horizon", horizon, lambda x: x >= 1, "at least 1")
     analysis, unit, rounds = analyze(problem, solver), units(problem)[0], as_float(horizon)
@@ -51,17 +55,24 @@ def theorem_bounds(problem: Problem, horizon: ArrayLike, solver: Solver | None =
     opt, budget = analysis.opt_per_round / unit * rounds, rate * rounds
     leading = opt * jnp.sqrt(arms * log_dt / budget)
     factor = 1 + jnp.sqrt(ratio(budget, opt, jnp.inf))
-    allowed = [sigma * chi * log_t**2 / (40 * min(arms, rows) ** 1.5), 2 * rate * theta * margin * log_t**2 / 405, delta / 4]
+    allowed = [
+        sigma * chi * log_t**2 / (40 * min(arms, rows) ** 1.5),
+        2 * rate * theta * margin * log_t**2 / 405,
+        delta / 4,
+    ]
     strain = 2 + 1 / rate
     return TheoremBounds(
         theta=theta,
         epsilon=epsilon,
         lp_eps=jnp.stack(allowed).min(),
         primal_dual_quantum=unit * leading,
-        primal_dual_classical=unit * jnp.where(opt > 0, leading * jnp.where(opt > 0, factor, 0.0), 0.0),
+        primal_dual_classical=unit
+        * jnp.where(opt > 0, leading * jnp.where(opt > 0, factor, 0.0), 0.0),
         primal_dual_factor=factor,
         primal_dual_startup=unit * arms * log_dt * log_t,
         phase_one_quantum=ratio(unit * strain * arms * rows**0.5 * log_t, rate * delta, jnp.inf),
         phase_one_classical=ratio(unit * strain**2 * arms * rows * log_t, rate * delta**2, jnp.inf),
-        phase_two=ratio(unit * float(rows) ** 4, (rate * margin * jnp.minimum(1.0, sigma)) ** 2, jnp.inf),
+        phase_two=ratio(
+            unit * float(rows) ** 4, (rate * margin * jnp.minimum(1.0, sigma)) ** 2, jnp.inf
+        ),
     )

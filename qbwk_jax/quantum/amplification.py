@@ -12,7 +12,9 @@ Scalar = Float[Array, ""]
 _GROWTH = 6 / 5  # Boyer, Brassard, Høyer and Tapp (1998).
 
 
-def success_probability(chance: Scalar, iterates: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+def success_probability(
+    chance: Scalar, iterates: Float[Array, " *shape"]
+) -> Float[Array, " *shape"]:
     """The chance of a good outcome after some Grover iterates, from `chance` with none."""
     return jnp.sin((2 * iterates + 1) * jnp.arcsin(jnp.sqrt(jnp.clip(chance, 0, 1)))) ** 2
 
@@ -52,7 +54,9 @@ def find_maximum(scores: Float[Array, " size"], key: PRNGKeyArray) -> tuple[Scal
         count, threshold, spent = carry
         above = (scores > threshold).astype(float)
         search = amplify(above.mean(), least, patience, derive(key, count))
-        threshold = jnp.where(search.found, scores[categorical(derive(key, count, 1), above)], threshold)
+        threshold = jnp.where(
+            search.found, scores[categorical(derive(key, count, 1), above)], threshold
+        )
         return count + 1, threshold, Search(search.found, spent.preparations + search.preparations)
 
     start = (jnp.int32(0), jnp.full((), -jnp.inf), Search(jnp.array(True), jnp.zeros(())))

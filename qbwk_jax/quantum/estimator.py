@@ -107,7 +107,9 @@ class QuantumEstimator(eqx.Module):
         if oracle.values.ndim != 1:
             raise InputError("This oracle has vector values: use quantum.Coordinatewise.")
         queries, failure = checked_request(queries, failure)
-        return _estimate(self, oracle, queries, failure, key, self.register(queries, oracle.probabilities.size))
+        return _estimate(
+            self, oracle, queries, failure, key, self.register(queries, oracle.probabilities.size)
+        )
 
     def register(self, most_queries: ArrayLike, outcomes: int) -> int | None:
         """The size of the phase register that the statevector back end must allocate."""
@@ -115,7 +117,9 @@ class QuantumEstimator(eqx.Module):
             return None
         known = concrete(most_queries)
         if known is None:
-            raise InputError("The statevector back end needs a horizon or query count that is not traced.")
+            raise InputError(
+                "The statevector back end needs a horizon or query count that is not traced."
+            )
         cap = None if self.max_run is None else concrete(self.max_run)
         longest = int(known) if cap is None else min(int(known), int(cap))
         register = 2 ** math.ceil(math.log2((longest + 1) // 2))
@@ -127,7 +131,9 @@ class QuantumEstimator(eqx.Module):
     ) -> tuple[Estimate, Scalar]:
         """Carry out `plan`. Also gives the score: d log P(this outcome) / d mean."""
         read = self._with_noise(self._reader(oracle, plan, register), plan)
-        angle, score = median_of_runs(read, plan.repeats, key) if self._repeats_runs() else read(key)
+        angle, score = (
+            median_of_runs(read, plan.repeats, key) if self._repeats_runs() else read(key)
+        )
         slack = 4 * jnp.finfo(angle.dtype).eps  # For the rounding of θ and of sin².
         lower = jnp.maximum(angle * (1 - slack) - plan.radius, 0.0)
         upper = jnp.minimum(angle * (1 + slack) + plan.radius, jnp.pi / 2)
@@ -139,7 +145,9 @@ class QuantumEstimator(eqx.Module):
         )
         return estimate, ratio(score, 2 * jnp.sqrt(oracle.mean * (1 - oracle.mean)))
 
-    def likelihood(self, readout: Scalar, angles: Float[Array, " grid"], plan: Plan) -> Float[Array, " grid"]:
+    def likelihood(
+        self, readout: Scalar, angles: Float[Array, " grid"], plan: Plan
+    ) -> Float[Array, " grid"]:
         """The density of one run's folded readout at each true angle, noise included."""
         images = jnp.stack([readout - angles, readout + angles, readout + angles - jnp.pi])
         intact = self.intact(2 * plan.size - 1)
@@ -198,7 +206,9 @@ def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     return jnp.abs(angle - jnp.pi * jnp.round(angle / jnp.pi))
 
 
-def median_of_runs(read: Reader, repeats: Int[Array, ""], key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
+def median_of_runs(
+    read: Reader, repeats: Int[Array, ""], key: PRNGKeyArray
+) -> tuple[Scalar, Scalar]:
     """The median of an odd number of readouts, and the sum of their scores."""
     slots = jnp.arange(MOST_REPEATS, dtype=jnp.int32)
 
@@ -226,4 +236,6 @@ def _estimate(
     measure = type(estimator).measure
     # A drawn readout has no pathwise derivative.
     oracle = lax.stop_gradient(oracle)
-    return (lanes(measure) if register is None else measure)(estimator, oracle, plan, key, register)[0]
+    return (lanes(measure) if register is None else measure)(
+        estimator, oracle, plan, key, register
+    )[0]

@@ -66,7 +66,9 @@ def _log_slope(step: Scalar, fraction: Scalar) -> Scalar:
     """d ln sinc²(step - fraction) / d fraction."""
     distance = step - fraction
     near = jnp.abs(distance) < 0.01
-    far = 2 * jnp.pi / jnp.tan(jnp.pi * jnp.where(near, 0.5, fraction)) + 2 / jnp.where(near, 1.0, distance)
+    far = 2 * jnp.pi / jnp.tan(jnp.pi * jnp.where(near, 0.5, fraction)) + 2 / jnp.where(
+        near, 1.0, distance
+    )
     return jnp.where(near, 2 * jnp.pi**2 / 3 * distance, far)
 
 

@@ -46,7 +46,9 @@ class GibbsSampler(eqx.Module):
     def init(self, size: int) -> Hint:
         return Hint(jnp.ones(size), jnp.log(jnp.full((), float(size))))
 
-    def refresh(self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray) -> tuple[Hint, Cost]:
+    def refresh(
+        self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray
+    ) -> tuple[Hint, Cost]:
         return hint, Cost(jnp.zeros(()), jnp.zeros(()))
 
     @abc.abstractmethod
@@ -88,15 +90,21 @@ class HintedGibbs(GibbsSampler):
         index, preparations = _reject(scores, hint.ceiling, key)
         return index, Cost(preparations * (1 + norm), jnp.ones(()))
 
-    def refresh(self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray) -> tuple[Hint, Cost]:
+    def refresh(
+        self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray
+    ) -> tuple[Hint, Cost]:
         keys = jax.vmap(lambda index: derive(key, index))(jnp.arange(_HINT_SAMPLES))
         indices, preparations = jax.vmap(lambda k: _reject(scores, hint.ceiling, k))(keys)
-        counts = jnp.sum(indices[:, None] == jnp.arange(scores.size, dtype=jnp.int32)[None], 0, float)
+        counts = jnp.sum(
+            indices[:, None] == jnp.arange(scores.size, dtype=jnp.int32)[None], 0, float
+        )
         log_total, estimating = _estimate_log_total(hint, scores, derive(key, 0, 1))
         share = jnp.minimum((counts + _HINT_PADDING) * 2 / _HINT_SAMPLES, 1.0)
         # One unit for the drift until the next refresh, and a half for the estimate's error.
         ceiling = log_total + jnp.log(share) + 1.5
-        cost = Cost((preparations.sum() + estimating) * (1 + norm), jnp.sum(counts > 0, dtype=float))
+        cost = Cost(
+            (preparations.sum() + estimating) * (1 + norm), jnp.sum(counts > 0, dtype=float)
+        )
         return Hint(ceiling, log_total), cost
 
 

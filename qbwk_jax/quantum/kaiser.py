@@ -39,7 +39,9 @@ def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def taper_for(failure: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     """The least β whose interval misses at no more than the rate `failure`."""
     tapers, _, log_odds = _tables()
-    return jnp.interp(-jnp.log(failure), log_odds.astype(failure.dtype), tapers.astype(failure.dtype))
+    return jnp.interp(
+        -jnp.log(failure), log_odds.astype(failure.dtype), tapers.astype(failure.dtype)
+    )
 
 
 def half_width(taper: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -90,7 +92,9 @@ def sample(taper: Scalar, key: PRNGKeyArray) -> Scalar:
         count = carry[0]
         coins, gaussian = uniform(derive(key, count), (3,)), normal(derive(key, count, 1))
         in_tail = coins[0] * (lobe_mass + tail_mass) < tail_mass
-        error = jnp.where(in_tail, jnp.sign(gaussian) * zero / coins[1], gaussian * lax.rsqrt(2 * curvature))
+        error = jnp.where(
+            in_tail, jnp.sign(gaussian) * zero / coins[1], gaussian * lax.rsqrt(2 * curvature)
+        )
         tail = jnp.where(jnp.abs(error) >= zero, (zero / (jnp.pi * peak * error)) ** 2, 0.0)
         envelope = jnp.exp(-curvature * error**2) + tail
         return count + 1, coins[2] * envelope >= (transform(error, taper) / peak) ** 2, error

@@ -29,7 +29,9 @@ def grover_iterate(oracle: Oracle, state: State) -> State:
     return -oracle.apply(unloaded.at[0, 0].multiply(-1))
 
 
-def grover_powers(oracle: Oracle, size: ArrayLike, register: int) -> Float[Array, "register 2 outcomes"]:
+def grover_powers(
+    oracle: Oracle, size: ArrayLike, register: int
+) -> Float[Array, "register 2 outcomes"]:
     """Q^k A|0⟩ for each register value k < size: what the controlled powers of Q leave."""
     require_fits(register, oracle.probabilities.size)
     start = oracle.apply(jnp.zeros((2, oracle.probabilities.size)).at[0, 0].set(1.0))

@@ -38,7 +38,11 @@ class TaperedQAE(QuantumEstimator):
         allowed = jnp.where(repeats == 1, failure, product / (2 + 2 * jnp.sqrt(1 - product)))
         length = self.longest_run(queries // repeats, allowed / 2)
         size = jnp.maximum((length + 1) // 2, 1)
-        lost = 0.0 if self.noise is None else -jnp.expm1((2 * size - 1).astype(float) * jnp.log1p(-self.noise))
+        lost = (
+            0.0
+            if self.noise is None
+            else -jnp.expm1((2 * size - 1).astype(float) * jnp.log1p(-self.noise))
+        )
         taper = kaiser.taper_for(jnp.maximum(allowed - lost, allowed / 2))
         radius = jnp.where(length > 0, kaiser.half_width(taper) / size.astype(float), jnp.inf)
         best = jnp.argmin(radius)

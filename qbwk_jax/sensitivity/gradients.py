@@ -92,15 +92,31 @@ def regret_gradient(
     for part in parts:
         if part not in PARTS:
             raise unknown_name("part", part, PARTS)
-    job, request = _checked(problem, policy, horizon, whole_number("seeds", seeds, 2, limits.SEEDS), method, step, charge)
+    job, request = _checked(
+        problem,
+        policy,
+        horizon,
+        whole_number("seeds", seeds, 2, limits.SEEDS),
+        method,
+        step,
+        charge,
+    )
     (regret, regret_se), mean, error = _gradient_with_errors(job, typed(key), request, tuple(parts))
     named = [dataclasses.replace(tree.problem, labels=problem.labels) for tree in (mean, error)]
-    methods = {part: _method(job, request) if part == "probabilities" else "smoothing" for part in parts}
+    methods = {
+        part: _method(job, request) if part == "probabilities" else "smoothing" for part in parts
+    }
     return Gradient(regret, regret_se, named[0], named[1], mean.policy, error.policy, methods)
 
 
 def _checked(
-    problem: Problem, policy: Policy, horizon: ArrayLike, seeds: int, method: str, step: float | None, charge: str
+    problem: Problem,
+    policy: Policy,
+    horizon: ArrayLike,
+    seeds: int,
+    method: str,
+    step: float | None,
+    charge: str,
 ) -> tuple[Job, _Request]:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
@@ -119,7 +135,10 @@ def _method(job: Job, request: _Request) -> str:
 
 def _names(job: Job) -> list[tuple[str, ...]]:
     """The path of attribute names to each leaf of the job."""
-    return [tuple(str(getattr(entry, "name", "")) for entry in path) for path, _ in jax.tree.leaves_with_path(job)]
+    return [
+        tuple(str(getattr(entry, "name", "")) for entry in path)
+        for path, _ in jax.tree.leaves_with_path(job)
+    ]
 
 
 def _part(job: Job, path: tuple[str, ...]) -> str:
@@ -152,30 +171,55 @@ def _interval(job: Job, path: tuple[str, ...], leaf: Array, step: Scalar) -> tup
     return jnp.maximum(leaf - reach, 0), jnp.minimum(leaf + reach, 1)
 
 
-def _samples(job: Job, key: PRNGKeyArray, request: _Request, chosen: list[int]) -> tuple[Array, dict[int, Array]]:
+def _samples(
+    job: Job, key: PRNGKeyArray, request: _Request, chosen: list[int]
+) -> tuple[Array, dict[int, Array]]:
     """Each seed's regret, and its estimate of the gradient in each chosen leaf."""
     (leaves, structure), paths = jax.tree.flatten(job), _names(job)
     keys = jax.vmap(lambda index: seed_key(key, index))(jnp.arange(request.seeds))
-    if isinstance(job.problem.outcomes, Log) and any(_part(job, paths[i]) == "values" for i in chosen):
-        raise InputError("A log's rows have no probabilities to differentiate in. `qbwk sensitivity` reweights them.")
-    scored = [i for i in chosen if _part(job, paths[i]) == "probabilities" and _method(job, request) == "score"]
+    if isinstance(job.problem.outcomes, Log) and any(
+        _part(job, paths[i]) == "values" for i in chosen
+    ):
+        raise InputError(
+            "A log's rows have no probabilities to differentiate in. `qbwk sensitivity` reweights them."
+        )
+    scored = [
+        i
+        for i in chosen
+        if _part(job, paths[i]) == "probabilities" and _method(job, request) == "score"
+    ]
     smoothed = [i for i in chosen if i not in scored]
     gradients: dict[int, Array] = {}
     if scored:
-        wanted = jax.tree.unflatten(structure, [i in scored for i in range(len(leaves))]).problem.outcomes
+        wanted = jax.tree.unflatten(
+            structure, [i in scored for i in range(len(leaves))]
+        ).problem.outcomes
         regrets, slopes = score_samples(job, keys, wanted)
         gradients.update(zip(scored, jax.tree.leaves(slopes), strict=True))
     else:
         regrets = jax.vmap(functools.partial(regret_of, job))(keys)
     if smoothed:
-        step = jnp.minimum(2 / jnp.sqrt(job.horizon.astype(float)), 0.1) if request.step is None else jnp.asarray(request.step)
-        below, above = zip(*(_interval(job, paths[i], leaves[i], step) for i in smoothed), strict=True)
+        step = (
+            jnp.minimum(2 / jnp.sqrt(job.horizon.astype(float)), 0.1)
+            if request.step is None
+            else jnp.asarray(request.step)
+        )
+        below, above = zip(
+            *(_interval(job, paths[i], leaves[i], step) for i in smoothed), strict=True
+        )
 
         def objective(corner: Sequence[Array], run_key: PRNGKeyArray) -> Scalar:
             moved = dict(zip(smoothed, corner, strict=True))
-            return regret_of(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), run_key)
+            return regret_of(
+                jax.tree.unflatten(
+                    structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+                ),
+                run_key,
+            )
 
-        gradients.update(zip(smoothed, smoothed_samples(objective, below, above, keys)[1], strict=True))
+        gradients.update(
+            zip(smoothed, smoothed_samples(objective, below, above, keys)[1], strict=True)
+        )
     return regrets, gradients
 
 
@@ -210,9 +254,15 @@ def _gradient_with_errors(
     job: Job, key: PRNGKeyArray, request: _Request, parts: tuple[str, ...]
 ) -> tuple[tuple[Scalar, Scalar], Job, Job]:
     (leaves, structure), paths = jax.tree.flatten(job), _names(job)
-    chosen = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and _part(job, paths[i]) in parts]
+    chosen = [
+        i
+        for i, leaf in enumerate(leaves)
+        if eqx.is_inexact_array(leaf) and _part(job, paths[i]) in parts
+    ]
     if not chosen:
-        raise InputError(f"This problem and policy have no {' or '.join(parts)} to differentiate in.")
+        raise InputError(
+            f"This problem and policy have no {' or '.join(parts)} to differentiate in."
+        )
     regrets, gradients = _samples(job, key, request, chosen)
 
     def standard_error(samples: Array) -> Array:
@@ -220,9 +270,16 @@ def _gradient_with_errors(
 
     errors = {i: standard_error(samples) for i, samples in gradients.items()}
     for i in chosen:
-        if paths[i][-1] in ("mean", "probabilities") and paths[i][0] == "problem" and _method(job, request) == "score":
+        if (
+            paths[i][-1] in ("mean", "probabilities")
+            and paths[i][0] == "problem"
+            and _method(job, request) == "score"
+        ):
             certain = (leaves[i] == 0) | ((leaves[i] == 1) & (paths[i][-1] == "mean"))
             errors[i] = jnp.where(certain, jnp.inf, errors[i])
     means = {i: samples.mean(axis=0) for i, samples in gradients.items()}
-    trees = (jax.tree.unflatten(structure, [part.get(i) for i in range(len(leaves))]) for part in (means, errors))
+    trees = (
+        jax.tree.unflatten(structure, [part.get(i) for i in range(len(leaves))])
+        for part in (means, errors)
+    )
     return (regrets.mean(), standard_error(regrets)), next(trees), next(trees)

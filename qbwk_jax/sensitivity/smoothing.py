@@ -24,22 +24,35 @@ def regret_of(job: Job, key: PRNGKeyArray) -> Float[Array, ""]:
 
 
 def smoothed_samples(
-    objective: Callable[[Leaves, PRNGKeyArray], Float[Array, ""]], below: Leaves, above: Leaves, keys: PRNGKeyArray
+    objective: Callable[[Leaves, PRNGKeyArray], Float[Array, ""]],
+    below: Leaves,
+    above: Leaves,
+    keys: PRNGKeyArray,
 ) -> tuple[Float[Array, " seeds"], list[Array]]:
     """Each seed's smoothed objective, and its estimate of the slope from `below` to `above`."""
 
     def signs(key: PRNGKeyArray) -> list[Array]:
-        return [uniform(derive(key, index, 9), leaf.shape) < 0.5 for index, leaf in enumerate(below)]
+        return [
+            uniform(derive(key, index, 9), leaf.shape) < 0.5 for index, leaf in enumerate(below)
+        ]
 
     def at_corner(key: PRNGKeyArray, mirrored: Array) -> Float[Array, ""]:
-        corner = [jnp.where(up ^ mirrored, high, low) for up, low, high in zip(signs(key), below, above, strict=True)]
+        corner = [
+            jnp.where(up ^ mirrored, high, low)
+            for up, low, high in zip(signs(key), below, above, strict=True)
+        ]
         return objective(corner, key)
 
     seeds = keys.shape[0]
     # One batch for both sides, so that the simulator is compiled once.
-    values = jax.vmap(at_corner)(jnp.concatenate([keys, keys]), jnp.arange(2 * seeds) >= seeds).reshape(2, seeds)
+    values = jax.vmap(at_corner)(
+        jnp.concatenate([keys, keys]), jnp.arange(2 * seeds) >= seeds
+    ).reshape(2, seeds)
 
     def slopes(key: PRNGKeyArray, change: Array) -> list[Array]:
-        return [ratio(jnp.where(up, change, -change), high - low) for up, low, high in zip(signs(key), below, above, strict=True)]
+        return [
+            ratio(jnp.where(up, change, -change), high - low)
+            for up, low, high in zip(signs(key), below, above, strict=True)
+        ]
 
     return values.mean(axis=0), jax.vmap(slopes)(keys, values[0] - values[1])

@@ -53,13 +53,22 @@ class Tuning:
 def tunable_settings(policy: Policy) -> dict[str, float]:
     """The policy's own positive float fields, less those that it does not use or that are rates."""
     unused = {"failure", "theta", "epsilon"}
-    if not isinstance(getattr(policy, "estimator", None), QuantumEstimator) and hasattr(policy, "estimator"):
+    if not isinstance(getattr(policy, "estimator", None), QuantumEstimator) and hasattr(
+        policy, "estimator"
+    ):
         unused |= {"patience"} if isinstance(policy, TwoPhase) else {"growth", "patience"}
-    values = {f.name: getattr(policy, f.name) for f in dataclasses.fields(policy) if not f.metadata.get("static")}
+    values = {
+        f.name: getattr(policy, f.name)
+        for f in dataclasses.fields(policy)
+        if not f.metadata.get("static")
+    }
     return {
         name: float(value)
         for name, value in values.items()
-        if name not in unused and eqx.is_inexact_array_like(value) and jnp.ndim(value) == 0 and value > _floor(name)
+        if name not in unused
+        and eqx.is_inexact_array_like(value)
+        and jnp.ndim(value) == 0
+        and value > _floor(name)
     }
 
 
@@ -77,13 +86,17 @@ def _log_odds(problem: Problem) -> Array:
         return jax.scipy.special.logit(jnp.clip(problem.outcomes.mean, 1e-4, 1 - 1e-4))
     if isinstance(problem.outcomes, Table):
         return jnp.log(jnp.maximum(problem.outcomes.probabilities, 1e-12))
-    raise InputError("Only a problem made wholly of Bernoulli arms, or wholly of tables, has probabilities to move.")
+    raise InputError(
+        "Only a problem made wholly of Bernoulli arms, or wholly of tables, has probabilities to move."
+    )
 
 
 def _with_log_odds(problem: Problem, log_odds: Array) -> Problem:
     if isinstance(problem.outcomes, Bernoulli):
         return eqx.tree_at(lambda tree: tree.outcomes.mean, problem, jax.nn.sigmoid(log_odds))
-    return eqx.tree_at(lambda tree: tree.outcomes.probabilities, problem, jax.nn.softmax(log_odds, axis=0))
+    return eqx.tree_at(
+        lambda tree: tree.outcomes.probabilities, problem, jax.nn.softmax(log_odds, axis=0)
+    )
 
 
 def tune(
@@ -119,7 +132,10 @@ def tune(
     """
     family = [problem] if isinstance(problem, Problem) else list(problem)
     steps, key = whole_number("steps", steps, 1, 10**6), typed(key)
-    seeds, fresh_seeds = (whole_number(name, n, 2, limits.SEEDS) for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds)))
+    seeds, fresh_seeds = (
+        whole_number(name, n, 2, limits.SEEDS)
+        for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds))
+    )
     require_positive("learning_rate", learning_rate)
     names, start = _starting_point(family, policy, over, settings, against)
     # Each term is a job and its weight in the figure that is reported.
@@ -128,10 +144,16 @@ def tune(
         terms = [(prepare(family[0], against, horizon), 1.0), (terms[0][0], -1.0)]
 
     def samples(below: Array, above: Array, batch_key: PRNGKeyArray) -> tuple[Array, Array]:
-        parts = [(weight, _samples(job, names, below, above, batch_key, seeds)) for job, weight in terms]
-        return sum(w * values for w, (values, _) in parts), sum(w * slope for w, (_, slope) in parts)
+        parts = [
+            (weight, _samples(job, names, below, above, batch_key, seeds)) for job, weight in terms
+        ]
+        return sum(w * values for w, (values, _) in parts), sum(
+            w * slope for w, (_, slope) in parts
+        )
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(learning_rate, steps, alpha=0.1), b1=0.7, b2=0.9)
+    optimiser = optax.adam(
+        optax.cosine_decay_schedule(learning_rate, steps, alpha=0.1), b1=0.7, b2=0.9
+    )
     point, state, history = start, optimiser.init(start), []
     for index in range(steps):
         values, slope = samples(point - _REACH, point + _REACH, derive(key, index, 0))
@@ -143,7 +165,9 @@ def tune(
 
     # With no distance between its two corners, the same compiled batch is the exact simulator.
     batches = [derive(key, index, 1) for index in range(-(-fresh_seeds // seeds))]
-    before, after = (jnp.concatenate([samples(at, at, batch)[0] for batch in batches]) for at in (start, point))
+    before, after = (
+        jnp.concatenate([samples(at, at, batch)[0] for batch in batches]) for at in (start, point)
+    )
     tuned = _with_settings(policy, names, point) if names else policy
     return Tuning(
         policy=tuned,
@@ -165,16 +189,24 @@ def voids_guarantee(policy: Policy) -> bool:
 
 
 def _starting_point(
-    family: list[Problem], policy: Policy, over: str, settings: Sequence[str] | None, against: Policy | None
+    family: list[Problem],
+    policy: Policy,
+    over: str,
+    settings: Sequence[str] | None,
+    against: Policy | None,
 ) -> tuple[tuple[str, ...], Array]:
     if over not in TARGETS:
         raise unknown_name("thing to tune", over, TARGETS)
     if not family or (over == "problem" and len(family) > 1):
-        raise InputError("Tuning the settings needs one problem or more, and moving a problem needs exactly one.")
+        raise InputError(
+            "Tuning the settings needs one problem or more, and moving a problem needs exactly one."
+        )
     if over == "problem":
         return (), _log_odds(family[0])
     if against is not None:
-        raise InputError("A second policy to compare against applies only when the problem is moved.")
+        raise InputError(
+            "A second policy to compare against applies only when the problem is moved."
+        )
     current = tunable_settings(policy)
     names = tuple(current if settings is None else settings)
     for name in names:
@@ -191,7 +223,9 @@ def _samples(
 ) -> tuple[Float[Array, " seeds"], Array]:
     def objective(corner: Leaves, run_key: PRNGKeyArray) -> Float[Array, ""]:
         moved: dict[str, Any] = (
-            {"policy": _with_settings(job.policy, names, corner[0])} if names else {"problem": _with_log_odds(job.problem, corner[0])}
+            {"policy": _with_settings(job.policy, names, corner[0])}
+            if names
+            else {"problem": _with_log_odds(job.problem, corner[0])}
         )
         return regret_of(dataclasses.replace(job, **moved), run_key)
 

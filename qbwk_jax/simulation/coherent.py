@@ -39,7 +39,11 @@ class Laboratory(NamedTuple):
         return OpenRuns(zeros, zeros, zeros, jnp.zeros_like(self.means) if with_score else None)
 
     def pay(
-        self, runs: OpenRuns, arm: Int[Array, ""], asked: Int[Array, " oracles"], live: Bool[Array, ""]
+        self,
+        runs: OpenRuns,
+        arm: Int[Array, ""],
+        asked: Int[Array, " oracles"],
+        live: Bool[Array, ""],
     ) -> tuple[OpenRuns, Estimate]:
         """Pay one query of each run that is `asked` for."""
         owed, paying = pick(runs.owed, arm), (asked > 0) & live
@@ -54,22 +58,35 @@ class Laboratory(NamedTuple):
             lambda: self._release(runs, arm, length, ending, nothing),
             lambda: (nothing, runs.ended, runs.score),
         )
-        return OpenRuns(put(runs.owed, arm, owed), put(runs.length, arm, length), ended, score), estimate
+        return OpenRuns(
+            put(runs.owed, arm, owed), put(runs.length, arm, length), ended, score
+        ), estimate
 
     def _release(
-        self, runs: OpenRuns, arm: Int[Array, ""], length: Int[Array, " oracles"], ending: Bool[Array, " oracles"], nothing: Estimate
+        self,
+        runs: OpenRuns,
+        arm: Int[Array, ""],
+        length: Int[Array, " oracles"],
+        ending: Bool[Array, " oracles"],
+        nothing: Estimate,
     ) -> tuple[Estimate, Array, Array | None]:
         (reward, cost, failure), size = self.circuits, self.unit.size
         oracles, ended = self._oracles(arm), pick(runs.ended, arm)
         # An arm's k-th run has its own key, so two policies or two nearby problems share their luck.
-        keys = [derive(derive(self.key, arm, oracle), ended[oracle]) for oracle in range(ended.size)]
+        keys = [
+            derive(derive(self.key, arm, oracle), ended[oracle]) for oracle in range(ended.size)
+        ]
         head = jax.tree.map(lambda array: array[0], oracles)
         measured = reward.measure(head, reward.plan(length[0], failure), keys[0], self.register)
         measured = jax.tree.map(lambda value: jnp.full(size, value), measured)
         if cost is not None:
             tail = jax.tree.map(lambda array: array[1:], oracles)
-            vector = cost.measure(tail, cost.plan(size - 1, length[1], failure), keys[1], self.register)
-            measured = jax.tree.map(lambda first, rest: jnp.concatenate([first[:1], rest]), measured, vector)
+            vector = cost.measure(
+                tail, cost.plan(size - 1, length[1], failure), keys[1], self.register
+            )
+            measured = jax.tree.map(
+                lambda first, rest: jnp.concatenate([first[:1], rest]), measured, vector
+            )
         estimate, score = measured
         paid = by_coordinate(length[0], length[-1], size)
         # A run too short for even the smallest circuit has measured nothing.
@@ -80,7 +97,12 @@ class Laboratory(NamedTuple):
         ended = put(runs.ended, arm, ended + ending.astype(jnp.int32))
         if runs.score is None:
             return estimate, ended, None
-        return estimate, ended, runs.score + jnp.where(valid[:, None] & one_hot(arm, ended.shape[1])[None], score[:, None], 0.0)
+        return (
+            estimate,
+            ended,
+            runs.score
+            + jnp.where(valid[:, None] & one_hot(arm, ended.shape[1])[None], score[:, None], 0.0),
+        )
 
     def _oracles(self, arm: Int[Array, ""]) -> Oracle:
         """One oracle for each coordinate. The outcome law depends on the mean alone."""

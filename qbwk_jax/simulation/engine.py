@@ -21,7 +21,12 @@ from qbwk_jax.simulation.coherent import Laboratory
 from qbwk_jax.simulation.environment import CHARGES, Accounts, Environment, setting_of, total_budget
 from qbwk_jax.simulation.run import Ledger, Run, low_noise_regret, phase_figures
 
-_LP_COUNTS = {"lp_solves": jnp.int32, "lp_unconverged": jnp.int32, "matrix_queries": float, "qram_writes": float}
+_LP_COUNTS = {
+    "lp_solves": jnp.int32,
+    "lp_unconverged": jnp.int32,
+    "matrix_queries": float,
+    "qram_writes": float,
+}
 
 
 class Job(eqx.Module):
@@ -66,7 +71,11 @@ def simulate(
 
 
 def prepare(
-    problem: Problem, policy: Policy, horizon: ArrayLike, checkpoints: ArrayLike | Sequence[int] | None = None, charge: str = "sample"
+    problem: Problem,
+    policy: Policy,
+    horizon: ArrayLike,
+    checkpoints: ArrayLike | Sequence[int] | None = None,
+    charge: str = "sample",
 ) -> Job:
     if not isinstance(problem, Problem):
         raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
@@ -78,14 +87,21 @@ def prepare(
     if (known := concrete(marks)) is not None and concrete(horizon) is not None:
         rising = known.ndim == 1 and (known[1:] >= known[:-1]).all()
         rule = "a rising list of whole rounds from 0 to the horizon"
-        require("checkpoints", known, lambda x: rising & (x >= 0) & (x <= concrete(horizon)) & (x % 1 == 0), rule)
+        require(
+            "checkpoints",
+            known,
+            lambda x: rising & (x >= 0) & (x <= concrete(horizon)) & (x % 1 == 0),
+            rule,
+        )
     circuits = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, rounds)))
     register = None
     if circuits is not None and circuits.reward.backend == "statevector":
         outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
         estimator = (policy.circuits(setting_of(problem, rounds)) or circuits).reward
         register = estimator.register(horizon, outcomes)
-    return Job(anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, register)
+    return Job(
+        anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, register
+    )
 
 
 @eqx.filter_jit
@@ -101,7 +117,9 @@ def _without_gradient(job: Job) -> Job:
 
     @guard.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
-        raise InputError("A single run has no useful derivative: its choices and draws are discrete. Use qb.expected_regret.")
+        raise InputError(
+            "A single run has no useful derivative: its choices and draws are discrete. Use qb.expected_regret."
+        )
 
     arrays, static = eqx.partition(job, eqx.is_array)
     return eqx.combine(guard(arrays), static)
@@ -109,37 +127,53 @@ def _without_gradient(job: Job) -> Job:
 
 def informed(policy: Policy, problem: Problem) -> Policy:
     """`policy`, or a clairvoyant with no means yet given this problem's. No other policy gets any."""
-    return Clairvoyant(problem, policy.solver) if isinstance(policy, Clairvoyant) and policy.means is None else policy
+    return (
+        Clairvoyant(problem, policy.solver)
+        if isinstance(policy, Clairvoyant) and policy.means is None
+        else policy
+    )
 
 
-def play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = False) -> tuple[Run, Scores | None]:
+def play(
+    job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = False
+) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once."""
     # A statevector is too large to carry in lanes that do not need it.
     batching = lanes if job.register is None else one_by_one
     return batching(functools.partial(_play, with_scores=with_scores))(job, optimum, key)
 
 
-def _play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool) -> tuple[Run, Scores | None]:
+def _play(
+    job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool
+) -> tuple[Run, Scores | None]:
     problem, policy, horizon = job.problem, informed(job.policy, job.problem), job.horizon
     setting, unit, means = setting_of(problem, horizon), units(problem), problem.outcomes.means()
     circuits, laboratory = policy.circuits(setting), None
     if circuits is not None:
         scaled = jnp.minimum(means / unit[:, None], 1.0)
-        laboratory = Laboratory(circuits, problem.outcomes, unit, scaled, job.register, derive(key, 0, 2))
-    environment = Environment(problem, means, unit, total_budget(problem, horizon), job.charge, laboratory)
+        laboratory = Laboratory(
+            circuits, problem.outcomes, unit, scaled, job.register, derive(key, 0, 2)
+        )
+    environment = Environment(
+        problem, means, unit, total_budget(problem, horizon), job.charge, laboratory
+    )
 
     def play_round(carry: tuple[Array, Any, Accounts, dict]) -> tuple[Array, Any, Accounts, dict]:
         clock, state, before, info = carry
         action, state = policy.select(state, derive(key, clock, 0))
         accounts, feedback = environment.step(before, action, derive(key, clock, 1))
         state = policy.update(state, action, feedback)
-        info = jax.tree.map(lambda new, old: jnp.where(before.live, new, old), policy.report(state), info)
+        info = jax.tree.map(
+            lambda new, old: jnp.where(before.live, new, old), policy.report(state), info
+        )
         return clock + 1, state, accounts, info
 
     def play_until(index: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         progress, regrets, budgets = carry
         stop = stops[index]
-        progress = lax.while_loop(lambda c: (c[0] < stop) & any_lane(c[2].live), play_round, progress)
+        progress = lax.while_loop(
+            lambda c: (c[0] < stop) & any_lane(c[2].live), play_round, progress
+        )
         accounts = progress[2]
         left = accounts.balance.value[1:]
         saved = left - finite_budget(problem) * (horizon - stop).astype(float)
@@ -161,7 +195,9 @@ def _play(job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool) -
     return run, Scores(accounts.score, readouts, accounts.forfeited_mean)
 
 
-def _record(optimum: Relaxation, accounts: Accounts, info: dict[str, Array], regrets: Array, budgets: Array) -> Run:
+def _record(
+    optimum: Relaxation, accounts: Accounts, info: dict[str, Array], regrets: Array, budgets: Array
+) -> Run:
     rounds = accounts.pulls.sum(dtype=jnp.int32)
     counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
     if "phase_one_pulls" in info:

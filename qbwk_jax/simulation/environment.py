@@ -32,9 +32,17 @@ class Accounts(NamedTuple):
 def setting_of(problem: Problem, horizon: Int[Array, ""]) -> Setting:
     unit, support = units(problem), problem.outcomes.support()
     if support is not None:
-        support = Support(jnp.minimum(support.values * (1 / unit)[:, None, None], 1.0), support.counts)
+        support = Support(
+            jnp.minimum(support.values * (1 / unit)[:, None, None], 1.0), support.counts
+        )
     arms = problem.outcomes.means().shape[1]
-    return Setting(arms, horizon, finite_budget(problem) / unit[1:], binary=problem.outcomes.binary, support=support)
+    return Setting(
+        arms,
+        horizon,
+        finite_budget(problem) / unit[1:],
+        binary=problem.outcomes.binary,
+        support=support,
+    )
 
 
 def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
@@ -42,7 +50,9 @@ def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " re
     total = finite_budget(problem) * horizon.astype(float)
     step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(total)) - 5, 0))
     rounded = jnp.round(total / step) * step
-    return jnp.where(jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total)
+    return jnp.where(
+        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total
+    )
 
 
 class Environment(NamedTuple):
@@ -64,22 +74,32 @@ class Environment(NamedTuple):
             forfeited_mean=jnp.int32(-1),
             coherent=jnp.zeros(2, jnp.int32),
             runs=None if self.laboratory is None else self.laboratory.start(with_score),
-            score=jax.tree.map(jnp.zeros_like, self.problem.outcomes.chances()) if with_score else None,
+            score=jax.tree.map(jnp.zeros_like, self.problem.outcomes.chances())
+            if with_score
+            else None,
         )
 
-    def step(self, accounts: Accounts, action: Action, key: PRNGKeyArray) -> tuple[Accounts, Feedback]:
+    def step(
+        self, accounts: Accounts, action: Action, key: PRNGKeyArray
+    ) -> tuple[Accounts, Feedback]:
         """Play a round. Once a run has ended, the accounts absorb further rounds unchanged."""
         arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), *self.means.shape
         asked = jnp.stack([jnp.asarray(run).astype(jnp.int32) for run in action[1:]])
         oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
-        illegal = (arm < 0) | (arm >= arms) | ((asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))).any()
+        illegal = (
+            (arm < 0)
+            | (arm >= arms)
+            | ((asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))).any()
+        )
         live, arm = accounts.live & ~illegal, jnp.clip(arm, 0, arms - 1)
 
         draw = self.problem.outcomes.draw(arm, key)
         coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
         averaged = coherent & by_coordinate(True, self.charge == "mean", size)
         values = jnp.where(averaged, pick(self.means, arm), draw.values)
-        balance = accounts.balance.add(jnp.where(live, values * by_coordinate(1.0, -1.0, size), 0.0))
+        balance = accounts.balance.add(
+            jnp.where(live, values * by_coordinate(1.0, -1.0, size), 0.0)
+        )
         # Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded.
         grace = jnp.minimum(2 * jnp.finfo(values.dtype).eps * self.budget, self.unit[1:] / 4)
         overdrawn = live & (balance.value[1:] < -grace).any()

@@ -53,10 +53,14 @@ def low_noise_regret(
     return (pulls.astype(float) * optimum.gaps).sum() + (optimum.prices * unspent).sum() + forfeited
 
 
-def phase_figures(optimum: Relaxation, regret: Float[Array, ""], info: dict[str, Array]) -> dict[str, Array]:
+def phase_figures(
+    optimum: Relaxation, regret: Float[Array, ""], info: dict[str, Array]
+) -> dict[str, Array]:
     """Judge a two-phase policy's findings, and split its regret as the paper's proof does."""
     identified, pulls = info["identified"], info["phase_one_pulls"]
-    correct = (info["optimal_arms"] == optimum.optimal_arms).all() & (info["binding"] == optimum.binding).all()
+    correct = (info["optimal_arms"] == optimum.optimal_arms).all() & (
+        info["binding"] == optimum.binding
+    ).all()
     first = jnp.where(identified, (pulls.astype(float) * optimum.gaps).sum(), regret)
     return {
         "identified_correctly": identified & correct,

@@ -17,6 +17,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.randomness import seed_key
 from qbwk_jax.problems.analysis import Relaxation, relax
+from qbwk_jax.problems.problem import Problem, anonymous
 from qbwk_jax.simulation.conformance import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.engine import Job, play
 from qbwk_jax.simulation.run import Run
@@ -29,6 +30,10 @@ _locks: dict[Any, threading.Lock] = {}
 _relax = eqx.filter_jit(relax)
 
 
+def relaxation(problem: Problem) -> Relaxation:
+    return _relax(anonymous(problem))
+
+
 def default_width(job: Job, device: Any) -> int:
     """Seeds for one device: what stays in a CPU's cache, or a quarter of an accelerator's memory."""
     if job.register is not None:
@@ -38,14 +43,23 @@ def default_width(job: Job, device: Any) -> int:
         return int(np.clip(2 ** math.floor(math.log2(2**14 / entries)), _VECTOR, 256))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
     # About a hundred float32 arrays of the problem's size are alive in the largest policy.
-    per_seed = 400 * entries + 8 * job.checkpoints.size * (1 + job.problem.budget_per_round.size) + 2**14
+    per_seed = (
+        400 * entries + 8 * job.checkpoints.size * (1 + job.problem.budget_per_round.size) + 2**14
+    )
     return int(np.clip(2 ** math.floor(math.log2(memory / 4 / per_seed)), _VECTOR, 2**17))
 
 
 class Chunks:
     """Runs any range of a job's seeds, `size` at a time."""
 
-    def __init__(self, job: Job, key: PRNGKeyArray, seeds: int, chunk_size: int | None = None, threads: int = 1) -> None:
+    def __init__(
+        self,
+        job: Job,
+        key: PRNGKeyArray,
+        seeds: int,
+        chunk_size: int | None = None,
+        threads: int = 1,
+    ) -> None:
         self.devices = tuple(jax.local_devices())
         count = len(self.devices)
         if chunk_size is None:
@@ -58,7 +72,7 @@ class Chunks:
 
     @functools.cached_property
     def _arguments(self) -> tuple[Any, Any]:
-        return eqx.partition((self.job, _relax(self.job.problem), self.key), eqx.is_array)
+        return eqx.partition((self.job, relaxation(self.job.problem), self.key), eqx.is_array)
 
     def compile(self) -> float:
         """Compile, unless this process has done so for the same shapes. Returns the seconds taken."""
@@ -69,20 +83,26 @@ class Chunks:
     def run(self, start: int, stop: int) -> Run:
         """Seeds `start` to `stop`, at most `size` of them, as NumPy arrays."""
         indices = np.minimum(np.arange(start, start + self.width), stop - 1).astype(np.int32)
-        runs = jax.tree.map(lambda x: np.asarray(x)[: stop - start], self._executable()(self._arguments[0], indices))
+        runs = jax.tree.map(
+            lambda x: np.asarray(x)[: stop - start], self._executable()(self._arguments[0], indices)
+        )
         if np.isnan(runs.regret).any():
             raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
         return runs
 
     def _executable(self) -> Any:
         arrays, static = self._arguments
-        leaves, structure = jax.tree.flatten((static, jax.tree.map(lambda x: (x.shape, x.dtype), arrays)))
+        leaves, structure = jax.tree.flatten(
+            (static, jax.tree.map(lambda x: (x.shape, x.dtype), arrays))
+        )
         signature = (tuple(leaves), structure, self.width, self.devices)
         with _locks.setdefault(signature, threading.Lock()):
             if signature not in _compiled:
                 options = _CPU_OPTIONS if self.devices[0].platform == "cpu" else None
                 function = jax.jit(_sharded(static, self.devices), compiler_options=options)
-                _compiled[signature] = function.lower(arrays, np.zeros(self.width, np.int32)).compile()
+                _compiled[signature] = function.lower(
+                    arrays, np.zeros(self.width, np.int32)
+                ).compile()
         return _compiled[signature]
 
 
@@ -95,7 +115,9 @@ def _sharded(static: Any, devices: tuple[Any, ...]) -> Any:
     if len(devices) == 1:
         return chunk
     mesh, seeds = Mesh(np.array(devices), ("seeds",)), PartitionSpec("seeds")
-    return jax.shard_map(chunk, mesh=mesh, in_specs=(PartitionSpec(), seeds), out_specs=seeds, check_vma=False)
+    return jax.shard_map(
+        chunk, mesh=mesh, in_specs=(PartitionSpec(), seeds), out_specs=seeds, check_vma=False
+    )
 
 
 def concatenated(parts: list[Run]) -> Run:

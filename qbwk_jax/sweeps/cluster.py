@@ -33,15 +33,21 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     try:
         from distributed import Client, LocalCluster  # noqa: PLC0415
     except ImportError:
-        raise InputError("Workers need Dask. Install the package with its extra: pip install '.[cluster]'") from None
+        raise InputError(
+            "Workers need Dask. Install the package with its extra: pip install '.[cluster]'"
+        ) from None
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
             address = stack.enter_context(
                 LocalCluster(
-                    n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
                     scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                    memory_limit=None, silence_logs=logging.CRITICAL,
+                    memory_limit=None,
+                    silence_logs=logging.CRITICAL,
                 )  # fmt: skip
             )
         try:
@@ -52,7 +58,12 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 
 def on_workers(
-    client: Any, tasks: Sequence[Task], jobs: dict[Cell, Job], seed: int, span: int, chunk_size: int | None
+    client: Any,
+    tasks: Sequence[Task],
+    jobs: dict[Cell, Job],
+    seed: int,
+    span: int,
+    chunk_size: int | None,
 ) -> Iterator[tuple[Task, Run]]:
     """Results as they finish. Dask reruns the tasks of a worker that dies."""
     import cloudpickle  # noqa: PLC0415
@@ -68,8 +79,12 @@ def on_workers(
             if task.cell not in packed:
                 # A task and not a scatter, so that the scheduler can replace a lost copy.
                 packed.clear()
-                packed[task.cell] = client.submit(bytes, cloudpickle.dumps(jax.device_get(jobs[task.cell])), pure=False)
-            future = client.submit(_run_range, packed[task.cell], seed, task, span, chunk_size, x64, pure=False)
+                packed[task.cell] = client.submit(
+                    bytes, cloudpickle.dumps(jax.device_get(jobs[task.cell])), pure=False
+                )
+            future = client.submit(
+                _run_range, packed[task.cell], seed, task, span, chunk_size, x64, pure=False
+            )
             flying[future.key] = task
             running.add(future)
 
@@ -80,9 +95,13 @@ def on_workers(
         yield task, result
 
 
-def _run_range(packed: bytes, seed: int, task: Task, span: int, chunk_size: int | None, x64: bool) -> Run:
+def _run_range(
+    packed: bytes, seed: int, task: Task, span: int, chunk_size: int | None, x64: bool
+) -> Run:
     enable_cache()
     with x64_scope(x64):
         chunks = Chunks(pickle.loads(packed), root_key(seed), span, chunk_size)
         starts = range(task.start, task.stop, chunks.size)
-        return concatenated([chunks.run(start, min(start + chunks.size, task.stop)) for start in starts])
+        return concatenated(
+            [chunks.run(start, min(start + chunks.size, task.stop)) for start in starts]
+        )

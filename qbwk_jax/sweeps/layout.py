@@ -16,7 +16,13 @@ FORMAT_VERSION = 1
 CELL = ("instance", "policy", "horizon")
 # Written last, so a seed is finished exactly when its regret is not NaN.
 MARKER = "regret"
-_PHASES = ("identified", "identified_correctly", "phase_one_rounds", "phase_one_regret", "phase_two_regret")
+_PHASES = (
+    "identified",
+    "identified_correctly",
+    "phase_one_rounds",
+    "phase_one_regret",
+    "phase_two_regret",
+)
 _LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
 # Each variable's dimensions after the seed.
 VARIABLES: dict[str, tuple[str, ...]] = {
@@ -51,7 +57,10 @@ def identity(grid: Grid) -> dict[str, Any]:
     policies = []
     for entry in grid.policies:
         leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
-        own = {"class": type(entry.policy).__qualname__, "digest": digest([*leaves, _static_text(entry.policy)])}
+        own = {
+            "class": type(entry.policy).__qualname__,
+            "digest": digest([*leaves, _static_text(entry.policy)]),
+        }
         policies.append({"label": entry.label, **(own if entry.options is None else entry.options)})
     instances = [
         {
@@ -63,13 +72,22 @@ def identity(grid: Grid) -> dict[str, Any]:
         }
         for label, problem in grid.instances.items()
     ]
-    return {"instances": instances, "policies": policies, "horizons": list(grid.horizons), "seed": grid.seed, "charge": grid.charge}
+    return {
+        "instances": instances,
+        "policies": policies,
+        "horizons": list(grid.horizons),
+        "seed": grid.seed,
+        "charge": grid.charge,
+    }
 
 
 def _static_text(tree: Any) -> str:
     """The classes and plain settings inside a policy object, which its leaves do not show."""
     if dataclasses.is_dataclass(tree):
-        inner = (f"{field.name}={_static_text(getattr(tree, field.name))}" for field in dataclasses.fields(tree))
+        inner = (
+            f"{field.name}={_static_text(getattr(tree, field.name))}"
+            for field in dataclasses.fields(tree)
+        )
         return f"{type(tree).__qualname__}({','.join(inner)})"
     return repr(tree) if isinstance(tree, str | int | float | None) else ""
 

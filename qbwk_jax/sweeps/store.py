@@ -12,9 +12,9 @@ import zarr
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.grids import Grid
-from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps import layout
+from qbwk_jax.sweeps.chunks import relaxation
 
 Cell = tuple[int, int, int]
 _LOCK = ".qbwk-lock"
@@ -40,7 +40,10 @@ class Store:
     def write(self, cell: Cell, start: int, runs: Run) -> None:
         for name, values in layout.columns(runs).items():
             if values.size:
-                region = (slice(start, start + len(values)), *(slice(0, n) for n in values.shape[1:]))
+                region = (
+                    slice(start, start + len(values)),
+                    *(slice(0, n) for n in values.shape[1:]),
+                )
                 self.arrays[name][(*cell, *region)] = values
 
 
@@ -51,14 +54,18 @@ def opened(folder: Path, grid: Grid, block: int) -> Iterator[Store]:
         raise InputError(f"{folder} is a file. Results need a folder.")
     names = {path.name for path in folder.iterdir()} if folder.exists() else set()
     if names and _LOCK not in names and "qbwk_format_version" not in _attributes(folder):
-        raise InputError(f"{folder} holds other files. Choose a new or empty folder for the results.")
+        raise InputError(
+            f"{folder} holds other files. Choose a new or empty folder for the results."
+        )
     folder.mkdir(parents=True, exist_ok=True)
     # The operating system releases this lock when its process dies, so it never goes stale.
     lock = filelock.FileLock(folder / _LOCK, blocking=False)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(f"Another sweep is writing to {folder}. Wait for it, or choose another folder.") from None
+        raise InputError(
+            f"Another sweep is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
     try:
         for leftover in folder.rglob("*.partial"):
             leftover.unlink()
@@ -69,7 +76,9 @@ def opened(folder: Path, grid: Grid, block: int) -> Iterator[Store]:
     finally:
         lock.release()
         with contextlib.suppress(OSError):
-            (folder / _LOCK).touch()  # Some versions of filelock delete it; it marks the folder as ours.
+            (
+                folder / _LOCK
+            ).touch()  # Some versions of filelock delete it; it marks the folder as ours.
 
 
 def _attributes(folder: Path) -> dict[str, Any]:
@@ -82,7 +91,9 @@ def require_known_format(folder: Path, attributes: dict[str, Any]) -> None:
     if version is None:
         raise InputError(f"{folder} holds no results of qbwk sweep.")
     if version > layout.FORMAT_VERSION:
-        raise InputError(f"{folder} has format {version}, and this release reads up to {layout.FORMAT_VERSION}. Upgrade qbwk-jax.")
+        raise InputError(
+            f"{folder} has format {version}, and this release reads up to {layout.FORMAT_VERSION}. Upgrade qbwk-jax."
+        )
 
 
 def _create(folder: Path, grid: Grid, block: int) -> None:
@@ -108,8 +119,18 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
     add(group, "horizon", ("horizon",), np.array(grid.horizons, np.int64))
     for kind in ("arm", "resource"):
         names = [getattr(problem, f"{kind}s") for problem in problems]
-        add(group, f"{kind}_name", ("instance", kind), [[*row, *[""] * (sizes[kind] - len(row))] for row in names])
-    add(group, "opt_per_round", ("instance",), [float(relax(problem).opt_per_round) for problem in problems])
+        add(
+            group,
+            f"{kind}_name",
+            ("instance", kind),
+            [[*row, *[""] * (sizes[kind] - len(row))] for row in names],
+        )
+    add(
+        group,
+        "opt_per_round",
+        ("instance",),
+        [float(relaxation(problem).opt_per_round) for problem in problems],
+    )
     for name, extra in layout.VARIABLES.items():
         dimensions = (*layout.CELL, "seed", *extra)
         group.create_array(
@@ -124,7 +145,14 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
         parent = group.require_group("problems").require_group(str(index))
         for name, array in layout.problem_arrays(problem).items():
             add(parent, name, tuple(f"{name}_{axis}" for axis in range(array.ndim)), array)
-    group.attrs.put({"qbwk_format_version": layout.FORMAT_VERSION, "grid": json.dumps(layout.identity(grid)), "seeds": 0, "versions": "[]"})
+    group.attrs.put(
+        {
+            "qbwk_format_version": layout.FORMAT_VERSION,
+            "grid": json.dumps(layout.identity(grid)),
+            "seeds": 0,
+            "versions": "[]",
+        }
+    )
 
 
 def _resume(folder: Path, grid: Grid) -> None:
@@ -147,5 +175,7 @@ def _resume(folder: Path, grid: Grid) -> None:
         if name == "seed" and seeds != attributes["seeds"]:
             array.with_config({"write_empty_chunks": True})[:] = np.arange(seeds)
     current = layout.versions()
-    group.attrs.update({"seeds": seeds, "versions": json.dumps(known + [current] * (current not in known))})
+    group.attrs.update(
+        {"seeds": seeds, "versions": json.dumps(known + [current] * (current not in known))}
+    )
     zarr.consolidate_metadata(folder, zarr_format=2)

@@ -54,16 +54,29 @@ def sweep_grid(
     if workers is not None and scheduler is not None:
         raise InputError("Give either a number of workers or a scheduler's address, not both.")
     workers = None if workers is None else whole_number("workers", workers, 1, 1024)
-    chunk_size = None if chunk_size is None else whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
+    chunk_size = (
+        None if chunk_size is None else whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
+    )
     enable_cache()
     plan = read_grid(grid)
     jobs = _jobs(plan)
-    block = chunk_size or int(np.clip(2 ** round(math.log2(_ROUNDS_IN_A_BLOCK / max(plan.horizons))), 64, 2**14))
+    block = chunk_size or int(
+        np.clip(2 ** round(math.log2(_ROUNDS_IN_A_BLOCK / max(plan.horizons))), 64, 2**14)
+    )
     with opened(Path(out), plan, block) as store, contextlib.ExitStack() as stack:
         device = jax.local_devices()[0]
-        together = chunk_size or max(default_width(job, device) for job in jobs.values()) * jax.local_device_count()
-        span = store.block if device.platform == "cpu" and chunk_size is None else -(-together // store.block) * store.block
-        tasks = [Task(cell, *seeds) for cell in jobs for seeds in store.missing(cell, plan.seeds, span)]
+        together = (
+            chunk_size
+            or max(default_width(job, device) for job in jobs.values()) * jax.local_device_count()
+        )
+        span = (
+            store.block
+            if device.platform == "cpu" and chunk_size is None
+            else -(-together // store.block) * store.block
+        )
+        tasks = [
+            Task(cell, *seeds) for cell in jobs for seeds in store.missing(cell, plan.seeds, span)
+        ]
         total = plan.seeds * sum(plan.horizons[cell[2]] for cell in jobs)
         done = total - sum((task.stop - task.start) * plan.horizons[task.cell[2]] for task in tasks)
         if progress is not None:
@@ -84,7 +97,10 @@ def sweep_grid(
 def _jobs(grid: Grid) -> dict[Cell, Job]:
     axes = (list(grid.instances.values()), [entry.policy for entry in grid.policies], grid.horizons)
     cells = itertools.product(*(range(len(axis)) for axis in axes))
-    return {(i, p, h): prepare(axes[0][i], axes[1][p], axes[2][h], charge=grid.charge) for i, p, h in cells}
+    return {
+        (i, p, h): prepare(axes[0][i], axes[1][p], axes[2][h], charge=grid.charge)
+        for i, p, h in cells
+    }
 
 
 def _on_threads(
@@ -99,7 +115,9 @@ def _on_threads(
     def pieces() -> Iterator[tuple[Task, Chunks, int]]:
         for task in tasks:
             chunks = runner(task.cell)
-            yield from ((task, chunks, start) for start in range(task.start, task.stop, chunks.size))
+            yield from (
+                (task, chunks, start) for start in range(task.start, task.stop, chunks.size)
+            )
 
     def run(piece: tuple[Task, Chunks, int]) -> tuple[Task, int, Run]:
         task, chunks, start = piece

@@ -5,9 +5,10 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.experimental
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -17,16 +18,21 @@ def thread_count() -> int:
     """One for each core that the devices leave idle; two on an accelerator, to hide transfers."""
     if jax.default_backend() != "cpu":
         return 2
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     return max(cores // jax.local_device_count(), 1)
 
 
 def x64_scope(enabled: bool) -> AbstractContextManager[None]:
     """The precision of the caller, which neither a new thread nor a worker inherits."""
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(enabled)  # type: ignore[attr-defined]
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # It moved in JAX 0.8.
+    return home.enable_x64(enabled)
 
 
-def threaded(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> Iterator[Result]:
+def threaded(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> Iterator[Result]:
     """`map`, in order, with only a few items in flight, so that an interrupt loses little."""
     threads, x64 = threads or thread_count(), bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 

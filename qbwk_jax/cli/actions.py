@@ -1,0 +1,202 @@
+"""What each command does, given its parameters by name."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.cli.inputs import (
+    Given,
+    count_of,
+    horizon_of,
+    policies_of,
+    problem_of,
+    require_writable,
+)
+from qbwk_jax.cli.output import progress, say, show
+from qbwk_jax.files.numbers import read_count
+from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.reports import crossings, gradients, problems, runs
+from qbwk_jax.sensitivity import tuning
+from qbwk_jax.studies import crossover as crossover_study
+from qbwk_jax.studies.comparison import compare
+from qbwk_jax.studies.influence import rank_parameters
+from qbwk_jax.sweeps.in_memory import root_key
+
+DEFAULT_POLICIES = (
+    "q-primal-dual",
+    "primal-dual",
+    "q-two-phase",
+    "two-phase",
+    "q-thompson",
+    "thompson",
+)
+_NOISE_LADDER = (1e-5, 1e-4, 1e-3, 1e-2)
+_CAP_LADDER = (10_000, 1000, 100)
+
+
+def _save_plot(result: Any, path: Path | None, unit: str = "reward") -> None:
+    if path is not None:
+        from qbwk_jax.reports.plots import plot  # noqa: PLC0415
+
+        plot(result, unit).savefig(path)
+        say(f"Saved {path}.")
+
+
+def list_names(given: Given) -> None:
+    show({}, problems.listing(), as_json=False)
+
+
+def analyze(given: Given) -> None:
+    problem = problem_of(given)
+    record = problems.analysis_record(problem, horizon_of(given, problem))
+    show(record, problems.analysis_tables(problem, record), given["json"])
+
+
+def run(given: Given) -> None:
+    require_writable(given["plot"], figure=True)
+    order = list(given["policy"] or DEFAULT_POLICIES)
+    policies, problem = policies_of(given, order), problem_of(given)
+    costly = given["backend"] == "statevector" or "game" in given["lp"]
+    horizon, seeds = (
+        horizon_of(given, problem, 1000 if costly else 10_000),
+        count_of(given, "seeds", 16 if costly else 1024),
+    )
+    with progress() as report:
+        result = compare(
+            problem,
+            policies,
+            horizon,
+            seeds,
+            seed=given["seed"],
+            charge=given["charge"],
+            curves=given["plot"] is not None,
+            progress=report,
+        )
+    record = runs.run_record(result, order)
+    show(record, runs.run_tables(record, problem.labels.reward, given["ledger"]), given["json"])
+    _save_plot(result, given["plot"])
+
+
+def crossover(given: Given) -> None:
+    require_writable(given["plot"], figure=True)
+    problem, scan = problem_of(given), given["hardware"]
+    caps = [read_count("--max-run", cap, 1, limits.HORIZON) for cap in given["max_run"] or ()]
+    with progress() as report:
+        result = crossover_study.crossover(
+            problem,
+            horizon_of(given, problem, 100_000),
+            count_of(given, "seeds", 128, least=2),
+            policies=given["policy"] or crossover_study.QUANTUM,
+            noise=given["noise"] or (_NOISE_LADDER if scan else ()),
+            max_run=caps or (_CAP_LADDER if scan else ()),
+            progress=report,
+            **{name: given[name] for name in ("seed", "charge", "estimator", "lp", "lp_eps")},
+        )
+    show(
+        crossings.crossover_record(result),
+        crossings.crossover_tables(result, problem.labels.reward),
+        given["json"],
+    )
+    _save_plot(result, given["plot"], problem.labels.reward)
+
+
+def sensitivity(given: Given) -> None:
+    require_writable(given["plot"], figure=True)
+    name, problem = given["policy"], problem_of(given)
+    policy, unit = policies_of(given, [name])[name], problem.labels.reward
+    with progress() as report:
+        say("Compiling, then running.")
+        ranking = rank_parameters(
+            problem,
+            policy,
+            horizon_of(given, problem),
+            count_of(given, "seeds", 8192, least=2),
+            progress=functools.partial(report, "gradient"),
+            **{key: given[key] for key in ("seed", "method", "step", "charge")},
+        )
+    show(
+        gradients.ranking_record(ranking, name),
+        gradients.ranking_tables(ranking, name, unit),
+        given["json"],
+    )
+    _save_plot(ranking, given["plot"], unit)
+
+
+def tune(given: Given) -> None:
+    name, rival, over = given["policy"], given["against"], given["over"]
+    require_writable(given["save"])
+    if given["save"] is not None and over != "problem":
+        raise InputError(
+            "--save writes a problem, so it needs --over problem. Use tuned settings with --set NAME=VALUE."
+        )
+    policies = policies_of(given, [name, *([rival] if rival else [])])
+    family = [problem_of(given, instance) for instance in given["instances"]]
+    horizon = horizon_of(given, family[0])
+    with progress() as report:
+        result = tuning.tune(
+            family,
+            policies[name],
+            horizon,
+            root_key(given["seed"]),
+            over=over,
+            settings=given["only"] or None,
+            against=policies.get(rival),
+            steps=count_of(given, "steps", 40),
+            seeds=count_of(given, "seeds", 128, least=2),
+            progress=functools.partial(report, "tuning"),
+        )
+    record = {"policy": name, "horizon": horizon} | gradients.tuning_record(
+        result, tuning.tunable_settings(policies[name]), over == "problem"
+    )
+    show(
+        record,
+        gradients.tuning_tables(
+            record, family[0], f"Regret saved on {rival}" if rival else "Regret"
+        ),
+        given["json"],
+    )
+    if given["save"] is not None:
+        given["save"].write_text(problem_text(result.problem), encoding="utf-8")
+
+
+def sweep(given: Given) -> None:
+    from qbwk_jax.reports import stores  # noqa: PLC0415
+    from qbwk_jax.sweeps.stored import sweep_grid  # noqa: PLC0415
+
+    with progress() as report:
+        results = sweep_grid(
+            given["grid"],
+            given["out"],
+            progress=functools.partial(report, "sweep"),
+            **{name: given[name] for name in ("workers", "scheduler", "chunk_size")},
+        )
+    record = stores.store_record(results)
+    show(record, stores.store_tables(record, with_differences=False), given["json"])
+    say(f"The results are in {given['out']}. For more: qbwk report {given['out']}")
+
+
+def report(given: Given) -> None:
+    from qbwk_jax.reports import stores  # noqa: PLC0415
+    from qbwk_jax.sweeps.results import open_results  # noqa: PLC0415
+
+    require_writable(given["plot"], figure=True)
+    exports = {
+        name: given[name]
+        for name in ("csv", "differences_csv", "seeds_csv")
+        if given[name] is not None
+    }
+    for path in exports.values():
+        require_writable(path)
+    results = open_results(given["folder"])
+    record = stores.store_record(results, given["baseline"])
+    show(record, stores.store_tables(record), given["json"])
+    rows = {
+        "csv": record["cells"],
+        "differences_csv": record["differences"],
+        "seeds_csv": stores.seed_rows(results),
+    }
+    for name, path in exports.items():
+        stores.write_csv(rows[name], path)
+    _save_plot(results, given["plot"])

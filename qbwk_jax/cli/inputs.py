@@ -1,0 +1,117 @@
+"""From the words on a command line to problems, policies and counts."""
+
+import math
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, InputWarning, unknown_name
+from qbwk_jax.files.loading import load
+from qbwk_jax.files.numbers import read_count, read_number
+from qbwk_jax.policies import names
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.problem import Problem
+
+Given = Mapping[str, Any]  # A command's parameters, by name.
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def problem_of(given: Given, instance: str | None = None) -> Problem:
+    budget = {
+        name: _amount(f"--budget {name}", text, given["decimal"])
+        for name, text in _pairs("--budget", given["budget"]).items()
+    }
+    options = {
+        name: given[name]
+        for name in ("arm", "reward", "skip_bad_rows", "decimal", "encoding", "sheet")
+    }
+    return load(instance or given["instance"], budget=budget, **options)
+
+
+def _pairs(option: str, words: Sequence[str] | None) -> dict[str, str]:
+    pairs = {}
+    for word in words or ():
+        name, _, value = (part.strip() for part in word.rpartition("="))
+        if not name or not value:
+            raise InputError(f"{option} takes NAME=VALUE, but it got '{word}'.")
+        if name in pairs:
+            raise InputError(f"{option} names '{name}' twice.")
+        pairs[name] = value
+    return pairs
+
+
+def _amount(option: str, text: str, decimal: str | None = None) -> float:
+    if text.lower() == "inf":
+        return math.inf
+    point, comma, _ = read_number(text)
+    if math.isnan(point) and math.isnan(comma):
+        raise InputError(f"{option} must be a number, but it is '{text}'.")
+    unclear = point > comma if decimal is None else decimal == "," and point < comma
+    if unclear:
+        raise InputError(
+            f"{option}={text} could be {point:g} or {comma:g}. Write it without a thousands separator."
+        )
+    return comma if math.isnan(point) or (decimal == "," and not math.isnan(comma)) else point
+
+
+def horizon_of(given: Given, problem: Problem, default: int = 10_000) -> int:
+    own = problem.labels.horizon
+    if given["horizon"] is None:
+        return own or default
+    horizon = read_count("--horizon", given["horizon"], 1, limits.HORIZON)
+    if own is not None and own != horizon:
+        warnings.warn(
+            f"The file's horizon is {own:,}. Its budgets are kept per round, so their totals scale with --horizon.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return horizon
+
+
+def count_of(given: Given, name: str, default: int, least: int = 1) -> int:
+    return (
+        default
+        if given[name] is None
+        else read_count(f"--{name.replace('_', '-')}", given[name], least, limits.SEEDS)
+    )
+
+
+def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
+    settings = {
+        name: text if text.isalpha() else _amount(f"--set {name}", text)
+        for name, text in _pairs("--set", given["settings"]).items()
+    }
+    known = {name: names.setting_names(name) for name in chosen}
+    for setting in settings:
+        if not any(setting in own for own in known.values()):
+            raise unknown_name(
+                "setting", setting, dict.fromkeys(s for own in known.values() for s in own)
+            )
+    options = {
+        name: given[name]
+        for name in ("estimator", "backend", "lp", "lp_eps", "noise")
+        if name in given
+    }
+    if given["max_run"] is not None:
+        options["max_run"] = read_count("--max-run", given["max_run"], 1, limits.HORIZON)
+    return {
+        name: names.policy(name, **options, **{key: v for key, v in settings.items() if key in own})
+        for name, own in known.items()
+    }
+
+
+def require_writable(path: Path | None, figure: bool = False) -> None:
+    """Checked before the work, so that a typing error does not cost a long run."""
+    if path is None:
+        return
+    if figure and path.suffix.lower() not in _FIGURES:
+        raise InputError(
+            f"A figure's name must end in one of {', '.join(_FIGURES)}, but it is {path}."
+        )
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder.")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: the folder {path.parent} is missing or read-only.")

@@ -1,0 +1,223 @@
+"""The commands and their options, and how a command ends."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qbwk_jax import __version__
+from qbwk_jax.cli import options as o
+from qbwk_jax.cli.output import say
+
+app = typer.Typer(
+    help="Bandits with knapsacks, classical and quantum. The quantum parts are simulated.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+_RESUME = "Finished chunks are saved. Run the same command again to go on."
+
+
+def _perform(action: str, given: dict[str, Any]) -> None:
+    from qbwk_jax.base.errors import InputError, InputWarning  # noqa: PLC0415
+
+    advice = f" {_RESUME}" if action == "sweep" else ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            from qbwk_jax.cli import actions  # noqa: PLC0415
+            from qbwk_jax.sweeps.cache import enable_cache  # noqa: PLC0415
+
+            enable_cache()
+            getattr(actions, action)(given)
+        except InputError as error:
+            say(f"Error: {error}")
+            raise typer.Exit(2) from None
+        except BrokenPipeError:
+            raise
+        except (OSError, MemoryError) as error:
+            say(f"Error: {str(error) or 'Out of memory'}.{advice}")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt:
+            say(f"Interrupted.{advice}")
+            sys.stdout.flush()
+            os._exit(
+                130
+            )  # A running XLA computation cannot be cancelled, and an ordinary exit would wait for it.
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command("list")
+def list_names() -> None:
+    """Name the catalog's problems, the policies, the estimators and the LP solvers."""
+    _perform("list_names", {})
+
+
+# fmt: off
+@app.command()
+def analyze(
+    instance: o.Instance,
+    horizon: o.Horizon = None,
+    json: o.Json = False,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Solve a problem's LP: OPT, shares, prices, hardness, and the theorems' bounds."""
+    _perform("analyze", locals())
+
+
+@app.command()
+def run(
+    instance: o.Instance,
+    policy: Annotated[list[str] | None, o.text(
+        "Repeatable. Default: the paper's algorithms, their twins and both Thompsons.", "NAME",
+    )] = None,
+    horizon: o.Horizon = None,
+    seeds: Annotated[str | None, o.text(
+        "Default: 1,024; or 16, at T = 1,000, with the statevector or a game solver.", "N",
+    )] = None,
+    seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
+    ledger: Annotated[bool, o.flag("Show the counted queries and LP solves.", "--ledger")] = False,
+    estimator: o.Estimator = None, backend: o.Backend = "law", lp: o.Lp = "simplex",
+    lp_eps: o.LpEps = None, noise: o.Noise = None, max_run: o.MaxRun = None,
+    charge: o.Charge = "sample", settings: o.Settings = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Compare policies on a problem, over many seeds."""
+    _perform("run", locals())
+
+
+@app.command()
+def crossover(
+    instance: o.Instance,
+    policy: Annotated[list[str] | None, o.text(
+        "A quantum policy. Repeatable. Default: all four.", "NAME",
+    )] = None,
+    horizon: Annotated[str | None, o.text(
+        "The longest horizon. Default: the file's, or 100,000.", "T",
+    )] = None,
+    seeds: Annotated[str | None, o.text("Default: 128.", "N")] = None,
+    hardware: Annotated[bool, o.flag("Also try a range of noise and caps.", "--hardware")] = False,
+    noise: Annotated[list[float] | None, o.text("A noise rate to try. Repeatable.", "RATE")] = None,
+    max_run: Annotated[list[str] | None, o.text("A cap on runs to try. Repeatable.", "N")] = None,
+    seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
+    estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
+    charge: o.Charge = "sample",
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Find the horizon from which quantum policies win, and the hardware that they need."""
+    _perform("crossover", locals())
+
+
+@app.command()
+def sensitivity(
+    instance: o.Instance,
+    policy: Annotated[str, o.text("Default: q-primal-dual.", "NAME")] = "q-primal-dual",
+    horizon: o.Horizon = None,
+    seeds: Annotated[str | None, o.text("Default: 8,192.", "N")] = None,
+    method: Annotated[str | None, o.text(
+        "score or smoothing. Default: score up to T = 1,000.", "NAME",
+    )] = None,
+    step: Annotated[float | None, o.text("The smoothing step. Default: 2/√T.", "H")] = None,
+    seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
+    estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
+    noise: o.Noise = None, max_run: o.MaxRun = None, charge: o.Charge = "sample",
+    settings: o.Settings = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Rank the means, budgets and settings by how much they move regret and reward."""
+    _perform("sensitivity", locals())
+
+
+@app.command()
+def tune(
+    instances: Annotated[list[str], typer.Argument(help="One problem, or a family of them.")],
+    policy: Annotated[str, o.text("The policy to tune.", "NAME")],
+    horizon: o.Horizon = None,
+    over: Annotated[str, o.text(
+        "settings (default) lowers the regret; problem moves the arms to raise it.", "WHAT",
+    )] = "settings",
+    against: Annotated[str | None, o.text(
+        "With --over problem: raise the regret saved on this policy instead.", "NAME",
+    )] = None,
+    only: Annotated[list[str] | None, o.text("Tune only this setting. Repeatable.", "NAME")] = None,
+    save: Annotated[Path | None, o.text("Save the moved problem as TOML.", "FILE")] = None,
+    steps: Annotated[str | None, o.text("Of the optimiser. Default: 40.", "N")] = None,
+    seeds: Annotated[str | None, o.text("Pairs of runs for each step. Default: 128.", "N")] = None,
+    seed: o.Seed = 0, json: o.Json = False,
+    estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
+    noise: o.Noise = None, max_run: o.MaxRun = None, settings: o.Settings = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Tune a policy's settings, or find where it is weakest or gains most."""
+    _perform("tune", locals())
+
+
+@app.command()
+def sweep(
+    grid: Annotated[Path, typer.Argument(help="A TOML grid.")],
+    out: Annotated[Path, o.text("The folder for the results.", "DIR")],
+    workers: Annotated[int | None, o.text("Start this many local Dask workers.", "N")] = None,
+    scheduler: Annotated[str | None, o.text("Use this Dask scheduler.", "ADDRESS")] = None,
+    chunk_size: Annotated[int | None, o.text("Seeds to run and save together.", "N")] = None,
+    json: o.Json = False,
+) -> None:
+    """Run a grid of problems, policies and horizons into a store. Run it again to resume."""
+    _perform("sweep", locals())
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The --out of a sweep.")],
+    baseline: Annotated[str | None, o.text("Pair every policy with this one only.", "NAME")] = None,
+    csv: Annotated[Path | None, o.text("Export each cell's means.", "FILE")] = None,
+    differences_csv: Annotated[Path | None, o.text("Export the differences.", "FILE")] = None,
+    seeds_csv: Annotated[Path | None, o.text("Export one row for each run.", "FILE")] = None,
+    plot: o.Plot = None, json: o.Json = False,
+) -> None:
+    """Show a sweep's results, with paired differences between policies."""
+    _perform("report", locals())
+# fmt: on
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(
+                errors="backslashreplace"
+            )  # A legacy console cannot show every name.
+    app()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(panel: str | None, text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
+
+
+Instance = Annotated[
+    str,
+    typer.Argument(help="A name from `qbwk list`, a TOML problem, or a log.", show_default=False),
+]
+
+_LOG = "Reading a log"
+Arm = Annotated[str | None, _option(_LOG, "The column of arm names.", "COLUMN")]
+Reward = Annotated[str | None, _option(_LOG, "The column of rewards.", "COLUMN")]
+Budget = Annotated[
+    list[str] | None,
+    _option(_LOG, "A cost column and its budget for one round. Repeatable.", "COLUMN=AMOUNT"),
+]
+SkipBadRows = Annotated[
+    bool,
+    _option(
+        _LOG, "Skip and count rows with a missing or unreadable value.", None, "--skip-bad-rows"
+    ),
+]
+Decimal = Annotated[
+    str | None, _option(_LOG, "The decimal mark, where the file leaves it open.", ".|,")
+]
+Encoding = Annotated[str | None, _option(_LOG, "The code page, such as cp1252.", "NAME")]
+Sheet = Annotated[str | None, _option(_LOG, "The sheet of a workbook.", "NAME")]
+
+_POLICY = "Policy options"
+Estimator = Annotated[
+    str | None,
+    _option(
+        _POLICY,
+        "tapered (default) or canonical for coherent runs; bernstein (default) or hoeffding for samples.",
+        "NAME",
+    ),
+]
+Backend = Annotated[str, _option(_POLICY, "law (default) or statevector.", "NAME")]
+Lp = Annotated[
+    str,
+    _option(
+        _POLICY,
+        "simplex (default), mirror-descent, game, quantum-game or quantum-game-uniform.",
+        "NAME",
+    ),
+]
+LpEps = Annotated[float | None, _option(_POLICY, "The accuracy of an approximate LP solver.", "E")]
+Noise = Annotated[
+    float | None, _option(_POLICY, "The depolarising rate of a coherent query.", "RATE")
+]
+MaxRun = Annotated[str | None, _option(_POLICY, "The most queries in one coherent run.", "N")]
+Charge = Annotated[
+    str,
+    _option(_POLICY, "What a coherent consumption query costs: sample (default) or mean.", "NAME"),
+]
+Settings = Annotated[
+    list[str] | None,
+    _option(
+        _POLICY,
+        "A setting, such as width=0.5, for each policy that has it. Repeatable.",
+        "NAME=VALUE",
+        "--set",
+    ),
+]
+
+Horizon = Annotated[
+    str | None,
+    _option(None, "Rounds, such as 1e6 or 1,000,000. Default: the file's, or 10,000.", "T"),
+]
+Seed = Annotated[int, _option(None, "The root of all random keys. Default: 0.", "K")]
+Plot = Annotated[Path | None, _option(None, "Save a figure as .png, .pdf or .svg.", "FILE")]
+Json = Annotated[bool, _option(None, "Print one JSON value.", None, "--json")]
+
+
+def text(help_text: str, metavar: str, *names: str) -> Any:
+    """An option of one command."""
+    return _option(None, help_text, metavar, *names)
+
+
+def flag(help_text: str, name: str) -> Any:
+    return _option(None, help_text, None, name)

@@ -1,0 +1,126 @@
+"""What `qbwk sensitivity` and `qbwk tune` show."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from rich.console import RenderableType
+
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.reports.text import literal, number, table, with_error
+from qbwk_jax.sensitivity.tuning import Tuning
+from qbwk_jax.studies.influence import Ranking
+
+_SHOWN = 30
+VOID = (
+    "Warning: these settings void the theorem's guarantee. Its proof needs intervals of full width "
+    "and the paper's step, so the gain is measured only for the problems and horizon tuned on."
+)
+
+
+def ranking_record(ranking: Ranking, policy: str) -> dict[str, Any]:
+    rows = [
+        dataclasses.asdict(row) | {"label": row.label, "significant": row.significant}
+        for row in ranking.parameters
+    ]
+    return {"policy": policy, **vars(ranking), "parameters": rows}
+
+
+def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[RenderableType]:
+    regret = with_error(ranking.regret, ranking.regret_se)
+    yield literal(
+        f"{policy} at T = {ranking.horizon:,}, {ranking.seeds:,} seeds: regret {regret}, in units of {unit}.",
+        "bold",
+    )
+    rows = (
+        (
+            p.label,
+            number(p.value),
+            with_error(p.regret * p.value / 100, p.se * p.value / 100)
+            + (" " if p.significant else "?"),
+            number(p.reward * p.value / 100, 3),
+            p.method,
+        )
+        for p in ranking.parameters[:_SHOWN]
+    )
+    yield table(("1% more of", "now", "moves regret by", "reward by", "method"), rows)
+    if len(ranking.parameters) > _SHOWN:
+        yield literal(f"--json has {len(ranking.parameters) - _SHOWN:,} more.")
+    yield literal(
+        "? marks what cannot be told from zero (two standard errors). The score is unbiased; smoothing has a small bias."
+    )
+    if ranking.reweighted:
+        yield literal(
+            "A mean is moved by reweighting the arm's outcomes, so the means that are correlated with it move too."
+        )
+    if ranking.degenerate:
+        yield literal(
+            "The LP is degenerate, so OPT has a kink here: a step up and a step down have different slopes."
+        )
+
+
+def tuning_record(tuning: Tuning, start: dict[str, float], moved_problem: bool) -> dict[str, Any]:
+    record = {
+        **{
+            key: getattr(tuning, key)
+            for key in (
+                "settings",
+                "before",
+                "after",
+                "change",
+                "change_se",
+                "history",
+                "method",
+                "voids_guarantee",
+            )
+        },
+        "initial_settings": start,
+        "gain": -tuning.change / abs(tuning.before)
+        if tuning.before and not moved_problem
+        else None,
+        "notes": [VOID] if tuning.voids_guarantee else [],
+    }
+    return record | ({"means": _means(tuning.problem)} if moved_problem else {})
+
+
+def _means(problem: Problem) -> dict[str, Any]:
+    columns = zip(problem.arms, np.asarray(problem.outcomes.means()).T.tolist(), strict=True)
+    return {
+        arm: {"reward": means[0], "cost": dict(zip(problem.resources, means[1:], strict=True))}
+        for arm, means in columns
+    }
+
+
+def tuning_tables(
+    record: dict[str, Any], original: Problem, figure: str
+) -> Iterator[RenderableType]:
+    if "means" in record:
+        before = _means(original)
+
+        def cells(arm: str) -> list[str]:
+            old, new = (
+                [means[arm]["reward"], *means[arm]["cost"].values()]
+                for means in (before, record["means"])
+            )
+            return [
+                arm,
+                *(f"{number(a, 3)} → {number(b, 3)}" for a, b in zip(old, new, strict=True)),
+            ]
+
+        yield table(("arm", original.labels.reward, *original.resources), map(cells, original.arms))
+    else:
+        yield table(
+            ("setting", "before", "tuned"),
+            (
+                (name, number(record["initial_settings"][name]), number(value))
+                for name, value in record["settings"].items()
+            ),
+        )
+    gain = "" if record["gain"] is None else f" ({-record['gain']:+.1%})"
+    yield literal(
+        f"{figure} on fresh seeds, in the exact simulator: {number(record['before'])} → {number(record['after'])}, "
+        f"a change of {with_error(record['change'], record['change_se'])}{gain}.",
+        "bold",
+    )
+    yield from (literal(note, "yellow") for note in record["notes"])

@@ -1,0 +1,202 @@
+"""Figures. Each function returns a Matplotlib figure, and touches no global state."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qbwk_jax.policies.names import is_quantum, twin
+from qbwk_jax.studies.comparison import Comparison
+from qbwk_jax.studies.crossover import Crossover
+from qbwk_jax.studies.influence import Ranking
+from qbwk_jax.studies.statistics import Mean
+
+# Okabe and Ito's palette. Line styles and markers repeat what the colours say.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
+MARKERS = "os^Dvx+"
+_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant")
+_BAND = 1.96
+_MOST_BARS = 20
+_MOST_PANELS = 24
+
+
+def plot(result: Comparison | Crossover | Ranking | xr.Dataset, unit: str = "reward") -> Figure:
+    """Draw the result of `compare`, `crossover`, `rank_parameters` or `open_results`."""
+    if isinstance(result, Comparison):
+        return _regret_over_time(result)
+    if isinstance(result, Crossover):
+        return _crossover(result, unit)
+    return _tornado(result, unit) if isinstance(result, Ranking) else _store(result)
+
+
+def as_text(name: str) -> str:
+    """`name`, safe from Matplotlib's reading of $…$ as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Twins share a colour; the quantum one is solid and filled, the classical one dashed and hollow."""
+    known = all(twin(name) in _FAMILIES for name in names)
+    families = _FAMILIES if known else list(dict.fromkeys(map(twin, names)))
+    chosen = {}
+    for name in names:
+        index = families.index(twin(name))
+        colour, marker = (
+            COLOURS[index % len(COLOURS)],
+            MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
+        )
+        quantum = is_quantum(name)
+        chosen[name] = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": "-" if quantum else "--",
+            "markerfacecolor": colour if quantum else "white",
+        }
+    return chosen
+
+
+def panels(
+    count: int = 1, columns: int = 3, size: tuple[float, float] = (4.6, 3.6)
+) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained", dpi=130)
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def curves(axes: Axes, x: Any, means: Mapping[str, Mean], legend: bool = True) -> None:
+    """One line for each policy, with its 95% band."""
+    lines = []
+    for name, style in styles(list(means)).items():
+        value, se = means[name]
+        lines += axes.plot(x, value, markersize=4.5, markevery=max(len(x) // 8, 1), **style)
+        axes.fill_between(
+            x, value - _BAND * se, value + _BAND * se, color=style["color"], alpha=0.2, linewidth=0
+        )
+    if legend:
+        # Given explicitly, because Matplotlib drops a label that starts with an underscore.
+        axes.legend(
+            lines, [as_text(name) for name in means], fontsize=8, frameon=False, handlelength=3
+        )
+
+
+def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
+    values = np.concatenate([np.ravel(final) for final in finals])
+    values = values[np.isfinite(values)]
+    if values.size and values.min() > 0:
+        axes.set_yscale("log")
+
+
+def _regret_over_time(comparison: Comparison) -> Figure:
+    figure, (axes,) = panels(size=(6.8, 4.2))
+    means = {name: Mean.of(runs.regret_curve) for name, runs in comparison.runs.items()}
+    curves(axes, comparison.checkpoints, means)
+    finals = [abs(float(np.mean(runs.regret))) for runs in comparison.runs.values()]
+    if max(finals) > 20 * min(finals) > 0:
+        axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(min(finals))))
+    axes.set(
+        xlabel="round t",
+        ylabel=f"regret against t · OPT / T ({as_text(comparison.problem.labels.reward)})",
+    )
+    axes.set_title(f"Mean of {comparison.seeds:,} seeds, with 95% bands", fontsize=10)
+    return figure
+
+
+def _against_horizon(
+    axes: Axes, horizons: Any, means: Mapping[str, Mean], unit: str, legend: bool = True
+) -> None:
+    curves(axes, horizons, means, legend)
+    _regret_scale(axes, [mean.value for mean in means.values()])
+    axes.set(xscale="log", xlabel="horizon T", ylabel=f"regret ({as_text(unit)})")
+
+
+def _crossover(result: Crossover, unit: str) -> Figure:
+    figure, (left, right) = panels(2, size=(5.2, 4.2))
+    _against_horizon(
+        left,
+        result.horizons,
+        {name: Mean.of(r, axis=1) for name, r in result.regrets.items()},
+        unit,
+    )
+    left.set_title(f"Mean of {result.seeds:,} seeds, with 95% bands", fontsize=10)
+    shown = [
+        c
+        for c in result.crossings
+        if c.horizon is not None or (c.noise is None and c.max_run is None)
+    ]
+    labels = []
+    for row, crossing in enumerate(shown):
+        limit = (
+            f", noise {crossing.noise:g}"
+            if crossing.noise is not None
+            else f", cap {crossing.max_run:,}"
+            if crossing.max_run
+            else ""
+        )
+        labels.append(f"{crossing.policy} vs {crossing.rival}{limit}")
+        colour = styles([crossing.policy])[crossing.policy]["color"]
+        if crossing.horizon is None:
+            right.text(
+                0.98,
+                row,
+                f"not up to {result.horizons[-1]:,}",
+                ha="right",
+                va="center",
+                fontsize=8,
+                transform=right.get_yaxis_transform(),
+            )
+        else:
+            right.plot(
+                [crossing.low, crossing.high or result.horizons[-1]], [row, row], color=colour
+            )
+            right.plot(crossing.horizon, row, "o", color=colour)
+    right.set_yticks(range(len(shown)), labels, fontsize=8)
+    right.set(
+        xscale="log",
+        xlim=left.get_xlim(),
+        ylim=(len(shown) - 0.5, -0.5),
+        xlabel="wins from horizon T (90% interval)",
+    )
+    return figure
+
+
+def _tornado(ranking: Ranking, unit: str) -> Figure:
+    rows = ranking.parameters[:_MOST_BARS]
+    figure, (axes,) = panels(size=(7.5, 1.4 + 0.3 * len(rows)))
+    for index, row in enumerate(rows):
+        effect, error = row.regret * row.value / 100, min(_BAND * row.se * row.value / 100, 1e30)
+        look: dict[str, Any] = (
+            {"color": COLOURS[effect > 0]}
+            if row.significant
+            else {"color": "white", "edgecolor": "grey", "hatch": "////"}
+        )
+        axes.barh(index, effect, xerr=error, capsize=2, **look)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(rows)), [as_text(row.label) for row in rows])
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel=f"change in regret for 1% more ({as_text(unit)})")
+    axes.set_title("95% error bars; hatched bars cannot be told from zero", fontsize=10)
+    return figure
+
+
+def _store(results: xr.Dataset) -> Figure:
+    instances = results["instance"].values.tolist()
+    figure, axes = panels(min(len(instances), _MOST_PANELS))
+    regret = results["regret"].sortby("horizon")
+    for index, (panel, instance) in enumerate(zip(axes, instances, strict=False)):
+        means = {
+            name: Mean.of(regret.sel(instance=instance, policy=name).values, axis=1)
+            for name in results["policy"].values.tolist()
+        }
+        _against_horizon(panel, regret["horizon"].values, means, "reward", legend=index == 0)
+        panel.set_title(as_text(instance), fontsize=10)
+    if len(instances) > _MOST_PANELS:
+        figure.suptitle(f"The first {_MOST_PANELS} of {len(instances)} instances")
+    return figure

@@ -1,0 +1,116 @@
+"""What `qbwk list` and `qbwk analyze` show."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from rich.console import RenderableType
+
+from qbwk_jax.lp.names import SOLVERS
+from qbwk_jax.policies.names import ESTIMATORS, POLICIES
+from qbwk_jax.problems.analysis import analyze
+from qbwk_jax.problems.catalog import CATALOG
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.theorems import theorem_bounds
+from qbwk_jax.reports.text import literal, number, table
+
+DEGENERATE = (
+    "The LP is degenerate: its optimum is not unique, or its optimal arms and binding resources differ in "
+    "number. The two-phase policies may then never leave Phase I; use q-thompson or thompson."
+)
+
+
+def listing() -> Iterator[RenderableType]:
+    yield table(
+        ("problem", "what it is"),
+        ((name, entry.description) for name, entry in CATALOG.items()),
+        names=2,
+    )
+    yield table(
+        ("policy", "what it is"), ((name, entry[1]) for name, entry in POLICIES.items()), names=2
+    )
+    yield literal(f"Estimators: {', '.join(ESTIMATORS)}")
+    yield literal(f"LP solvers: {', '.join(SOLVERS)}")
+
+
+def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
+    analysis, bounds = analyze(problem), theorem_bounds(problem, horizon)
+    arms, rows = problem.arms, ("time", *problem.resources)
+
+    def by_name(names: tuple[str, ...], values: Any) -> dict[str, Any]:
+        return dict(zip(names, (np.asarray(values) + 0).tolist(), strict=True))
+
+    terms = {name: float(value) for name, value in vars(bounds).items()}
+    return {
+        "opt_per_round": float(analysis.opt_per_round),
+        "shares": by_name(arms, analysis.shares),
+        "gaps": by_name(arms, analysis.gaps),
+        "prices": by_name(rows, analysis.prices),
+        "optimal_arms": [
+            name for name, chosen in by_name(arms, analysis.optimal_arms).items() if chosen
+        ],
+        "binding": [name for name, chosen in by_name(rows, analysis.binding).items() if chosen],
+        **{
+            name: float(getattr(analysis, name))
+            for name in ("delta", "sigma", "chi", "budget_rate")
+        },
+        "degenerate": bool(analysis.degenerate),
+        "horizon": horizon,
+        **{name: terms.pop(name) for name in ("theta", "epsilon")},
+        "lp_eps_bound": terms.pop("lp_eps"),
+        "bounds": terms,
+    }
+
+
+def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
+    reward, terms = problem.labels.reward, record["bounds"]
+    yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
+    arms = zip(problem.arms, np.asarray(problem.mean_reward).tolist(), strict=True)
+    yield table(
+        ("arm", f"mean {reward}", "share of T", "regret per pull", "optimal"),
+        (
+            (
+                a,
+                number(mean),
+                number(record["shares"][a], 6),
+                number(record["gaps"][a]),
+                "yes" * (a in record["optimal_arms"]),
+            )
+            for a, mean in arms
+        ),
+    )
+    rows = zip(
+        record["prices"].items(), [1.0, *np.asarray(problem.budget_per_round).tolist()], strict=True
+    )
+    yield table(
+        ("resource", "budget per round", f"price ({reward} per unit)", "binding"),
+        (
+            (name, number(rate), number(price, 6), "yes" * (name in record["binding"]))
+            for (name, price), rate in rows
+        ),
+    )
+    symbols = {
+        "δ": "delta",
+        "σ": "sigma",
+        "χ": "chi",
+        "b": "budget_rate",
+        "θ": "theta",
+        "ε": "epsilon",
+    }
+    yield literal(
+        "   ".join(f"{symbol} = {number(record[key])}" for symbol, key in symbols.items())
+    )
+    yield literal(
+        f"At T = {record['horizon']:,}, Theorem 3 allows ε_LP ≤ {number(record['lp_eps_bound'], 3)}."
+    )
+    pairs = {
+        "Algorithm 1, leading term": ("primal_dual_quantum", "primal_dual_classical"),
+        "Algorithm 1, start-up": ("primal_dual_startup",) * 2,
+        "Algorithm 2, Phase I": ("phase_one_quantum", "phase_one_classical"),
+        "Algorithm 2, Phase II": ("phase_two",) * 2,
+    }
+    yield table(
+        ("regret bound, with constants of 1", "quantum", "classical"),
+        ((name, *(number(terms[key], 3) for key in keys)) for name, keys in pairs.items()),
+    )
+    yield literal(DEGENERATE if record["degenerate"] else "The LP is not degenerate.")

@@ -1,0 +1,99 @@
+"""What `qbwk run` shows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from rich.console import RenderableType
+
+from qbwk_jax.policies.names import is_quantum
+from qbwk_jax.reports.text import literal, number, table, with_error
+from qbwk_jax.studies.comparison import Comparison
+
+
+def run_record(comparison: Comparison, order: list[str]) -> dict[str, Any]:
+    summaries = {summary["policy"]: summary for summary in comparison.summary()}
+    return {
+        "horizon": comparison.horizon,
+        "seeds": comparison.seeds,
+        "opt": comparison.opt,
+        "degenerate": comparison.degenerate,
+        "results": [summaries[name] for name in order],
+        "notes": [
+            note
+            for summary in summaries.values()
+            for note in _notes(summary, comparison.degenerate)
+        ],
+    }
+
+
+def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
+    name, ledger = result["policy"], result["ledger"]
+    if result.get("identified", 1) < 1:
+        cause = (
+            "the LP is degenerate, so no horizon is sure to be enough"
+            if degenerate
+            else "it outlasted the horizon or the budget"
+        )
+        better = "q-thompson or q-ucb" if is_quantum(name) else "thompson or ucb"
+        yield f"{name}: {_share(1 - result['identified'])} of runs never left Phase I, and played all arms equally to the end: {cause}. Use {better}, which have no such phase."
+    if (wrong := result.get("identified", 0) - result.get("identified_correctly", 0)) > 0:
+        yield f"{name}: {_share(wrong)} of runs left Phase I with other sets than the LP's."
+    if ledger["lp_unconverged"] > 0:
+        yield f"{name}: {number(ledger['lp_unconverged'])} of {number(ledger['lp_solves'])} LP solves in a run did not converge. Raise --lp-eps, or use --lp simplex."
+
+
+def _share(value: float) -> str:
+    return f"{100 * value:.4g}%"
+
+
+def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[RenderableType]:
+    results, opt = record["results"], record["opt"]
+    yield literal(
+        f"T = {record['horizon']:,}, {record['seeds']:,} seeds, OPT = {number(opt, 6)}. Regret is in units of {unit}, ± one standard error.",
+        "bold",
+    )
+    yield table(
+        ("policy", "regret", "share of OPT", "rounds", "seconds"),
+        (
+            (
+                r["policy"],
+                with_error(r["regret"], r["regret_se"]),
+                f"{1 - r['regret'] / opt:.2%}" if opt else "n/a",
+                f"{r['rounds']:,.0f}",
+                f"{r['seconds']:.1f}",
+            )
+            for r in results
+        ),
+    )
+    if phased := [r for r in results if "identified" in r]:
+        yield table(
+            (
+                "policy",
+                "left Phase I",
+                "with true sets",
+                "Phase I rounds",
+                "its regret",
+                "Phase II's",
+            ),
+            (
+                (
+                    r["policy"],
+                    _share(r["identified"]),
+                    _share(r["identified_correctly"]),
+                    *(
+                        number(r[key])
+                        for key in ("phase_one_rounds", "phase_one_regret", "phase_two_regret")
+                    ),
+                )
+                for r in phased
+            ),
+        )
+    if ledger:
+        rows = (
+            (key.replace("_", " "), *(number(r["ledger"][key]) for r in results))
+            for key in results[0]["ledger"]
+        )
+        yield table(("mean for a run", *(r["policy"] for r in results)), rows)
+    yield from map(literal, record["notes"])
+    if any(is_quantum(r["policy"]) for r in results):
+        yield literal("The quantum policies are simulated.", "dim")

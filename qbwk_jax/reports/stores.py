@@ -1,0 +1,152 @@
+"""What `qbwk report` shows and exports."""
+
+import csv
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from rich.console import RenderableType
+
+from qbwk_jax.base.errors import unknown_name
+from qbwk_jax.reports.text import literal, number, table, with_error
+from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.sweeps.layout import CELL, VARIABLES
+
+_SCALARS = [name for name, extra in VARIABLES.items() if not extra]
+
+
+def _cells(results: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
+    for labels in itertools.product(*(results[name].values.tolist() for name in CELL)):
+        place = dict(zip(CELL, labels, strict=True))
+        yield place, results.sel(place)
+
+
+def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, Any]:
+    """Each finished cell's means, and the differences of policies on the same seeds."""
+    policies = results["policy"].values.tolist()
+    if baseline is not None and baseline not in policies:
+        raise unknown_name("policy", baseline, policies)
+    cells, unfinished, regrets = [], [], {}
+    for place, cell in _cells(results):
+        if not cell["complete"]:
+            unfinished.append(place)
+            continue
+        regrets[tuple(place.values())] = cell["regret"].values
+        means = {name: float(cell[name].values.mean()) for name in _SCALARS}
+        error, opt = (
+            float(Mean.of(cell["regret"].values).se),
+            float(cell["opt_per_round"]) * place["horizon"],
+        )
+        cells.append(
+            place
+            | {
+                "seeds": results.sizes["seed"],
+                "opt": opt,
+                "regret": means.pop("regret"),
+                "regret_se": error,
+            }
+            | means
+        )
+    pairs = (
+        list(itertools.combinations(policies, 2))
+        if baseline is None
+        else [(p, baseline) for p in policies if p != baseline]
+    )
+    differences = []
+    for instance, horizon, pair in itertools.product(
+        results["instance"].values.tolist(), results["horizon"].values.tolist(), pairs
+    ):
+        first, second = (regrets.get((instance, policy, horizon)) for policy in pair)
+        if first is not None and second is not None:
+            value, se = map(float, Mean.of(first - second))
+            differences.append(
+                {
+                    "instance": instance,
+                    "horizon": horizon,
+                    "policy": pair[0],
+                    "minus": pair[1],
+                    "difference": value,
+                    "difference_se": se,
+                }
+            )
+    return {
+        "seeds": results.sizes["seed"],
+        "cells": cells,
+        "differences": differences,
+        "unfinished": unfinished,
+    }
+
+
+def store_tables(record: dict[str, Any], with_differences: bool = True) -> Iterator[RenderableType]:
+    rows = (
+        (
+            c["instance"],
+            c["policy"],
+            f"{c['horizon']:,}",
+            with_error(c["regret"], c["regret_se"]),
+            number(c["opt"], 6),
+        )
+        for c in record["cells"]
+    )
+    yield table(
+        ("instance", "policy", "T", "regret", "OPT"),
+        rows,
+        f"{record['seeds']:,} seeds, ± one standard error",
+        names=2,
+    )
+    if with_differences and record["differences"]:
+        rows = (
+            (
+                d["instance"],
+                d["policy"],
+                d["minus"],
+                f"{d['horizon']:,}",
+                with_error(d["difference"], d["difference_se"]),
+            )
+            for d in record["differences"]
+        )
+        yield table(
+            ("instance", "policy", "minus", "T", "regret"),
+            rows,
+            "Paired differences, on the same seeds",
+            names=3,
+        )
+    if record["unfinished"]:
+        rows_left = (
+            (c["instance"], c["policy"], f"{c['horizon']:,}") for c in record["unfinished"]
+        )
+        yield table(("instance", "policy", "T"), rows_left, "Unfinished, and left out", names=2)
+        yield literal("Run the same sweep command again to finish them.")
+
+
+def seed_rows(results: xr.Dataset) -> Iterator[dict[str, Any]]:
+    for place, cell in _cells(results):
+        if cell["complete"]:
+            for seed, values in enumerate(
+                zip(*(cell[name].values.tolist() for name in _SCALARS), strict=True)
+            ):
+                yield place | {"seed": seed} | dict(zip(_SCALARS, values, strict=True))
+
+
+def write_csv(rows: Iterable[dict[str, Any]], path: Path) -> None:
+    """UTF-8 with a byte-order mark, which spreadsheets need in order to read other scripts."""
+    with path.open("w", newline="", encoding="utf-8-sig") as file:
+        writer = csv.writer(file)
+        for index, row in enumerate(rows):
+            if index == 0:
+                writer.writerow(row)
+            writer.writerow(map(_field, row.values()))
+
+
+def _field(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    if isinstance(value, str):
+        return (
+            f"'{value}"
+            if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+            else value
+        )
+    return "" if math.isnan(value) else value

@@ -1,0 +1,133 @@
+"""Several policies on one problem, with the same seeds."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.policies import names
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.engine import prepare
+from qbwk_jax.simulation.run import Run
+from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.sweeps.chunks import Chunks, relaxation
+from qbwk_jax.sweeps.in_memory import collect, root_key
+from qbwk_jax.sweeps.threads import thread_count, threaded
+
+Stages = Callable[[str, int, int], None]
+_CURVE_POINTS = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """Each policy's runs, by name. A notebook shows it as a table."""
+
+    problem: Problem
+    horizon: int
+    seeds: int
+    opt: float
+    degenerate: bool
+    checkpoints: np.ndarray
+    runs: dict[str, Run]
+    seconds: dict[str, float]  # Without compilation.
+    compile_seconds: dict[str, float]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """The means over seeds, one dict for each policy."""
+        return [self._summary(name, runs) for name, runs in self.runs.items()]
+
+    def _summary(self, name: str, runs: Run) -> dict[str, Any]:
+        def mean(values: Any) -> Any:
+            return Mean.of(values).value.tolist()
+
+        return {
+            "policy": name,
+            "regret": mean(runs.regret),
+            "regret_se": float(Mean.of(runs.regret).se),
+            "reward": mean(runs.reward),
+            "rounds": mean(runs.rounds),
+            "pulls": dict(zip(self.problem.arms, mean(runs.pulls), strict=True)),
+            "budget_left": dict(zip(self.problem.resources, mean(runs.budget_left), strict=True)),
+            "ledger": {key: mean(values) for key, values in vars(runs.ledger).items()},
+            **{key: mean(values) for key, values in runs.info.items() if values.ndim == 1},
+            "seconds": self.seconds[name],
+            "compile_seconds": self.compile_seconds[name],
+        }
+
+    def _repr_html_(self) -> str:
+        import pandas as pd  # noqa: PLC0415
+
+        table = pd.DataFrame(self.summary()).set_index("policy")
+        return table[["regret", "regret_se", "reward", "rounds"]].round(2).to_html()
+
+
+def named(policies: Sequence[str] | Mapping[str, Policy]) -> dict[str, Policy]:
+    if isinstance(policies, str) or not policies:
+        raise InputError("policies must be a list of names, or a dict from labels to policies.")
+    return (
+        dict(policies)
+        if isinstance(policies, Mapping)
+        else {name: names.policy(name) for name in policies}
+    )
+
+
+def compare(
+    problem: Problem,
+    policies: Sequence[str] | Mapping[str, Policy],
+    horizon: int,
+    seeds: int = 1024,
+    *,
+    seed: int = 0,
+    charge: str = "sample",
+    curves: bool = True,
+    progress: Stages | None = None,
+) -> Comparison:
+    """`sweep` for each policy. `curves` records the regret over time; `progress` gets (stage, done, total)."""
+    horizon, seeds = (
+        whole_number("horizon", horizon, 1, limits.HORIZON),
+        whole_number("seeds", seeds, 1, limits.SEEDS),
+    )
+    checkpoints = np.round(np.linspace(0, horizon, _CURVE_POINTS + 1 if curves else 0)).astype(
+        np.int32
+    )
+    report = progress or (lambda *_: None)
+    chunks = {
+        name: Chunks(
+            prepare(problem, policy, horizon, checkpoints, charge),
+            root_key(seed),
+            seeds,
+            threads=thread_count(),
+        )
+        for name, policy in named(policies).items()
+    }
+    compile_seconds, runs, seconds = {}, {}, {}
+    report("compiling", 0, len(chunks))
+    # One compilation keeps the cores fairly busy, so only many are worth overlapping.
+    compiled = threaded(Chunks.compile, chunks.values(), None if len(chunks) > 2 else 1)
+    for name, taken in zip(chunks, compiled, strict=True):
+        compile_seconds[name] = taken
+        report("compiling", len(compile_seconds), len(chunks))
+    for name, runner in chunks.items():
+        report(name, 0, seeds)
+        began = time.perf_counter()
+        runs[name] = collect(runner, seeds, functools.partial(report, name))
+        seconds[name] = time.perf_counter() - began
+    optimum = relaxation(problem)
+    opt = float(optimum.opt_per_round) * horizon
+    return Comparison(
+        problem,
+        horizon,
+        seeds,
+        opt,
+        bool(optimum.degenerate),
+        checkpoints,
+        runs,
+        seconds,
+        compile_seconds,
+    )

@@ -1,0 +1,28 @@
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+
+from qbwk_jax.sweeps.cache import enable_cache
+from qbwk_jax.sweeps.threads import x64_scope
+
+# Compilation is most of the suite's time, so workers and subprocesses share one cache.
+os.environ.setdefault("QBWK_CACHE", str(Path(tempfile.gettempdir()) / "qbwk-test-cache"))
+enable_cache()
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def data():
+    folder = os.environ.get("QBWK_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("QBWK_DATA does not name the folder of public data (see docs/architecture.md)")
+    return Path(folder)
+
+
+@pytest.fixture
+def float64():
+    with x64_scope(True):
+        yield

@@ -1,0 +1,40 @@
+"""Statistical checks. Each fails by chance about once in 10,000 seeds or less."""
+
+import jax
+import numpy as np
+from scipy import optimize, stats
+
+
+def keys(count, seed=0):
+    return jax.random.split(jax.random.key(seed), count)
+
+
+def standard_error(samples):
+    samples = np.asarray(samples, float)
+    return samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+
+
+def agrees(samples, expected, other_se=0.0):
+    error = np.hypot(standard_error(samples), other_se)
+    return np.all(
+        np.abs(np.mean(np.asarray(samples, float), axis=0) - expected) <= 4 * error + 1e-9
+    )
+
+
+def rate_at_most(events, rate):
+    return stats.binom.sf(int(np.sum(events)) - 1, np.size(events), rate) > 1e-5
+
+
+def follows(counts, probabilities):
+    """A chi-squared test, with rare cells pooled."""
+    counts, expected = np.ravel(counts), np.ravel(probabilities) * np.sum(counts)
+    rare = expected < 10
+    counts = np.append(counts[~rare], counts[rare].sum())
+    expected = np.append(expected[~rare], max(expected[rare].sum(), 1.0))
+    return stats.chi2.sf(((counts - expected) ** 2 / expected).sum(), len(counts) - 1) > 1e-5
+
+
+def highs(reward, cost, budget):
+    result = optimize.linprog(-np.asarray(reward, float), A_ub=cost, b_ub=budget, method="highs")
+    assert result.status == 0
+    return -result.fun
