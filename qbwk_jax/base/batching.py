@@ -58,7 +58,7 @@ def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 def repeat(count: int, body: Callable[[Result], Result], start: Result) -> Result:
-    """Apply `body` `count` times. A `fori_loop` would become a `scan`, which `lanes` leaves to `vmap`."""
+    """Apply `body` `count` times. A `fori_loop` is a `scan`, which `lanes` leaves to `vmap`."""
     return lax.while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(c[1])), (0, start))[1]
 
 
@@ -201,10 +201,7 @@ class _Interpreter:
         known.update(zip(jaxpr.invars, zip(inputs, flags, strict=True), strict=True))
 
         def read(atoms: Sequence[Any]) -> tuple[list[Array], list[bool]]:
-            pairs = [
-                (jnp.asarray(a.val, a.aval.dtype), False) if isinstance(a, Literal) else known[a]
-                for a in atoms
-            ]
+            pairs = [(_constant(a), False) if isinstance(a, Literal) else known[a] for a in atoms]
             return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         for eqn in jaxpr.eqns:
@@ -314,9 +311,7 @@ class _Interpreter:
 
         def serve_one(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             last, outputs = state
-            lane = last.astype(
-                jnp.uint32
-            )  # Unsigned, so that no code is spent on negative indices.
+            lane = last.astype(jnp.uint32)  # So that no code is spent on negative indices.
             inputs = [
                 lax.dynamic_index_in_dim(x, lane, x.ndim - 1, keepdims=False) if flag else x
                 for x, flag in zip(operands, flags, strict=True)
@@ -338,6 +333,10 @@ class _Interpreter:
         serve = serve_one if self.width <= _CPU_WIDTH else serve_all
         start = (last_before(self.width), self.run(usual, operands, flags, wanted))
         return lax.while_loop(lambda state: state[0] >= 0, serve, start)[1]
+
+
+def _constant(literal: Any) -> Array:
+    return jnp.asarray(literal.val, literal.aval.dtype)
 
 
 def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array]:

@@ -95,7 +95,7 @@ def typed(key: object) -> PRNGKeyArray:
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return cast(PRNGKeyArray, key)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key, impl="threefry2x32")
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     raise InputError(
         "key must be one key, such as jax.random.key(0). For many, use vmap or qb.sweep."
     )

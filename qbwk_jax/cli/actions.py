@@ -38,7 +38,7 @@ _CAP_LADDER = (10_000, 1000, 100)
 
 def _save_plot(result: Any, path: Path | None, unit: str = "reward") -> None:
     if path is not None:
-        from qbwk_jax.reports.plots import plot  # noqa: PLC0415
+        from qbwk_jax.reports.plots import plot
 
         plot(result, unit).savefig(path)
         say(f"Saved {path}.")
@@ -129,7 +129,8 @@ def tune(given: Given) -> None:
     require_writable(given["save"])
     if given["save"] is not None and over != "problem":
         raise InputError(
-            "--save writes a problem, so it needs --over problem. Use tuned settings with --set NAME=VALUE."
+            "--save writes a problem, so it needs --over problem. Use tuned settings with --set "
+            "NAME=VALUE."
         )
     policies = policies_of(given, [name, *([rival] if rival else [])])
     family = [problem_of(given, instance) for instance in given["instances"]]
@@ -162,8 +163,8 @@ def tune(given: Given) -> None:
 
 
 def sweep(given: Given) -> None:
-    from qbwk_jax.reports import stores  # noqa: PLC0415
-    from qbwk_jax.sweeps.stored import sweep_grid  # noqa: PLC0415
+    from qbwk_jax.reports import stores
+    from qbwk_jax.sweeps.stored import sweep_grid
 
     with progress() as report:
         results = sweep_grid(
@@ -178,8 +179,8 @@ def sweep(given: Given) -> None:
 
 
 def report(given: Given) -> None:
-    from qbwk_jax.reports import stores  # noqa: PLC0415
-    from qbwk_jax.sweeps.results import open_results  # noqa: PLC0415
+    from qbwk_jax.reports import stores
+    from qbwk_jax.sweeps.results import open_results
 
     require_writable(given["plot"], figure=True)
     exports = {

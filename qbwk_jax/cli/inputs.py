@@ -52,7 +52,8 @@ def _amount(option: str, text: str, decimal: str | None = None) -> float:
     unclear = point > comma if decimal is None else decimal == "," and point < comma
     if unclear:
         raise InputError(
-            f"{option}={text} could be {point:g} or {comma:g}. Write it without a thousands separator."
+            f"{option}={text} could be {point:g} or {comma:g}. Write it without a thousands "
+            "separator."
         )
     return comma if math.isnan(point) or (decimal == "," and not math.isnan(comma)) else point
 
@@ -64,7 +65,8 @@ def horizon_of(given: Given, problem: Problem, default: int = 10_000) -> int:
     horizon = read_count("--horizon", given["horizon"], 1, limits.HORIZON)
     if own is not None and own != horizon:
         warnings.warn(
-            f"The file's horizon is {own:,}. Its budgets are kept per round, so their totals scale with --horizon.",
+            f"The file's horizon is {own:,}. Its budgets are kept per round, so their totals "
+            "scale with --horizon.",
             InputWarning,
             stacklevel=2,
         )
@@ -80,7 +82,7 @@ def count_of(given: Given, name: str, default: int, least: int = 1) -> int:
 
 
 def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
-    settings = {
+    settings: dict[str, Any] = {
         name: text if text.isalpha() else _amount(f"--set {name}", text)
         for name, text in _pairs("--set", given["settings"]).items()
     }

@@ -22,15 +22,15 @@ _RESUME = "Finished chunks are saved. Run the same command again to go on."
 
 
 def _perform(action: str, given: dict[str, Any]) -> None:
-    from qbwk_jax.base.errors import InputError, InputWarning  # noqa: PLC0415
+    from qbwk_jax.base.errors import InputError, InputWarning
 
     advice = f" {_RESUME}" if action == "sweep" else ""
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
-            from qbwk_jax.cli import actions  # noqa: PLC0415
-            from qbwk_jax.sweeps.cache import enable_cache  # noqa: PLC0415
+            from qbwk_jax.cli import actions
+            from qbwk_jax.sweeps.cache import enable_cache
 
             enable_cache()
             getattr(actions, action)(given)
@@ -45,9 +45,8 @@ def _perform(action: str, given: dict[str, Any]) -> None:
         except KeyboardInterrupt:
             say(f"Interrupted.{advice}")
             sys.stdout.flush()
-            os._exit(
-                130
-            )  # A running XLA computation cannot be cancelled, and an ordinary exit would wait for it.
+            # A running XLA computation cannot be cancelled, and an ordinary exit waits for it.
+            os._exit(130)
 
 
 def _print_version(wanted: bool) -> None:
@@ -213,9 +212,8 @@ def report(
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(
-                errors="backslashreplace"
-            )  # A legacy console cannot show every name.
+            # A legacy console cannot show every name.
+            stream.reconfigure(errors="backslashreplace")
     app()
 
 

@@ -41,7 +41,8 @@ Estimator = Annotated[
     str | None,
     _option(
         _POLICY,
-        "tapered (default) or canonical for coherent runs; bernstein (default) or hoeffding for samples.",
+        "tapered (default) or canonical for coherent runs; bernstein (default) or hoeffding for "
+        "samples.",
         "NAME",
     ),
 ]

@@ -66,18 +66,23 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
     for header, column, reading in zip(headers[1:], cells.columns[1:], readings, strict=True):
 
         def at(row: int, header: str = header, column: Any = column) -> str:
-            return f"{cells.where}, {cells.noun} {cells.lines[row]}, column '{header}': '{column[row]}'"
+            return (
+                f"{cells.where}, {cells.noun} {cells.lines[row]}, column '{header}': "
+                f"'{column[row]}'"
+            )
 
         if len(reading.currencies) > 1:
             (first, _), (second, row) = list(reading.currencies.items())[:2]
             raise InputError(
-                f"{at(row)} is in {second}, but earlier rows are in {first}. Convert the column to one currency."
+                f"{at(row)} is in {second}, but earlier rows are in {first}. Convert the column "
+                "to one currency."
             )
         own = {mark for mark in ".," if reading.only(mark).any()}
         if decimal is None and len(own) > 1:
             rare, usual = sorted(".,", key=lambda mark: reading.only(mark).sum())
             raise InputError(
-                f"{at(int(reading.only(rare).argmax()))} has the decimal mark '{rare}', and other rows have '{usual}'. "
+                f"{at(int(reading.only(rare).argmax()))} has the decimal mark '{rare}', and other "
+                f"rows have '{usual}'. "
                 "Make the column uniform, or choose one with --decimal."
             )
         marks = {decimal} if decimal else own or in_file
@@ -91,7 +96,8 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
             if unclear.size:
                 row = int(unclear[0])
                 raise InputError(
-                    f"{at(row)} could be {point[row]:g} or {comma[row]:g}. Give --decimal . or --decimal , to settle it."
+                    f"{at(row)} could be {point[row]:g} or {comma[row]:g}. Give --decimal . or "
+                    "--decimal , to settle it."
                 )
         values.append(
             reading.by_mark[marks.pop() if len(marks) == 1 else "."]

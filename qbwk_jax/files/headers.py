@@ -38,7 +38,8 @@ def positions(header: Sequence[object], wanted: Sequence[str], where: str) -> li
             raise unknown_name("column", name, filter(None, spelled), where)
         if len(matches) > 1:
             raise InputError(
-                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both called '{name}'. Rename one."
+                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both called "
+                f"'{name}'. Rename one."
             )
         found.append(matches[0])
     return found

@@ -40,34 +40,35 @@ def load(
         encoding: of a text file that is neither UTF-8 nor UTF-16.
         sheet: of a workbook in which several have the columns.
     """
-    is_log = not (arm is None and reward is None and not budget)
-    if (
-        isinstance(source, str)
-        and source in CATALOG
-        or str(source).lower().endswith(".toml")
-        and isinstance(source, str | os.PathLike)
-    ):
-        if is_log:
+    words = {"arm": arm, "reward": reward, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    for name, word in words.items():
+        if not isinstance(word, str | None):
+            raise InputError(f"{name} must be text, but it is {word!r}.")
+    text = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+    is_named = isinstance(source, str) and source in CATALOG
+    if is_named or text.lower().endswith(".toml"):
+        if arm is not None or reward is not None or budget:
             raise InputError(
-                f"--arm, --reward and --budget are for logs, and '{source}' is a whole problem."
+                f"--arm, --reward and --budget are for logs, and '{text}' is a whole problem."
             )
-        return from_catalog(source) if source in CATALOG else read_problem(Path(source), encoding)  # type: ignore[arg-type]
-    import pandas as pd  # noqa: PLC0415
+        return from_catalog(text) if is_named else read_problem(Path(text), encoding)
+    import pandas as pd  # Only a log should wait the second that this takes.
 
-    from qbwk_jax.files.logs import read_log  # noqa: PLC0415  pandas takes a second to import.
+    from qbwk_jax.files.logs import read_log
 
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(
             f"A catalog name, a path or a DataFrame is needed, not {type(source).__name__}."
         )
     log = source if isinstance(source, pd.DataFrame) else Path(source)
-    if isinstance(log, Path) and not os.path.exists(log):  # noqa: PTH110
+    if isinstance(log, Path) and not os.path.exists(log):
         if log.suffix or len(log.parts) > 1:
             raise InputError(f"There is no file {log}.")
         raise unknown_name("catalog problem", str(source), CATALOG)
     if arm is None or reward is None:
         raise InputError(
-            "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each resource. A problem file must end in .toml."
+            "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each "
+            "resource. A problem file must end in .toml."
         )
     rates = {
         name: amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)

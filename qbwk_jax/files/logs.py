@@ -50,7 +50,8 @@ def read_log(
             raise InputError(f"{cause}. No row can be used.")
         if not skip_bad_rows:
             raise InputError(
-                f"{cause}. Correct it, or give --skip-bad-rows to leave out such rows ({bad.sum():,} of {bad.size:,})."
+                f"{cause}. Correct it, or give --skip-bad-rows to leave out such rows "
+                f"({bad.sum():,} of {bad.size:,})."
             )
         _warn(f"Skipped {bad.sum():,} of {bad.size:,} rows. The first: {cause}.")
         keep &= ~bad
@@ -58,13 +59,15 @@ def read_log(
             set(codes[bad & (codes >= 0)].tolist()) - set(np.unique(codes[keep]).tolist())
         )[:5]:
             _warn(
-                f"{cells.where}: every row of the arm '{names[lost]}' was skipped, so the arm is gone."
+                f"{cells.where}: every row of the arm '{names[lost]}' was skipped, so the arm is "
+                "gone."
             )
     used, codes = np.unique(codes[keep], return_inverse=True)
     names, values = [names[index] for index in used], values[:, keep]
     if len(names) > limits.ARMS:
         raise InputError(
-            f"{cells.where}: the column '{arm}' has {len(names):,} different arms, and the limit is {limits.ARMS:,}."
+            f"{cells.where}: the column '{arm}' has {len(names):,} different arms, and the limit "
+            f"is {limits.ARMS:,}."
         )
     _warn_about_arms(cells.where, names, np.bincount(codes))
     _warn_about_outliers(cells, headers[1:], values, np.flatnonzero(keep))
@@ -119,7 +122,8 @@ def _totals_row(
             _warn(f"{place} is a totals row, and was left out.")
         elif adds_up and (codes == codes[row]).sum() == 1:
             _warn(
-                f"{place} adds up the other rows. It was read as an arm: delete it if it is a totals row."
+                f"{place} adds up the other rows. It was read as an arm: delete it if it is a "
+                "totals row."
             )
     return totals
 
@@ -132,7 +136,8 @@ def _warn_about_arms(where: str, names: list[str], counts: np.ndarray) -> None:
     ]:
         more = f" and {len(few) - 5} more" if len(few) > 5 else ""
         _warn(
-            f"{where}: these arms have very few rows, which stand for their whole distribution: {', '.join(few[:5])}{more}."
+            f"{where}: these arms have very few rows, which stand for their whole distribution: "
+            f"{', '.join(few[:5])}{more}."
         )
     first_spelling: dict[str, str] = {}
     for name in names:
@@ -140,7 +145,8 @@ def _warn_about_arms(where: str, names: list[str], counts: np.ndarray) -> None:
             _warn(f"{where}: '{name}' was read as an arm. Delete it if it is a totals row.")
         if (other := first_spelling.setdefault(" ".join(name.casefold().split()), name)) != name:
             _warn(
-                f"{where}: '{other}' and '{name}' differ only in case or spacing, and were read as two arms."
+                f"{where}: '{other}' and '{name}' differ only in case or spacing, and were read "
+                "as two arms."
             )
 
 
@@ -154,6 +160,8 @@ def _warn_about_outliers(
         usual = np.quantile(positive, 0.99, method="lower")
         if positive.max() > _OUTLIER_FACTOR * usual:
             _warn(
-                f"{cells.where}, {cells.noun} {cells.lines[rows[column.argmax()]]}, column '{header}': {positive.max():g} is an "
-                f"outlier, {positive.max() / usual:,.0f} times the usual top of {usual:g}. It sets the scale, and so widens every interval."
+                f"{cells.where}, {cells.noun} {cells.lines[rows[column.argmax()]]}, column "
+                f"'{header}': {positive.max():g} is an "
+                f"outlier, {positive.max() / usual:,.0f} times the usual top of {usual:g}. It "
+                "sets the scale, and so widens every interval."
             )

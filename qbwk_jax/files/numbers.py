@@ -10,7 +10,10 @@ from qbwk_jax.base.errors import InputError, whole_number
 _TRUTH = dict.fromkeys(
     ("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0
 ) | dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0.0)
-_CURRENCY = r"(?:[A-Z]{0,2}[$¢£¤¥֏؋৳฿៛\u20a0-\u20c0]|USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|KRW|HKD|SGD|ZAR|TRY|kr\.?|zł|Kč|Ft|Fr\.|円|元|руб\.?)"
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}[$¢£¤¥֏؋৳฿៛\u20a0-\u20c0]|USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN"
+    r"|SEK|NOK|DKK|PLN|CZK|HUF|RUB|KRW|HKD|SGD|ZAR|TRY|kr\.?|zł|Kč|Ft|Fr\.|円|元|руб\.?)"
+)
 _DRESSED = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<before>{_CURRENCY})? ?(?P<late_sign>[+-]?)(?P<digits>[\d.,][\d.,' ]*?)"
     rf"(?P<exponent>[eE][+-]?\d+)? ?(?P<percent>%)? ?(?P<after>{_CURRENCY})?(?P<end_sign>-?)"

@@ -57,7 +57,8 @@ def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[st
     budget = table(spec.get(key, {}), f"{where}: [{key}]")
     if "horizon" in budget or (key == "budget" and horizon is None):
         raise InputError(
-            f"{where}: `horizon` must stand at the top of the file, above [{key}]. Totals in [budget] need it."
+            f"{where}: `horizon` must stand at the top of the file, above [{key}]. Totals in "
+            "[budget] need it."
         )
     rounds = horizon if key == "budget" and horizon is not None else 1
     return {
@@ -68,7 +69,7 @@ def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[st
 
 
 def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray:
-    """One row for each outcome: its probability, reward and costs. A Bernoulli arm has its means."""
+    """Each outcome's probability, reward and costs as a row, or a Bernoulli arm's means."""
 
     def vector(entry: Mapping[str, Any], place: str, **rule: Any) -> list[float]:
         costs = table(entry.get("cost", {}), f"{place}: cost", resources, kind="resource")

@@ -118,7 +118,10 @@ def _from_delimited(text: str, wanted: Sequence[str], where: str) -> Cells:
 
 def _row_fault(row: list[str], width: int, delimiter: str, line_breaks: int) -> str | None:
     if "".join(row[width:]).strip():
-        return f"it has {len(row)} fields, and the header has {width}. A value with a '{delimiter}' in it needs quotes"
+        return (
+            f"it has {len(row)} fields, and the header has {width}. A value with a '{delimiter}' "
+            "in it needs quotes"
+        )
     # An open quote swallows the following rows into one field, which would lose them silently.
     inner = [line for cell in row for line in cell.split("\n")[1:]]
     if line_breaks and sum(line.count(delimiter) == width - 1 for line in inner) > line_breaks / 2:
@@ -186,8 +189,8 @@ def _from_frame(frame: pd.DataFrame, wanted: Sequence[str], where: str) -> Cells
 
 
 def _from_parquet(data: bytes, wanted: Sequence[str], where: str) -> Cells:
-    import pyarrow as pa  # noqa: PLC0415
-    import pyarrow.parquet as pq  # noqa: PLC0415
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
@@ -202,7 +205,7 @@ def _from_parquet(data: bytes, wanted: Sequence[str], where: str) -> Cells:
 
 
 def _from_workbook(data: bytes, wanted: Sequence[str], where: str, sheet: str | None) -> Cells:
-    import openpyxl  # noqa: PLC0415
+    import openpyxl
 
     try:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -231,7 +234,8 @@ def _from_workbook(data: bytes, wanted: Sequence[str], where: str, sheet: str | 
         > 1
     ):
         raise InputError(
-            f"{where}: the sheets {', '.join(whole)} all have these columns. Choose one with --sheet."
+            f"{where}: the sheets {', '.join(whole)} all have these columns. Choose one with "
+            "--sheet."
         )
     title = max(fits, key=lambda title: fits[title][0])
     if not heads[title]:

@@ -56,7 +56,7 @@ def read_bytes(path: Path) -> bytes:
 def decode(
     data: bytes, where: str, encoding: str | None = None, expected: Sequence[str] = ()
 ) -> str:
-    """The text, with every line ending as a line feed. `expected` words help to tell code pages apart."""
+    """The text, with line feeds as its line ends. `expected` words tell code pages apart."""
     encoding = encoding or _marked(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -113,7 +113,8 @@ def _legacy(data: bytes, where: str, expected: Sequence[str]) -> str:
     text = data.decode(encoding)
     example = re.search(r"\w{0,12}[^\x00-\x7f]+\w{0,12}", text)
     warnings.warn(
-        f"{where} is not UTF-8, and was read as {encoding}, which gives '{example[0][:30] if example else ''}'. "
+        f"{where} is not UTF-8, and was read as {encoding}, which gives "
+        f"'{example[0][:30] if example else ''}'. "
         "If that is misspelt, give --encoding or save the file as UTF-8.",
         InputWarning,
         stacklevel=2,

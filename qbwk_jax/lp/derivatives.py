@@ -24,7 +24,7 @@ def newton_step(program: Program, point: Point, inverse: Float[Array, "columns r
 def active_sets(
     program: Program, point: Point
 ) -> tuple[Bool[Array, " columns"], Bool[Array, " rows"]]:
-    """The optimal columns and binding rows near an optimum: of each complementary pair, the larger."""
+    """The optimal columns and binding rows: of each complementary pair, the larger."""
     reward, cost, budget = program
     value = (reward * point.x).sum()
     loss = 1 - ratio(reward, vecmat(point.prices, cost))

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from qbwk_jax.base.errors import unknown_name
+from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.game import Game
 from qbwk_jax.lp.mirror_descent import MirrorDescent
 from qbwk_jax.lp.simplex import Simplex
-from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.quantum.gibbs import HintedGibbs, UniformGibbs
 
 SOLVERS: dict[str, Callable[..., Solver]] = {

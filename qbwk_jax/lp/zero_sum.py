@@ -48,8 +48,8 @@ def advance(
     """Play 1 / step iterations, at a step of accuracy / 4, and refresh the hints."""
     step = accuracy / 4
 
-    def charge(spent: Sum, *costs: Cost) -> Sum:
-        return spent.add(sum(jnp.stack(cost) for cost in costs))
+    def charge(spent: Sum, first: Cost, second: Cost) -> Sum:
+        return spent.add(jnp.stack(first) + jnp.stack(second))
 
     def iterate(index: Array, match: Match) -> Match:
         rows, columns, iterations, spent = match

@@ -64,7 +64,7 @@ def update(
 
 
 def _merge(first: Grid, second: Grid) -> Grid:
-    """Two rising grids as one, inside [0, π/2]. Ranks vectorise across seeds, and a sort does not."""
+    """Two rising grids as one, inside [0, π/2]. Ranks are cheaper than a sort."""
     first, second = jnp.clip(first, 0, jnp.pi / 2), jnp.clip(second, 0, jnp.pi / 2)
     ahead = first[:, None] <= second[None]
     ranks = jnp.concatenate(

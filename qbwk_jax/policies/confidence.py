@@ -75,7 +75,7 @@ class IntervalPolicy(Policy):
     def _initial_bounds(self, setting: Setting) -> Bounds:
         tally = Tally.empty(setting)
         hopeful = jnp.broadcast_to(
-            by_coordinate(1.0, 0.0, 1 + setting.resources)[:, None], tally.count.shape
+            by_coordinate(1.0, 0.0, 1 + setting.resources)[:, None], tally.samples.shape
         )
         return Bounds(as_float(hopeful), as_float(1 - hopeful), tally)
 
@@ -85,7 +85,7 @@ class IntervalPolicy(Policy):
         """Intersect the played arm's intervals with those that this round gives."""
         values, measured = samples(action, feedback)
         tally = bounds.tally.of(action.arm).add(values, measured)
-        count, mean = jnp.maximum(tally.count, 1).astype(float), tally.mean
+        count, mean = jnp.maximum(tally.samples, 1).astype(float), tally.mean
         below, above = self.classical.radii(count, mean, tally.variance, self._failure(setting))
         lower = jnp.where(measured, mean - self.width * below, 0.0)
         upper = jnp.where(measured, mean + self.width * above, 1.0)

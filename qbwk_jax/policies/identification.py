@@ -35,7 +35,7 @@ def examine(
 ) -> tuple[Findings, Work]:
     """Solve the lower LP, then the upper LP of each arm and row that is still open.
 
-    Only certified bounds are compared, so an inexact solver can delay a finding but not make one up.
+    Only certified bounds are compared, so an inexact solver can delay a finding but not fake one.
     """
     hopeful, fearful = (
         equalised(with_time(means, budget)) for means in (bounds.optimistic, bounds.pessimistic)

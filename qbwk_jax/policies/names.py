@@ -1,9 +1,10 @@
 """Policies and estimators by name."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
-from qbwk_jax.base.errors import InputError, unknown_name
+from qbwk_jax.base.errors import require_positive, unknown_name
 from qbwk_jax.lp import solver
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.intervals import Bernstein, Hoeffding
@@ -13,6 +14,7 @@ from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
 from qbwk_jax.quantum import CanonicalQAE, TaperedQAE
+from qbwk_jax.quantum.estimator import QuantumEstimator
 
 # A name that starts with "q-" is the same class with a quantum estimator.
 POLICIES: dict[str, tuple[type[Policy], str]] = {
@@ -29,7 +31,10 @@ POLICIES: dict[str, tuple[type[Policy], str]] = {
     ),
     "clairvoyant": (Clairvoyant, "The LP on the remaining budget, at the true means"),
 }
-QUANTUM_ESTIMATORS = {"tapered": TaperedQAE, "canonical": CanonicalQAE}
+QUANTUM_ESTIMATORS: dict[str, Callable[..., QuantumEstimator]] = {
+    "tapered": TaperedQAE,
+    "canonical": CanonicalQAE,
+}
 CLASSICAL_ESTIMATORS = {"bernstein": Bernstein, "hoeffding": Hoeffding}
 ESTIMATORS = (*QUANTUM_ESTIMATORS, *CLASSICAL_ESTIMATORS)
 
@@ -73,9 +78,9 @@ def policy(
             raise unknown_name(f"setting of {name}", setting, known)
     if estimator is not None and estimator not in ESTIMATORS:
         raise unknown_name("estimator", estimator, ESTIMATORS)
-    if lp_eps is not None and not lp_eps > 0:
-        raise InputError(f"lp_eps must be above 0, but it is {lp_eps}.")
-    quantum = QUANTUM_ESTIMATORS.get(estimator or "", TaperedQAE)(
+    if lp_eps is not None:
+        require_positive("lp_eps", lp_eps)
+    quantum = QUANTUM_ESTIMATORS.get(estimator or "", QUANTUM_ESTIMATORS["tapered"])(
         backend=backend, noise=noise, max_run=max_run
     )
     classical = CLASSICAL_ESTIMATORS.get(estimator or "", Bernstein)()

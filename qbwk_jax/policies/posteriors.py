@@ -76,7 +76,7 @@ class Beta(Posterior):
         successes = jnp.asarray(self.tally.successes)
         heads = gamma(1 + successes.astype(float), derive(key, 0), width)
         return heads / (
-            heads + gamma(1 + (self.tally.count - successes).astype(float), derive(key, 1), width)
+            heads + gamma(1 + (self.tally.samples - successes).astype(float), derive(key, 1), width)
         )
 
     def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Beta":
@@ -123,7 +123,7 @@ class Bootstrap(Posterior):
     mixing: Float[Array, "coordinates coordinates arms"] | None  # A root of the correlation matrix.
 
     def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
-        count = self.tally.count.astype(float)
+        count = self.tally.samples.astype(float)
         noise = width * normal(derive(key, 0), count.shape)
         if self.mixing is not None:
             noise = (self.mixing * noise[None]).sum(axis=1)
@@ -158,7 +158,7 @@ class Bootstrap(Posterior):
         if self.scatter is None or self.mixing is None:
             return Bootstrap(tally, self.support, None, None)
         before = self.tally.of(arm)
-        count = before.count.astype(float)
+        count = before.samples.astype(float)
         # Welford's update, from the rounds that measured everything.
         surprise = jnp.where(
             measured.all(), (values - before.mean) * jnp.sqrt(count / (count + 1)), 0.0

@@ -13,7 +13,7 @@ from qbwk_jax.policies.protocol import Setting
 class Tally(NamedTuple):
     """Arms are in the last axis; `of` drops it. Coins need only an exact count of successes."""
 
-    count: Int[Array, "coordinates *arms"]
+    samples: Int[Array, "coordinates *arms"]
     successes: Int[Array, "coordinates *arms"] | None
     total: Sum | None
     squares: Sum | None
@@ -37,7 +37,7 @@ class Tally(NamedTuple):
     ) -> "Tally":
         values = jnp.where(measured, values, 0.0)
         return Tally(
-            self.count + measured.astype(jnp.int32),
+            self.samples + measured.astype(jnp.int32),
             None if self.successes is None else self.successes + (values > 0.5).astype(jnp.int32),
             None if self.total is None else self.total.add(values),
             None if self.squares is None else self.squares.add(values**2),
@@ -46,12 +46,12 @@ class Tally(NamedTuple):
     @property
     def mean(self) -> Float[Array, "coordinates *arms"]:
         total = self.total.value if self.total is not None else jnp.asarray(self.successes, float)
-        return total / jnp.maximum(self.count, 1).astype(float)
+        return total / jnp.maximum(self.samples, 1).astype(float)
 
     @property
     def variance(self) -> Float[Array, "coordinates *arms"] | None:
         if self.squares is None:
             return None
         return jnp.maximum(
-            self.squares.value / jnp.maximum(self.count, 1).astype(float) - self.mean**2, 0.0
+            self.squares.value / jnp.maximum(self.samples, 1).astype(float) - self.mean**2, 0.0
         )

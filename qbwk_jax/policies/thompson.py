@@ -126,10 +126,9 @@ class Thompson(Policy):
         if coherent is not None and estimate is not None:
             tally, run = state.posterior.tally.of(arm), pick(coherent.runs, arm)
             ended = finished(estimate.queries, run.size)
+            old = coherent.quantiles
             quantiles = lax.cond(
-                ended.any(),
-                lambda: self._absorb(coherent.quantiles, arm, tally, estimate),
-                lambda: coherent.quantiles,
+                ended.any(), lambda: self._absorb(old, arm, tally, estimate), lambda: old
             )
             run = jnp.where(ended, coherent.ladder.after(run), run)
             run = jnp.where(run == 0, self._first_run(coherent, arm, tally), run)
@@ -143,11 +142,11 @@ class Thompson(Policy):
     def _first_run(
         self, coherent: _Coherent, arm: Int[Array, ""], tally: Tally
     ) -> Int[Array, " oracles"]:
-        """A run about as long as the samples so far, if it tells more than as many again; else 0."""
+        """A run about as long as the samples so far, if it beats as many again; else 0."""
         rungs, oracles = coherent.ladder, coherent.runs.shape[0]
-        length = rungs.near(tally.count[:oracles])
+        length = rungs.near(tally.samples[:oracles])
         heads, tails = _beta_shapes(tally)
-        worth = (heads + tails) / (tally.count.astype(float) + 2)  # Of one sample, in coin flips.
+        worth = (heads + tails) / (tally.samples.astype(float) + 2)  # Of one sample, in coin flips.
         if coherent.hull is not None:
             worth = jnp.where(pick(coherent.hull.varies, arm), worth, 0.0)
         intact = 1.0 if self.estimator is None else self.estimator.intact(length // rungs.granule)
@@ -171,7 +170,7 @@ class Thompson(Policy):
         estimate: Estimate,
     ) -> Float[Array, "knots coordinates arms"]:
         """Take the runs that have just ended into the arm's posteriors."""
-        estimator, resources = self.estimator, tally.count.size - 1
+        estimator, resources = self.estimator, tally.samples.size - 1
         assert estimator is not None
         sharing = jnp.where(jnp.arange(1 + resources) == 0, 1, resources).astype(jnp.int32)
 
@@ -200,8 +199,8 @@ class Thompson(Policy):
 
 
 def _beta_shapes(tally: Tally) -> tuple[Float[Array, " coordinates"], Float[Array, " coordinates"]]:
-    """The Beta with the mean and variance of the classical posterior. For coins it is that posterior."""
-    count, observed, variance = tally.count.astype(float), tally.mean, tally.variance
+    """The Beta with the classical posterior's mean and variance. For coins it is exact."""
+    count, observed, variance = tally.samples.astype(float), tally.mean, tally.variance
     mean, total = (1 + count * observed) / (count + 2), count + 2
     if variance is not None:
         spread = (count * (variance + (observed - mean) ** 2) + mean**2 + (1 - mean) ** 2) / total

@@ -25,7 +25,7 @@ Scalar = Float[Array, ""]
 
 
 class _Clock(NamedTuple):
-    """Where Phase I stands. It is the same for every seed, so the end of an epoch is a true branch."""
+    """Where Phase I stands. All seeds share it, so an epoch's end is a true branch."""
 
     arm: Int[Array, ""]
     lap: Int[Array, ""]
@@ -98,10 +98,17 @@ class TwoPhase(IntervalPolicy):
             length = jnp.maximum(length, (rungs.first + rungs.granule).max())
         found = jnp.zeros(setting.arms + 1 + setting.resources, bool)
         return _State(
-            setting, self._initial_bounds(setting), Planner.start(setting), rungs, _Clock(zero, zero, length),
-            Findings(found, jnp.ones(()), jnp.zeros(setting.arms)), jnp.array(True), jnp.zeros(2),
-            jnp.zeros(setting.arms, jnp.int32), zero,
-        )  # fmt: skip
+            setting=setting,
+            bounds=self._initial_bounds(setting),
+            planner=Planner.start(setting),
+            ladder=rungs,
+            clock=_Clock(zero, zero, length),
+            findings=Findings(found, jnp.ones(()), jnp.zeros(setting.arms)),
+            exploring=jnp.array(True),
+            thresholds=jnp.zeros(2),
+            explored=jnp.zeros(setting.arms, jnp.int32),
+            tight_rounds=zero,
+        )
 
     def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
         clock = state.clock

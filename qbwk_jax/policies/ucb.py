@@ -89,13 +89,13 @@ class UCB(IntervalPolicy):
     ) -> Int[Array, " oracles"]:
         """A run about as long as the samples so far, if it beats as many samples again; else 0."""
         tally, oracles = state.bounds.tally.of(arm), rungs.first.size
-        length = rungs.near(tally.count[:oracles])
-        per_coordinate = jnp.minimum(jnp.arange(tally.count.size), oracles - 1)
-        count = (tally.count + jnp.maximum(length[per_coordinate], 1)).astype(float)
+        length = rungs.near(tally.samples[:oracles])
+        per_coordinate = jnp.minimum(jnp.arange(tally.samples.size), oracles - 1)
+        count = (tally.samples + jnp.maximum(length[per_coordinate], 1)).astype(float)
         below, above = self.classical.radii(
             count, tally.mean, tally.variance, self._failure(state.setting)
         )
         angle = (rungs.constant / jnp.maximum(length, 1).astype(float))[per_coordinate]
         coherent = angle * (4 * jnp.sqrt(jnp.maximum(tally.mean * (1 - tally.mean), 0)) + angle)
         pays = by_oracle(below + above - coherent, oracles) > 0
-        return jnp.where(pays & (tally.count[:oracles] >= rungs.first), length, 0)
+        return jnp.where(pays & (tally.samples[:oracles] >= rungs.first), length, 0)

@@ -98,7 +98,7 @@ def _sets(program: Program, solution: Solution, exact: bool) -> tuple[Array, Arr
 
 
 def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
-    """Solve a problem's LP, by default with the simplex. Every float in the result is differentiable."""
+    """Solve a problem's LP, by default with the simplex. The result is differentiable."""
     return _analyze(anonymous(problem), solver)
 
 

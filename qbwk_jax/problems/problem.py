@@ -73,7 +73,7 @@ class Problem(eqx.Module):
         arms: Names = None,
         resources: Names = None,
     ) -> "Problem":
-        """Joint outcomes: `probabilities[arm][k]`, `reward[arm][k]` and `cost[resource][arm][k]`."""
+        """Joint outcomes: `probabilities[arm][k]`, `reward[arm][k]`, `cost[resource][arm][k]`."""
         values, chances = _stack(reward, cost, ndim=2), _numbers("probabilities", probabilities)
         if chances.shape != values.shape[1:]:
             raise InputError(
@@ -187,7 +187,8 @@ def assemble(
     labels = Labels(_names("arm", arms, count), _names("resource", resources, coordinates - 1))
     if "time" in labels.resources:
         raise InputError(
-            "The name 'time' stands for the horizon itself. Give the resource another, such as 'seconds'."
+            "The name 'time' stands for the horizon itself. Give the resource another, such as "
+            "'seconds'."
         )
     return Problem(outcomes, budget, labels)
 

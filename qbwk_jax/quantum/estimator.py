@@ -159,7 +159,9 @@ class QuantumEstimator(eqx.Module):
             return jnp.ones(jnp.shape(queries))
         return jnp.exp(queries.astype(float) * jnp.log1p(-self.noise))
 
-    def longest_run(self, queries: Int[Array, " *shape"], loss: ArrayLike) -> Int[Array, " *shape"]:
+    def longest_run(
+        self, queries: Int[Array, " *shape"], loss: Array | float
+    ) -> Int[Array, " *shape"]:
         """`queries`, cut to the cap and to a run that depolarises with at most chance `loss`."""
         if self.max_run is not None:
             queries = jnp.minimum(queries, self.max_run)

@@ -41,13 +41,12 @@ class Oracle(eqx.Module):
 
     @property
     def mean(self) -> Float[Array, " *coordinates"]:
-        return (self.values.T * self._weights()).sum(axis=-1)
+        return self._average(self.values)
 
     @property
     def angle(self) -> Float[Array, " *coordinates"]:
         """θ, where the mean is sin²θ. Both sides are summed, to stay exact near 1."""
-        complement = ((1 - self.values.T) * self._weights()).sum(axis=-1)
-        return jnp.arctan2(jnp.sqrt(self.mean), jnp.sqrt(complement))
+        return jnp.arctan2(jnp.sqrt(self.mean), jnp.sqrt(self._average(1 - self.values)))
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " *coordinates"]:
         """One classical query."""
@@ -63,6 +62,9 @@ class Oracle(eqx.Module):
 
     def _weights(self) -> Float[Array, " outcomes"]:
         return self.probabilities / self.probabilities.sum()
+
+    def _average(self, values: Float[Array, "outcomes *rest"]) -> Float[Array, " *rest"]:
+        return (values.T * jnp.broadcast_to(self._weights(), values.T.shape)).sum(axis=-1)
 
     def _load(self, state: State) -> State:
         """A reflection that swaps |0⟩ and Σ √P(ω)|ω⟩, and so is its own inverse."""

@@ -62,13 +62,17 @@ def hardware_needs(result: Crossover) -> Iterator[str]:
                 else []
             )
             if parts:
-                yield f"Against {ideal.rival} at T = {result.horizons[-1]:,}, {ideal.policy} {', but '.join(parts)}."
+                yield (
+                    f"Against {ideal.rival} at T = {result.horizons[-1]:,}, {ideal.policy} "
+                    f"{', but '.join(parts)}."
+                )
 
 
 def crossover_tables(result: Crossover, unit: str) -> Iterator[RenderableType]:
     longest = result.horizons[-1]
     yield literal(
-        f"{result.seeds:,} seeds, T from {result.horizons[0]:,} to {longest:,}. The best classical policy there is {result.best_classical[-1]}.",
+        f"{result.seeds:,} seeds, T from {result.horizons[0]:,} to {longest:,}. The best "
+        f"classical policy there is {result.best_classical[-1]}.",
         "bold",
     )
     levels = dict.fromkeys((c.noise, c.max_run) for c in result.crossings)

@@ -30,7 +30,8 @@ def ranking_record(ranking: Ranking, policy: str) -> dict[str, Any]:
 def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[RenderableType]:
     regret = with_error(ranking.regret, ranking.regret_se)
     yield literal(
-        f"{policy} at T = {ranking.horizon:,}, {ranking.seeds:,} seeds: regret {regret}, in units of {unit}.",
+        f"{policy} at T = {ranking.horizon:,}, {ranking.seeds:,} seeds: regret {regret}, in units "
+        f"of {unit}.",
         "bold",
     )
     rows = (
@@ -48,15 +49,18 @@ def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[Rendera
     if len(ranking.parameters) > _SHOWN:
         yield literal(f"--json has {len(ranking.parameters) - _SHOWN:,} more.")
     yield literal(
-        "? marks what cannot be told from zero (two standard errors). The score is unbiased; smoothing has a small bias."
+        "? marks what cannot be told from zero (two standard errors). The score is unbiased; "
+        "smoothing has a small bias."
     )
     if ranking.reweighted:
         yield literal(
-            "A mean is moved by reweighting the arm's outcomes, so the means that are correlated with it move too."
+            "A mean is moved by reweighting the arm's outcomes, so the means that are correlated "
+            "with it move too."
         )
     if ranking.degenerate:
         yield literal(
-            "The LP is degenerate, so OPT has a kink here: a step up and a step down have different slopes."
+            "The LP is degenerate, so OPT has a kink here: a step up and a step down have "
+            "different slopes."
         )
 
 
@@ -119,7 +123,8 @@ def tuning_tables(
         )
     gain = "" if record["gain"] is None else f" ({-record['gain']:+.1%})"
     yield literal(
-        f"{figure} on fresh seeds, in the exact simulator: {number(record['before'])} → {number(record['after'])}, "
+        f"{figure} on fresh seeds, in the exact simulator: {number(record['before'])} → "
+        f"{number(record['after'])}, "
         f"a change of {with_error(record['change'], record['change_se'])}{gain}.",
         "bold",
     )

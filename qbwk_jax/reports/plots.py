@@ -39,7 +39,7 @@ def as_text(name: str) -> str:
 
 
 def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Twins share a colour; the quantum one is solid and filled, the classical one dashed and hollow."""
+    """Twins share a colour. The quantum one is solid and filled, the other dashed and hollow."""
     known = all(twin(name) in _FAMILIES for name in names)
     families = _FAMILIES if known else list(dict.fromkeys(map(twin, names)))
     chosen = {}
@@ -154,9 +154,8 @@ def _crossover(result: Crossover, unit: str) -> Figure:
                 transform=right.get_yaxis_transform(),
             )
         else:
-            right.plot(
-                [crossing.low, crossing.high or result.horizons[-1]], [row, row], color=colour
-            )
+            ends = crossing.low or result.horizons[0], crossing.high or result.horizons[-1]
+            right.plot(ends, [row, row], color=colour)
             right.plot(crossing.horizon, row, "o", color=colour)
     right.set_yticks(range(len(shown)), labels, fontsize=8)
     right.set(

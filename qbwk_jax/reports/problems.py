@@ -15,7 +15,8 @@ from qbwk_jax.problems.theorems import theorem_bounds
 from qbwk_jax.reports.text import literal, number, table
 
 DEGENERATE = (
-    "The LP is degenerate: its optimum is not unique, or its optimal arms and binding resources differ in "
+    "The LP is degenerate: its optimum is not unique, or its optimal arms and binding resources "
+    "differ in "
     "number. The two-phase policies may then never leave Phase I; use q-thompson or thompson."
 )
 
@@ -101,7 +102,8 @@ def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
         "   ".join(f"{symbol} = {number(record[key])}" for symbol, key in symbols.items())
     )
     yield literal(
-        f"At T = {record['horizon']:,}, Theorem 3 allows ε_LP ≤ {number(record['lp_eps_bound'], 3)}."
+        f"At T = {record['horizon']:,}, Theorem 3 allows ε_LP ≤ "
+        f"{number(record['lp_eps_bound'], 3)}."
     )
     pairs = {
         "Algorithm 1, leading term": ("primal_dual_quantum", "primal_dual_classical"),

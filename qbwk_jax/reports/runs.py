@@ -35,11 +35,17 @@ def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
             else "it outlasted the horizon or the budget"
         )
         better = "q-thompson or q-ucb" if is_quantum(name) else "thompson or ucb"
-        yield f"{name}: {_share(1 - result['identified'])} of runs never left Phase I, and played all arms equally to the end: {cause}. Use {better}, which have no such phase."
+        yield (
+            f"{name}: {_share(1 - result['identified'])} of runs never left Phase I, and played "
+            f"all arms equally to the end: {cause}. Use {better}, which have no such phase."
+        )
     if (wrong := result.get("identified", 0) - result.get("identified_correctly", 0)) > 0:
         yield f"{name}: {_share(wrong)} of runs left Phase I with other sets than the LP's."
     if ledger["lp_unconverged"] > 0:
-        yield f"{name}: {number(ledger['lp_unconverged'])} of {number(ledger['lp_solves'])} LP solves in a run did not converge. Raise --lp-eps, or use --lp simplex."
+        yield (
+            f"{name}: {number(ledger['lp_unconverged'])} of {number(ledger['lp_solves'])} LP "
+            "solves in a run did not converge. Raise --lp-eps, or use --lp simplex."
+        )
 
 
 def _share(value: float) -> str:
@@ -49,7 +55,8 @@ def _share(value: float) -> str:
 def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[RenderableType]:
     results, opt = record["results"], record["opt"]
     yield literal(
-        f"T = {record['horizon']:,}, {record['seeds']:,} seeds, OPT = {number(opt, 6)}. Regret is in units of {unit}, ± one standard error.",
+        f"T = {record['horizon']:,}, {record['seeds']:,} seeds, OPT = {number(opt, 6)}. Regret is "
+        f"in units of {unit}, ± one standard error.",
         "bold",
     )
     yield table(

@@ -128,7 +128,7 @@ def _checked(
 
 
 def _method(job: Job, request: _Request) -> str:
-    """Means that are charged, or told to the policy, change a run in ways that no likelihood sees."""
+    """No likelihood sees the effect of means that are charged, or told to the policy."""
     unseen = job.charge == "mean" or informed(job.policy, job.problem) is not job.policy
     return "smoothing" if unseen else request.method
 
@@ -181,7 +181,8 @@ def _samples(
         _part(job, paths[i]) == "values" for i in chosen
     ):
         raise InputError(
-            "A log's rows have no probabilities to differentiate in. `qbwk sensitivity` reweights them."
+            "A log's rows have no probabilities to differentiate in. `qbwk sensitivity` "
+            "reweights them."
         )
     scored = [
         i

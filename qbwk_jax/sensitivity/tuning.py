@@ -87,7 +87,8 @@ def _log_odds(problem: Problem) -> Array:
     if isinstance(problem.outcomes, Table):
         return jnp.log(jnp.maximum(problem.outcomes.probabilities, 1e-12))
     raise InputError(
-        "Only a problem made wholly of Bernoulli arms, or wholly of tables, has probabilities to move."
+        "Only a problem made wholly of Bernoulli arms, or wholly of tables, has probabilities to "
+        "move."
     )
 
 
@@ -144,12 +145,11 @@ def tune(
         terms = [(prepare(family[0], against, horizon), 1.0), (terms[0][0], -1.0)]
 
     def samples(below: Array, above: Array, batch_key: PRNGKeyArray) -> tuple[Array, Array]:
-        parts = [
-            (weight, _samples(job, names, below, above, batch_key, seeds)) for job, weight in terms
-        ]
-        return sum(w * values for w, (values, _) in parts), sum(
-            w * slope for w, (_, slope) in parts
-        )
+        values, slope = jnp.zeros(seeds), jnp.zeros_like(start)
+        for job, weight in terms:
+            own_values, own_slope = _samples(job, names, below, above, batch_key, seeds)
+            values, slope = values + weight * own_values, slope + weight * own_slope
+        return values, slope
 
     optimiser = optax.adam(
         optax.cosine_decay_schedule(learning_rate, steps, alpha=0.1), b1=0.7, b2=0.9

@@ -72,7 +72,7 @@ class Laboratory(NamedTuple):
     ) -> tuple[Estimate, Array, Array | None]:
         (reward, cost, failure), size = self.circuits, self.unit.size
         oracles, ended = self._oracles(arm), pick(runs.ended, arm)
-        # An arm's k-th run has its own key, so two policies or two nearby problems share their luck.
+        # An arm's k-th run has its own key, so two policies or nearby problems share their luck.
         keys = [
             derive(derive(self.key, arm, oracle), ended[oracle]) for oracle in range(ended.size)
         ]

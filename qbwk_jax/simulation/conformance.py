@@ -79,7 +79,8 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
         for method, state in (("select", middle), ("update", end)):
             if _signature(state) != _signature(start):
                 raise InputError(
-                    f"{method} must return a state with the structure, shapes and types that init gave."
+                    f"{method} must return a state with the structure, shapes and types that init "
+                    "gave."
                 )
         return action, end, policy.report(end)
 
@@ -94,7 +95,8 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
         )
     if not eqx.tree_equal(first, second):
         raise InputError(
-            "The policy is not pure: the same state and key gave two answers. Draw from `key` alone."
+            "The policy is not pure: the same state and key gave two answers. Draw from `key` "
+            "alone."
         )
 
 

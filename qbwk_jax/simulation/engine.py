@@ -118,7 +118,8 @@ def _without_gradient(job: Job) -> Job:
     @guard.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
         raise InputError(
-            "A single run has no useful derivative: its choices and draws are discrete. Use qb.expected_regret."
+            "A single run has no useful derivative: its choices and draws are discrete. Use "
+            "qb.expected_regret."
         )
 
     arrays, static = eqx.partition(job, eqx.is_array)
@@ -126,7 +127,7 @@ def _without_gradient(job: Job) -> Job:
 
 
 def informed(policy: Policy, problem: Problem) -> Policy:
-    """`policy`, or a clairvoyant with no means yet given this problem's. No other policy gets any."""
+    """`policy`. Only a clairvoyant that has no means yet is given this problem's."""
     return (
         Clairvoyant(problem, policy.solver)
         if isinstance(policy, Clairvoyant) and policy.means is None
@@ -184,7 +185,8 @@ def _play(
 
     stops, state = jnp.append(jnp.minimum(job.checkpoints, horizon), horizon), policy.init(setting)
     progress = (jnp.int32(0), state, environment.start(with_scores), policy.report(state))
-    start = (0, (progress, jnp.zeros(stops.size), jnp.zeros((stops.size, setting.resources))))
+    curves = jnp.zeros(stops.size), jnp.zeros((stops.size, setting.resources))
+    start = (jnp.int32(0), (progress, *curves))
     (_, _, accounts, info), regrets, budgets = lax.while_loop(
         lambda c: c[0] < stops.size, lambda c: (c[0] + 1, play_until(*c)), start
     )[1]

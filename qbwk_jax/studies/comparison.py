@@ -61,7 +61,7 @@ class Comparison:
         }
 
     def _repr_html_(self) -> str:
-        import pandas as pd  # noqa: PLC0415
+        import pandas as pd
 
         table = pd.DataFrame(self.summary()).set_index("policy")
         return table[["regret", "regret_se", "reward", "rounds"]].round(2).to_html()
@@ -88,7 +88,10 @@ def compare(
     curves: bool = True,
     progress: Stages | None = None,
 ) -> Comparison:
-    """`sweep` for each policy. `curves` records the regret over time; `progress` gets (stage, done, total)."""
+    """`sweep` for each policy, given by name or in a dict.
+
+    `curves` records the regret over time. `progress` is called with (stage, done, total).
+    """
     horizon, seeds = (
         whole_number("horizon", horizon, 1, limits.HORIZON),
         whole_number("seeds", seeds, 1, limits.SEEDS),

@@ -60,7 +60,7 @@ def crossover(
     progress: Stages | None = None,
     **options: Any,
 ) -> Crossover:
-    """Run quantum policies, their twins and `thompson` at horizons up to `horizon`, half a decade apart.
+    """Run quantum policies, their twins and `thompson` up to `horizon`, in half decades.
 
     Each rate in `noise` and each cap in `max_run` is tried by itself, on the policies that beat a
     rival on ideal hardware. `options` go to `qb.policy`.
@@ -73,7 +73,8 @@ def crossover(
         names.setting_names(name)
         if not names.is_quantum(name):
             raise InputError(
-                f"crossover takes quantum policies, and runs their twins itself. Choose among {', '.join(QUANTUM)}."
+                "crossover takes quantum policies, and runs their twins itself. Choose among "
+                f"{', '.join(QUANTUM)}."
             )
     hardware: list[dict[str, Any]] = [{"noise": rate} for rate in noise] + [
         {"max_run": cap} for cap in max_run
@@ -147,7 +148,7 @@ def crossover(
 def crossing(
     horizons: Sequence[int], savings: np.ndarray
 ) -> tuple[float | None, float | None, float | None, float, float]:
-    """The horizon, its interval, and the final saving with its error, from savings by horizon and seed."""
+    """The horizon, its interval, and the last saving with its error. Seeds are in axis 1."""
     saving, se = (float(part) for part in Mean.of(savings[-1]))
     if not saving > _SIGNIFICANT * se:
         return None, None, None, saving, se

@@ -165,19 +165,16 @@ def _influences(
         kind, name = (
             ("reward", problem.labels.reward) if row == 0 else ("cost", problem.resources[row - 1])
         )
-        figures = (
-            means[row, arm],
-            slope[row, arm],
-            opt_slope[row, arm] - slope[row, arm],
-            se[row, arm],
-        )
         yield Influence(
             kind,
             problem.arms[arm],
             name,
-            *map(float, figures),
+            value=float(means[row, arm]),
+            regret=float(slope[row, arm]),
+            reward=float(opt_slope[row, arm] - slope[row, arm]),
+            se=float(se[row, arm]),
             method=mean.methods["probabilities"],
-        )  # type: ignore[misc, arg-type]
+        )
     for index, name in enumerate(problem.resources):
         rate, regret = (
             float(problem.budget_per_round[index]),

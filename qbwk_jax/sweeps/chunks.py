@@ -35,7 +35,7 @@ def relaxation(problem: Problem) -> Relaxation:
 
 
 def default_width(job: Job, device: Any) -> int:
-    """Seeds for one device: what stays in a CPU's cache, or a quarter of an accelerator's memory."""
+    """Seeds for one device: to fill a CPU's cache, or a quarter of an accelerator's memory."""
     if job.register is not None:
         return 4
     entries = math.prod(eqx.filter_eval_shape(job.problem.outcomes.means).shape)
@@ -75,7 +75,7 @@ class Chunks:
         return eqx.partition((self.job, relaxation(self.job.problem), self.key), eqx.is_array)
 
     def compile(self) -> float:
-        """Compile, unless this process has done so for the same shapes. Returns the seconds taken."""
+        """Compile, unless this process has done so for these shapes. Returns the seconds."""
         began = time.perf_counter()
         self._executable()
         return time.perf_counter() - began

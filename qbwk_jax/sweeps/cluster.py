@@ -1,4 +1,4 @@
-"""Running ranges of seeds on Dask workers. Results return over the network, so no disk is shared."""
+"""Ranges of seeds on Dask workers. Results return over the network, so no disk is shared."""
 
 import contextlib
 import itertools
@@ -31,7 +31,7 @@ class Task(NamedTuple):
 def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of the user's scheduler, or of a new cluster on the loopback interface."""
     try:
-        from distributed import Client, LocalCluster  # noqa: PLC0415
+        from distributed import Client, LocalCluster
     except ImportError:
         raise InputError(
             "Workers need Dask. Install the package with its extra: pip install '.[cluster]'"
@@ -48,7 +48,7 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                     scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
                     memory_limit=None,
                     silence_logs=logging.CRITICAL,
-                )  # fmt: skip
+                )
             )
         try:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -66,10 +66,11 @@ def on_workers(
     chunk_size: int | None,
 ) -> Iterator[tuple[Task, Run]]:
     """Results as they finish. Dask reruns the tasks of a worker that dies."""
-    import cloudpickle  # noqa: PLC0415
-    from distributed import as_completed  # noqa: PLC0415
+    import cloudpickle
+    from distributed import as_completed
 
-    waiting, running, flying = iter(tasks), as_completed(loop=client.loop), {}
+    waiting, running = iter(tasks), as_completed(loop=client.loop)
+    flying: dict[str, Task] = {}
     packed: dict[Cell, Any] = {}
     x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -20,7 +21,7 @@ Progress = Callable[[int, int], None]
 
 def root_key(seed: int) -> PRNGKeyArray:
     """`jax.random.key(seed)`, whatever the default generator and precision."""
-    data = np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32)
+    data = jnp.asarray(np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32))
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 

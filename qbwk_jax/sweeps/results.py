@@ -15,7 +15,8 @@ def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr
     """The results of `sweep_grid`, over the dimensions instance, policy, horizon and seed.
 
     `complete` marks the cells whose every seed has run. The others read as NaN, with a warning,
-    so that no mean is taken over part of a cell by accident. `partial=True` shows their finished seeds.
+    so that no mean is taken over part of a cell by accident. `partial=True` shows the seeds that
+    they have.
     """
     path = Path(folder)
     if not (path / ".zmetadata").exists():
@@ -29,6 +30,9 @@ def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr
         keep = results[layout.MARKER].notnull() if partial else complete
         results = results.assign({name: results[name].where(keep) for name in layout.VARIABLES})
         if not partial:
-            message = f"{int((~complete).sum())} of {complete.size} cells in {path} are unfinished. Run the sweep again to finish them."
+            message = (
+                f"{int((~complete).sum())} of {complete.size} cells in {path} are unfinished. Run "
+                "the sweep again to finish them."
+            )
             warnings.warn(message, InputWarning, stacklevel=2)
     return results.assign(complete=complete)

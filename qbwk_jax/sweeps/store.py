@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -75,10 +76,9 @@ def opened(folder: Path, grid: Grid, block: int) -> Iterator[Store]:
         yield Store(folder)
     finally:
         lock.release()
+        # Some versions of filelock delete the file, which marks the folder as ours.
         with contextlib.suppress(OSError):
-            (
-                folder / _LOCK
-            ).touch()  # Some versions of filelock delete it; it marks the folder as ours.
+            (folder / _LOCK).touch()
 
 
 def _attributes(folder: Path) -> dict[str, Any]:
@@ -92,7 +92,8 @@ def require_known_format(folder: Path, attributes: dict[str, Any]) -> None:
         raise InputError(f"{folder} holds no results of qbwk sweep.")
     if version > layout.FORMAT_VERSION:
         raise InputError(
-            f"{folder} has format {version}, and this release reads up to {layout.FORMAT_VERSION}. Upgrade qbwk-jax."
+            f"{folder} has format {version}, and this release reads up to "
+            f"{layout.FORMAT_VERSION}. Upgrade qbwk-jax."
         )
 
 
@@ -101,17 +102,27 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
     group = zarr.open_group(folder, mode="a", zarr_format=2, use_consolidated=False)
     problems = list(grid.instances.values())
     sizes = {
-        "instance": len(problems), "policy": len(grid.policies), "horizon": len(grid.horizons), "seed": grid.seeds,
-        "arm": max(len(p.arms) for p in problems), "resource": max(1, *(len(p.resources) for p in problems)),
-    }  # fmt: skip
+        "instance": len(problems),
+        "policy": len(grid.policies),
+        "horizon": len(grid.horizons),
+        "seed": grid.seeds,
+        "arm": max(len(p.arms) for p in problems),
+        "resource": max(1, *(len(p.resources) for p in problems)),
+    }
 
     def add(parent: zarr.Group, name: str, dimensions: tuple[str, ...], data: Any) -> None:
         values = np.asarray(data)
         text = values.dtype.kind == "U"
         array = parent.create_array(
-            name, shape=values.shape, chunks=tuple(max(n, 1) for n in values.shape), dtype=str if text else values.dtype,
-            fill_value=None, overwrite=True, attributes={"_ARRAY_DIMENSIONS": list(dimensions)}, config={"write_empty_chunks": True},
-        )  # fmt: skip
+            name,
+            shape=values.shape,
+            chunks=tuple(max(n, 1) for n in values.shape),
+            dtype=str if text else values.dtype,
+            fill_value=None,
+            overwrite=True,
+            attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
+            config={"write_empty_chunks": True},
+        )
         array[...] = values
 
     add(group, "instance", ("instance",), list(grid.instances))
@@ -134,13 +145,23 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
     for name, extra in layout.VARIABLES.items():
         dimensions = (*layout.CELL, "seed", *extra)
         group.create_array(
-            name, shape=tuple(sizes[d] for d in dimensions), chunks=(1, 1, 1, block, *(sizes[d] for d in extra)),
-            dtype="f8", fill_value=np.nan, overwrite=True, attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
-        )  # fmt: skip
+            name,
+            shape=tuple(sizes[d] for d in dimensions),
+            chunks=(1, 1, 1, block, *(sizes[d] for d in extra)),
+            dtype="f8",
+            fill_value=np.nan,
+            overwrite=True,
+            attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
+        )
     group.create_array(
-        "seed", shape=(0,), chunks=(2**16,), dtype="i8", fill_value=None, overwrite=True,
+        "seed",
+        shape=(0,),
+        chunks=(2**16,),
+        dtype="i8",
+        fill_value=None,
+        overwrite=True,
         attributes={"_ARRAY_DIMENSIONS": ["seed"]},
-    )  # fmt: skip
+    )
     for index, problem in enumerate(problems):
         parent = group.require_group("problems").require_group(str(index))
         for name, array in layout.problem_arrays(problem).items():
@@ -156,7 +177,7 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
 
 
 def _resume(folder: Path, grid: Grid) -> None:
-    """Refuse another grid, and grow the seed axis. Readers see the new size only at the last step."""
+    """Refuse another grid, and grow the seed axis. Readers see the new size only at the end."""
     attributes = _attributes(folder)
     require_known_format(folder, attributes)
     stored, wanted = json.loads(attributes["grid"]), json.loads(json.dumps(layout.identity(grid)))
@@ -178,4 +199,6 @@ def _resume(folder: Path, grid: Grid) -> None:
     group.attrs.update(
         {"seeds": seeds, "versions": json.dumps(known + [current] * (current not in known))}
     )
-    zarr.consolidate_metadata(folder, zarr_format=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f"Object at {_LOCK}")
+        zarr.consolidate_metadata(folder, zarr_format=2)

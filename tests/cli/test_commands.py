@@ -35,7 +35,10 @@ def awkward(tmp_path, monkeypatch):
 
 
 def test_help_does_not_import_jax():
-    script = "import sys; from qbwk_jax.cli.main import app; app(['--help'], standalone_mode=False); assert 'jax' not in sys.modules"
+    script = (
+        "import sys; from qbwk_jax.cli.main import app; app(['--help'], standalone_mode=False); "
+        "assert 'jax' not in sys.modules"
+    )
     assert (
         b"crossover"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
@@ -160,7 +163,8 @@ def test_tune(awkward):
 
 def test_sweep_and_report(awkward, tmp_path):
     (tmp_path / "grid.toml").write_text(
-        f"instances = ['{awkward}']\npolicies = [{{ name = 'primal-dual', width = [1, 0.5] }}]\nhorizons = [100, 1e3]\nseeds = 64"
+        f"instances = ['{awkward}']\npolicies = "
+        f"[{{ name = 'primal-dual', width = [1, 0.5] }}]\nhorizons = [100, 1e3]\nseeds = 64"
     )
     qbwk("sweep", "grid.toml", "--out", "out")
     record = as_json(

@@ -74,7 +74,8 @@ FORMS = {
     "decomposed accents": lambda: text().replace("é", "e\u0301"),
     "two files joined": lambda: text(ROWS[:20]) + text(ROWS[20:]),
     "json lines": lambda: "".join(
-        f'{{"Arm": {a if a == "39.90" else json.dumps(a)}, "won": {json.dumps(bool(w))}, "unit cost": {c}}}\n\n'
+        f'{{"Arm": {a if a == "39.90" else json.dumps(a)}, '
+        f'"won": {json.dumps(bool(w))}, "unit cost": {c}}}\n\n'
         for a, w, c in ROWS
     ),
     "json array": lambda: json.dumps(
@@ -139,9 +140,13 @@ def test_an_ambiguous_number_is_never_guessed(load, repeats):
         with pytest.raises(qb.InputError, match=r"line 2, column 'unit cost'.*--decimal"):
             load(content(delimiter, value))
     for arguments, options, expected in (
-        ((";", "1.234"), {"decimal": ","}, 1234), ((";", "1.234"), {"decimal": "."}, 1.234), ((",", "1.234"), {}, 1.234),
-        ((";", "1.234", "0,5"), {}, 1234), ((";", "1.234", "0.5"), {}, 1.234), ((",", "1,234", "2,000,000"), {}, 1234),
-    ):  # fmt: skip
+        ((";", "1.234"), {"decimal": ","}, 1234),
+        ((";", "1.234"), {"decimal": "."}, 1.234),
+        ((",", "1.234"), {}, 1.234),
+        ((";", "1.234", "0,5"), {}, 1234),
+        ((";", "1.234", "0.5"), {}, 1.234),
+        ((",", "1,234", "2,000,000"), {}, 1234),
+    ):
         assert load(content(*arguments), **options).outcomes.rows[0, 1] == pytest.approx(expected)
     with pytest.raises(qb.InputError, match="decimal mark"):
         load(content(";", "1,5", "2.5", "3.5"))

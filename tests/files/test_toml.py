@@ -135,7 +135,11 @@ def test_a_grid_expands(write):
     write(PROBLEM, "mine.toml")
     write("a,r\n" + "x,1\n" * 10, "log.csv")
     content = """
-        instances = ["mine.toml", { log = "log.csv", arm = "a", reward = "r" }, { random = { arms = 3, resources = 1, count = 2 } }]
+        instances = [
+            "mine.toml",
+            { log = "log.csv", arm = "a", reward = "r" },
+            { random = { arms = 3, resources = 1, count = 2 } },
+        ]
         policies = ["thompson", { name = "q-ucb", width = [0.5, 1], estimator = "canonical" }]
         horizons = [100,200, 1e3, "20,000", 1,000,000]
         budget_scales = [1, 2]

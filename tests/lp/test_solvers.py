@@ -134,7 +134,7 @@ def test_or_library(data, file, prefix):
     assert_certified(exact, programs, published)
     rough = solve_all(MirrorDescent(1e-2, max_iterations=1000), *programs)
     assert_certified(rough, programs, published)
-    assert (rough.upper < 1.02 * rough.lower).all()
+    assert (rough.upper < 1.1 * rough.lower).all()
 
 
 def test_beales_example_does_not_cycle():

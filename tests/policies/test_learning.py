@@ -95,7 +95,7 @@ def test_a_logs_posterior_is_the_bayesian_bootstrap():
 @pytest.mark.parametrize("shapes", [(1.0, 60.0), (30.0, 30.0), (80.0, 1.0)])
 @pytest.mark.parametrize("noise", [0.0, 2e-3])
 def test_the_angle_posterior_is_calibrated(shapes, noise):
-    """With the truth drawn from the prior, a posterior draw falls below it half the time, and so on."""
+    """If the truth is drawn from the prior, its rank among posterior draws is uniform."""
     estimator = qb.TaperedQAE(noise=noise)
     means = jnp.asarray(np.random.default_rng(1).beta(*shapes, 4000), float)
     quantiles = np.asarray(_after_three_runs(estimator, jnp.asarray(shapes), means, keys(4000)))

@@ -54,7 +54,7 @@ def test_theorem_terms_by_hand():
     assert bounds.phase_one_classical == pytest.approx(
         16 * 3 * 2 * log_t / (0.5 * 0.1375**2), rel=1e-5
     )
-    assert bounds.lp_eps == pytest.approx(bounds.theta * 0.1375 * log_t**2 / 405, rel=1e-5)
+    assert bounds.lp_eps == pytest.approx(float(bounds.theta) * 0.1375 * log_t**2 / 405, rel=1e-5)
 
 
 def test_degeneracy_is_reported_and_has_finite_gradients():
@@ -110,7 +110,9 @@ def test_units_order_and_ample_resources_change_nothing(seed, exponents, ample):
     other = _relax(
         qb.Problem.table(chances[order], changed[0], changed[1:], [*(budget * scale[1:]), ample])
     )
-    assert other.opt_per_round / scale[0] == pytest.approx(plain.opt_per_round, rel=1e-5)
+    assert float(other.opt_per_round) / scale[0] == pytest.approx(
+        float(plain.opt_per_round), rel=1e-5
+    )
     np.testing.assert_allclose(other.shares, plain.shares[order], atol=2e-4)
 
 

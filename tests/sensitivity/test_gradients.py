@@ -196,9 +196,8 @@ def test_budgets_and_settings_against_a_closed_form():
     assert gradient.methods["budgets"] == "smoothing"
     assert np.isinf(gradient.problem_se.outcomes.mean[1]).all()
     budget, policy = jax.grad(regret, (0, 1))(0.7, Mixing())
-    assert (budget, policy.chance) == pytest.approx(
-        (gradient.problem.budget_per_round[0], gradient.policy.chance), rel=1e-3
-    )
+    expected = gradient.problem.budget_per_round[0], gradient.policy.chance
+    np.testing.assert_allclose((budget, policy.chance), expected, rtol=1e-3)
 
 
 def test_a_logs_means_are_ranked_in_its_own_units():

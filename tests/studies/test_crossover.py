@@ -40,6 +40,6 @@ def test_hardware_needs_stop_at_the_first_loss():
     ]
     (sentence,) = hardware_needs(Crossover(HORIZONS, 2, {}, [], tried))
     assert (
-        "still wins with a noise rate of 0.0001 per query, but has no clear win with a noise rate of 0.001"
-        in sentence
+        "still wins with a noise rate of 0.0001 per query, but has no clear win with a noise "
+        "rate of 0.001" in sentence
     )
