@@ -97,8 +97,8 @@ class Planner(NamedTuple):
 def untied(
     means: Float[Array, "coordinates arms"], key: PRNGKeyArray
 ) -> Float[Array, "coordinates arms"]:
-    """Rewards nudged by a few units in the last place, so that the order of arms breaks no tie."""
-    nudge = 1 + 2.0**-17 * uniform(key, means.shape[1:])
+    """Rewards nudged in their fifth digit, so that the order of arms breaks no tie."""
+    nudge = 1 + 2.0**-14 * uniform(key, means.shape[1:])
     return means * jnp.where(jnp.arange(means.shape[0])[:, None] == 0, nudge[None], 1.0)
 
 

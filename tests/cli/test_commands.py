@@ -150,7 +150,7 @@ def test_sensitivity(awkward, tmp_path):
     assert len(effects) == 6 + 1 + 2
     assert effects == sorted(effects, reverse=True)
     assert f"mean reward of {NAMES[0]}" in qbwk(*words, "--plot", "tornado.svg").stdout
-    assert r"\$x^\$ and \$" in (tmp_path / "tornado.svg").read_text()
+    assert NAMES[1] in (tmp_path / "tornado.svg").read_text()
 
 
 def test_tune(awkward):
