@@ -1,6 +1,6 @@
 """The paper's LP solver: a binary search on the value, with a zero-sum game for each guess."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,6 +48,7 @@ class _State(NamedTuple):
     accuracy: Scalar
     iterations: Int[Array, ""]
     spent: Sum
+    certificates: Int[Array, ""]
 
 
 class Game(ApproximateSolver):
@@ -55,7 +56,7 @@ class Game(ApproximateSolver):
 
     The theory fixes each game's accuracy at ε / (6R(r + 1)). This solver starts coarser, stops a
     game once its strategies certify a narrower bracket, and halves the accuracy when a game runs
-    its full length without doing so. The certificates are classical, and their reads are counted.
+    its full length without doing so. The certificates are classical, and are counted apart.
     """
 
     eps: Scalar
@@ -85,15 +86,12 @@ class Game(ApproximateSolver):
         tolerance = tolerance / value_unit
         shape = (unit.budget.size + 3, unit.reward.size + 2)
         fresh = zero_sum.begin(shape, self.sampler)
-        certificate = jnp.array([2.0 * unit.cost.size, 0.0])
         finest = tolerance / (6 * (1 / unit.budget.min() + 1))
 
-        def new_game(bracket: _Bracket, accuracy: Scalar, iterations: Array, spent: Sum) -> _State:
+        def new_game(bracket: _Bracket, accuracy: Scalar, *counts: Any) -> _State:
             width = bracket.upper - bracket.lower
             accuracy = jnp.minimum(jnp.maximum(jnp.minimum(accuracy, width), finest), 1.0)
-            return _State(
-                bracket, fresh, bracket.lower + width / 2, width, accuracy, iterations, spent
-            )
+            return _State(bracket, fresh, bracket.lower + width / 2, width, accuracy, *counts)
 
         def play(state: _State) -> _State:
             matrix = game_matrix(unit, state.guess)
@@ -104,17 +102,13 @@ class Game(ApproximateSolver):
             strategies = Point(match.columns.history[:-2], match.rows.history[3:])
             bracket = _tighten(unit, state.bracket, strategies)
             iterations = state.iterations + match.iterations - before.iterations
-            spent = match.spent.add(certificate)
+            counts = iterations, match.spent, state.certificates + 1
             decided = bracket.upper - bracket.lower <= 0.75 * state.width
             exhausted = match.iterations.astype(float) >= zero_sum.steps_needed(
                 shape, state.accuracy
             )
-            following = new_game(
-                bracket, jnp.where(decided, 1.0, 0.5) * state.accuracy, iterations, spent
-            )
-            ongoing = state._replace(
-                bracket=bracket, match=match, iterations=iterations, spent=spent
-            )
+            following = new_game(bracket, jnp.where(decided, 1.0, 0.5) * state.accuracy, *counts)
+            ongoing = _State(bracket, match, state.guess, state.width, state.accuracy, *counts)
             return jax.tree.map(
                 lambda a, b: jnp.where(decided | exhausted, a, b), following, ongoing
             )
@@ -128,15 +122,16 @@ class Game(ApproximateSolver):
         end = lax.while_loop(
             lambda state: unfinished(state.bracket) & (state.iterations < self.max_iterations),
             play,
-            new_game(bracket, jnp.ones(()), jnp.int32(0), Sum.zeros(2).add(2 * certificate)),
+            new_game(bracket, jnp.ones(()), jnp.int32(0), Sum.zeros(2), jnp.int32(2)),
         )
         status = jnp.where(
             unfinished(end.bracket), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL)
         )
         x, prices = end.bracket.point
-        return Point(x * x_unit, prices * price_unit), Effort(
-            status, end.iterations, *end.spent.value
-        )
+        queries, writes = end.spent.value
+        checking = end.certificates.astype(float) * (2 * unit.cost.size)
+        effort = Effort(status, end.iterations, queries, writes, checking)
+        return Point(x * x_unit, prices * price_unit), effort
 
 
 def _unit_program(program: Program) -> tuple[Program, Scalar, Float[Array, " rows"], Scalar]:

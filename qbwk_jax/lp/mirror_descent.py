@@ -132,7 +132,7 @@ class MirrorDescent(ApproximateSolver):
         unfinished = is_open(program, end.lower, end.upper, tolerance)
         status = jnp.where(unfinished, jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         passes = 2 + end.iterations.astype(float) * (5 + 4 / _BLOCK)
-        return point, Effort(status, end.iterations, passes * cost.size, jnp.zeros(()))
+        return point, Effort(status, end.iterations, passes * cost.size, *jnp.zeros(2))
 
 
 def _normalised(weights: Float[Array, " size"]) -> Float[Array, " size"]:

@@ -92,7 +92,7 @@ class Simplex(Solver):
         status = jnp.where(improvable(end), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         status = jnp.where(end.unbounded, int(Status.UNBOUNDED), status)
         entries = (1 + end.pivots).astype(float) * (rows * columns)
-        return end, Effort(status, end.pivots, entries, jnp.zeros(()))
+        return end, Effort(status, end.pivots, entries, *jnp.zeros(2))
 
 
 def _tolerance(tableau: _Tableau) -> float:

@@ -42,6 +42,7 @@ class Effort(NamedTuple):
     iterations: Int[Array, ""]
     queries: Float[Array, ""]
     qram_writes: Float[Array, ""]
+    certificate_queries: Float[Array, ""]
 
 
 class Solution(eqx.Module):
@@ -61,6 +62,9 @@ class Solution(eqx.Module):
     iterations: Int[Array, ""]
     queries: Float[Array, ""]  # Reads of a matrix entry, classical or through QRAM.
     qram_writes: Float[Array, ""]
+    certificate_queries: Float[
+        Array, ""
+    ]  # A game solver's further, classical reads for its bounds.
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -20,13 +20,12 @@ _CRUMB = 1e-3  # Of an empty budget, so that the LP still ranks the arms by what
 class Work(NamedTuple):
     solves: Int[Array, ""]
     unconverged: Int[Array, ""]
-    accesses: Sum  # Matrix queries and QRAM writes.
+    accesses: Sum  # Matrix queries, QRAM writes and certificate queries.
 
     def add(self, effort: Effort, counted: Bool[Array, ""], written: ArrayLike) -> "Work":
         """Count one solve, and the coefficients that were `written` to QRAM for it."""
-        accesses = jnp.where(
-            counted, jnp.stack([effort.queries, effort.qram_writes + written]), 0.0
-        )
+        counts = [effort.queries, effort.qram_writes + written, effort.certificate_queries]
+        accesses = jnp.where(counted, jnp.stack(counts), 0.0)
         failed = counted & (effort.status != int(Status.OPTIMAL))
         return Work(
             self.solves + counted.astype(jnp.int32),
@@ -46,7 +45,7 @@ class Planner(NamedTuple):
         point = Point(jnp.zeros(setting.arms), jnp.zeros(1 + setting.resources))
         budget = setting.budget_per_round * setting.horizon.astype(float)
         return Planner(
-            setting.horizon, budget, point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(2))
+            setting.horizon, budget, point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3))
         )
 
     def observe(self, feedback: Feedback) -> "Planner":
@@ -85,12 +84,13 @@ class Planner(NamedTuple):
         return planner.draw(key), planner
 
     def report(self) -> dict[str, Array]:
-        queries, writes = self.work.accesses.value
+        queries, writes, checking = self.work.accesses.value
         return {
             "lp_solves": self.work.solves,
             "lp_unconverged": self.work.unconverged,
             "matrix_queries": queries,
             "qram_writes": writes,
+            "certificate_queries": checking,
         }
 
 

@@ -26,6 +26,7 @@ _LP_COUNTS = {
     "lp_unconverged": jnp.int32,
     "matrix_queries": float,
     "qram_writes": float,
+    "certificate_queries": float,
 }
 
 

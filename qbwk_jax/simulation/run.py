@@ -17,6 +17,7 @@ class Ledger(eqx.Module):
     lp_unconverged: Int[Array, " *seeds"]
     matrix_queries: Float[Array, " *seeds"]  # Reads of an LP's entries, classical or by QRAM.
     qram_writes: Float[Array, " *seeds"]
+    certificate_queries: Float[Array, " *seeds"]  # A game solver's classical checks of its gap.
 
 
 class Run(eqx.Module):

@@ -124,7 +124,8 @@ def test_run_on_a_log(data):
     (result,) = record["results"]
     assert record["opt"] == pytest.approx(6329.325629, rel=1e-6)
     assert 0 < result["regret"] < 0.05 * record["opt"]
-    assert max(result["pulls"], key=result["pulls"].get) == "gpt-5"
+    assert sum(result["pulls"].values()) == pytest.approx(result["rounds"])
+    assert min(result["pulls"], key=result["pulls"].get) == "sonnet-4"
 
 
 def test_crossover(awkward, tmp_path):

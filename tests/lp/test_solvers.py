@@ -104,6 +104,7 @@ def test_game_solvers_against_highs(name):
         solution, programs, np.array([highs(*program) for program in zip(*programs, strict=True)])
     )
     assert (solution.qram_writes.sum() > 0) == (name == "quantum-game")
+    assert (solution.certificate_queries.sum() > 0) == name.endswith("game")
 
 
 @pytest.mark.parametrize(
