@@ -1,0 +1,1 @@
+"""The paper's claims, tested. Run `python -m experiments --help`."""

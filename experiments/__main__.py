@@ -1,0 +1,45 @@
+"""Regenerate the figures and tables in docs/."""
+
+import argparse
+import importlib
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+from experiments.report import DOCS, Report
+
+GROUPS = {
+    "claims": (
+        "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
+        "catalog", "thompson", "charging", "noise", "gradients", "front_page",
+    ),
+    "benchmarks": tuple(
+        f"benchmarks.{name}" for name in ("rounds", "scaling", "solvers", "amplitudes", "inputs")
+    ),
+}  # fmt: skip
+
+
+def main() -> None:
+    scripts = [name for group in GROUPS.values() for name in group]
+    parser = argparse.ArgumentParser("python -m experiments", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all."
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
+    )
+    arguments = parser.parse_args()
+    chosen = [name for word in arguments.names or GROUPS for name in GROUPS.get(word, [word])]
+    if unknown := [name for name in chosen if name not in scripts]:
+        parser.error(f"there is no experiment {unknown[0]}")
+    with tempfile.TemporaryDirectory() as scratch:
+        docs = shutil.copytree(DOCS, Path(scratch, "docs")) if arguments.quick else DOCS
+        for name in chosen:
+            began = time.perf_counter()
+            importlib.import_module(f"experiments.{name}").run(Report(docs, arguments.quick))
+            print(f"{name} took {time.perf_counter() - began:.0f} s\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

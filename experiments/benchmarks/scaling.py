@@ -1,0 +1,88 @@
+"""How time and memory grow with cores, seeds, horizon, workers and gradients."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import qbwk_jax as qb
+from experiments.benchmarks.isolation import isolated, peak_gigabytes, seconds
+from experiments.benchmarks.rounds import ten_arms
+from experiments.report import Report
+
+NAME = "q-primal-dual"
+
+
+def swept(horizon: int, seeds: int) -> tuple[float, float]:
+    """Seconds without compilation, and peak memory."""
+    problem, policy = ten_arms(), qb.policy(NAME)
+    qb.sweep(problem, policy, 10, min(seeds, 1024))
+    return seconds(lambda: qb.sweep(problem, policy, horizon, seeds)), peak_gigabytes()
+
+
+def whole_sweep(seeds: int, stored: bool, workers: int | None) -> float:
+    """Seconds with imports and compilation, which workers must repeat."""
+    grid = {
+        "instances": {"ten": ten_arms()},
+        "policies": [NAME],
+        "horizons": [10**4],
+        "seeds": seeds,
+    }
+    if not stored:
+        return seconds(lambda: qb.sweep(ten_arms(), qb.policy(NAME), 10**4, seeds))
+    with tempfile.TemporaryDirectory() as folder:
+        return seconds(lambda: qb.sweep_grid(grid, folder, workers=workers).close())
+
+
+def gradient_cost(arms: int, horizon: int, method: str) -> tuple[float, float]:
+    """The time of a gradient in every mean, budget and setting over that of the value; memory."""
+    arguments = qb.random_problem(jax.random.key(0), arms, 3), qb.policy(NAME)
+
+    def value(problem: qb.Problem, policy: qb.Policy, rounds: int) -> jax.Array:
+        return qb.expected_regret(problem, policy, rounds, jax.random.key(1), 256, method=method)
+
+    def timed(function: Callable[..., Any]) -> float:
+        jax.block_until_ready(function(*arguments, 10))
+        return seconds(lambda: function(*arguments, horizon))
+
+    return timed(jax.grad(value, (0, 1))) / timed(value), peak_gigabytes()
+
+
+def command(*words: str) -> float:
+    line = [sys.executable, "-m", "qbwk_jax.cli.main", *words]
+    return seconds(lambda: subprocess.run(line, check=True, capture_output=True))
+
+
+def run(report: Report) -> None:
+    def both(function: Callable[..., Any], *arguments: Any) -> Any:
+        return isolated(function, *arguments, cores=2)
+
+    rows = [["`qbwk --help`", f"{both(command, '--help'):.1f} s"]]
+    if not report.quick:
+        base, memory = both(swept, 1000, 10**5)
+        many, most = both(swept, 1000, 10**6)
+        longer = both(swept, 10**4, 10**5)[0]
+        minute = round(10**5 * 60 / longer)
+        alone, stored, shared = (
+            both(whole_sweep, minute, *way) for way in ((False, None), (True, None), (True, 2))
+        )
+        rows += [
+            [
+                "`qbwk run pricing`, compilation included",
+                f"{both(command, 'run', 'pricing'):.0f} s",
+            ],
+            ["speed on two cores over one", f"{isolated(swept, 1000, 10**5)[0] / base:.2f}×"],
+            ["100,000 seeds at T = 1,000", f"{base:.1f} s, {memory:.2f} GB"],
+            ["ten times the seeds", f"{many / base:.1f}× the time, {most:.2f} GB"],
+            ["ten times the horizon", f"{longer / base:.1f}× the time"],
+            [f"a sweep of {alone:.0f} s, into a store", f"{stored / alone - 1:+.0%}"],
+            ["the same, on two Dask workers", f"{shared / alone - 1:+.0%}"],
+        ]
+        for case in ((10, 10**5, "score"), (10, 10**5, "smoothing"), (100, 10**4, "score")):
+            ratio, memory = both(gradient_cost, *case)
+            label = "full gradient: {} arms, T = {:,}, {}".format(*case)
+            rows.append([label, f"{ratio:.1f}× a forward run, {memory:.2f} GB"])
+    report.table("scaling", ["on two cores", "result"], rows)

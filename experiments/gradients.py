@@ -1,0 +1,80 @@
+"""The accuracy of the regret's gradients, and what tuning gains."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import qbwk_jax as qb
+from experiments.measures import Measure
+from experiments.report import Report
+
+NAME = "q-primal-dual"
+
+
+def finite_difference(problem: qb.Problem, row: Any, horizon: int, seeds: int) -> float:
+    """The exact simulator's central difference in one row of `rank_parameters`."""
+    step, regrets = 0.05 * row.value if row.kind == "setting" else 0.005, []
+    for value in (row.value + step, row.value - step):
+        means = np.vstack([problem.mean_reward, problem.mean_cost])
+        budgets, settings = np.array(problem.budget_per_round), {}
+        if row.kind == "setting":
+            settings[row.name] = value
+        elif row.kind == "budget":
+            budgets[problem.resources.index(row.name)] = value
+        else:
+            coordinate = 0 if row.kind == "reward" else 1 + problem.resources.index(row.name)
+            means[coordinate, problem.arms.index(row.arm)] = value
+        moved, policy = (
+            qb.Problem.bernoulli(means[0], means[1:], budgets),
+            qb.policy(NAME, **settings),
+        )
+        regrets.append(qb.sweep(moved, policy, horizon, seeds, seed=1, chunk_size=64).regret.mean())
+    return (regrets[0] - regrets[1]) / (2 * step)
+
+
+def agreement(name: str, horizon: int, seeds: int) -> list[object]:
+    problem = qb.load(name)
+    rows = qb.rank_parameters(
+        problem, qb.policy(NAME), horizon, 2 * seeds, method="smoothing"
+    ).parameters
+    reported = np.array([row.regret for row in rows])
+    exact = np.array([finite_difference(problem, row, horizon, seeds) for row in rows])
+    lengths = np.linalg.norm(reported), np.linalg.norm(exact)
+    cosine = reported @ exact / np.prod(lengths)
+    return [f"`{name}`", len(rows), f"{cosine:.3f}", f"{lengths[0] / lengths[1]:.2f}"]
+
+
+def gradient(seeds: int, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """In the means of `three-arms`, at a horizon where the unbiased score is precise."""
+    problem, policy = qb.load("three-arms"), qb.policy(NAME)
+    found = qb.regret_gradient(problem, policy, 200, jax.random.key(0), seeds, **options)
+    return np.ravel(found.problem.outcomes.mean), np.ravel(found.problem_se.outcomes.mean)
+
+
+def run(report: Report) -> None:
+    names = report.size(["three-arms", "complementary", "two-resources"], ["three-arms"])
+    rows = [agreement(name, *report.size((10_000, 4096), (100, 64))) for name in names]
+    report.table("cosines", ["problem", "parameters", "cosine", "ratio of lengths"], rows)
+    if report.quick:  # The notebook on gradients runs the remaining calls.
+        return
+    (score, score_se), rows = gradient(2**20), []
+    for step in (0.4, 0.2, 0.1, 0.05):
+        smoothed, se = gradient(2**18, method="smoothing", step=step)
+        sizes = np.linalg.norm([smoothed - score, np.hypot(se, score_se)], axis=1)
+        rows.append([step, *(f"{size / np.linalg.norm(score):.1%}" for size in sizes)])
+    report.table("bias", ["`step`", "distance from the score's gradient", "of which noise"], rows)
+
+    began = time.perf_counter()
+    tuned = qb.tune(qb.load("two-resources"), qb.policy(NAME), 10_000, jax.random.key(0))
+    settings = ", ".join(f"{name} {value:.2f}" for name, value in tuned.settings.items())
+    change = Measure(100 * tuned.change / tuned.before, 100 * tuned.change_se / tuned.before)
+    row = [
+        f"{tuned.before:.1f}",
+        f"{tuned.after:.1f}",
+        change,
+        settings,
+        round(time.perf_counter() - began),
+    ]
+    report.table("tuning", ["regret before", "after", "change, %", "settings", "seconds"], [row])

@@ -1,0 +1,33 @@
+"""How good the hardware has to be: depolarising noise, and a cap on the length of a run."""
+
+import qbwk_jax as qb
+from experiments.drawing import finish, guide, line, panels
+from experiments.measures import regret
+from experiments.report import Report
+
+LIMITS = {
+    "noise": ("depolarising rate of a query", [1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]),
+    "max_run": ("most queries in a coherent run", [30, 100, 300, 1000, 3000, 10**4, 10**5]),
+}
+
+
+def run(report: Report) -> None:
+    problem = qb.load(report.size("close-rewards", "three-arms"))
+    horizon, names = (
+        report.size(300_000, 1000),
+        report.size(["primal-dual", "thompson"], ["primal-dual"]),
+    )
+    twins = {name: regret(problem, qb.policy(name), horizon, 128) for name in names}
+    figure, axes = panels(2)
+    for panel, limit in zip(axes, report.size(list(LIMITS), ["noise"]), strict=False):
+        (label, values), rows = LIMITS[limit], []
+        for look, (name, twin) in enumerate(twins.items()):
+            policies = [qb.policy(f"q-{name}", **{limit: value}) for value in values]
+            ratios = [regret(problem, policy, horizon, 128).over(twin) for policy in policies]
+            line(panel, values, ratios, f"q-{name}", 2 * look, quantum=True)
+            rows.append([f"`q-{name}`", *ratios])
+        guide(panel, values, [1] * len(values), "its classical twin")
+        title = "close-rewards, T = 300,000"
+        finish(panel, title, label, "regret / the twin's", yscale="linear", ylim=(0, None))
+        report.table(limit, [label, *(f"{value:g}" for value in values)], rows)
+    report.figure("noise", figure)

@@ -1,0 +1,50 @@
+"""Section 4.3: how inexact Algorithm 2's LP solver may be."""
+
+import numpy as np
+
+import qbwk_jax as qb
+from experiments.drawing import finish, guide, line, panels
+from experiments.measures import mean, sweep
+from experiments.report import Report
+
+CASES = [
+    ("three-arms", 10**6, 128, "simplex", None),
+    ("three-arms", 10**6, 128, "mirror-descent", 1e-3),
+    ("complementary", 10**6, 128, "simplex", None),
+    ("complementary", 10**6, 128, "mirror-descent", 1e-3),
+    ("three-arms", 10**4, 8, "simplex", None),
+    ("three-arms", 10**4, 8, "game", 0.05),
+    ("three-arms", 10**4, 8, "quantum-game", 0.05),
+]
+
+
+def row(name: str, horizon: int, seeds: int, lp: str, eps: float | None) -> list[object]:
+    policy = qb.policy("q-two-phase", lp=lp, lp_eps=eps)
+    runs = qb.sweep(qb.load(name), policy, horizon, seeds, chunk_size=min(seeds, 64))
+    right, left = runs.info["identified_correctly"].sum(), runs.info["identified"].sum()
+    counts = [f"{right} of {seeds}", left - right, f"{runs.ledger.lp_unconverged.mean():.3g}"]
+    return [f"`{name}`", f"{horizon:,}", f"`{lp}`", eps or "", mean(runs.regret), *counts]
+
+
+def run(report: Report) -> None:
+    problem, horizon = qb.load("three-arms"), report.size(10**5, 1000)
+    accuracies = [1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3]
+    exact = mean(sweep(problem, qb.policy("q-two-phase"), horizon, 128).regret)
+    runs = [
+        sweep(problem, qb.policy("q-two-phase", lp="mirror-descent", lp_eps=eps), horizon, 128)
+        for eps in accuracies
+    ]
+    regrets, bound = [mean(r.regret) for r in runs], qb.theorem_bounds(problem, horizon).lp_eps
+    figure, (axes,) = panels(size=(5.4, 3.8))
+    line(axes, accuracies, regrets, "mirror descent", 0, quantum=True)
+    guide(axes, [bound / 2, accuracies[-1]], [exact.value] * 2, "exact simplex")
+    axes.axvline(bound, color="black", linestyle="-.", label=f"Theorem 3 allows {bound:.1e}")
+    title = "q-two-phase on three-arms, T = $10^5$"
+    finish(axes, title, r"$\epsilon_\mathrm{LP}$", "regret", yscale="linear", ylim=(0, None))
+    report.figure("robustness", figure)
+    wrong = [np.sum(r.info["identified"] & ~r.info["identified_correctly"]) for r in runs]
+    rows = [["regret / the simplex's", *(r.over(exact) for r in regrets)], ["wrong sets", *wrong]]
+    report.table("robustness", ["ε_LP", *(f"{eps:g}" for eps in accuracies)], rows)
+    header = ["problem", "T", "solver", "ε_LP", "regret", "true sets", "wrong sets", "unconverged"]
+    cases = report.size(CASES, [("three-arms", 1000, 64, "simplex", None)])
+    report.table("identification", header, [row(*case) for case in cases])

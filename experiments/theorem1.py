@@ -1,0 +1,51 @@
+"""Theorem 1: Algorithm 1's regret against T, and its gain against B/OPT."""
+
+import numpy as np
+
+import qbwk_jax as qb
+from experiments.drawing import finish, guide, line, panels
+from experiments.measures import regret
+from experiments.report import Report
+
+POLICIES = {
+    "q-primal-dual": qb.policy("q-primal-dual"),
+    "primal-dual": qb.policy("primal-dual"),
+    "q-primal-dual, canonical": qb.policy("q-primal-dual", estimator="canonical"),
+    "primal-dual, Hoeffding": qb.policy("primal-dual", estimator="hoeffding"),
+}
+
+
+def scaled_rewards(best: float, arms: int) -> qb.Problem:
+    """`rare-rewards` with another best reward, so that B/OPT is 0.6 / best."""
+    return qb.Problem.bernoulli(best * np.linspace(1, 0.5, arms), [[0.6] * arms], [0.5])
+
+
+def run(report: Report) -> None:
+    horizons = report.size([1000, 3000, 10**4, 30_000, 10**5, 300_000, 10**6], [100, 1000])
+    names = report.size(["close-rewards", "rare-rewards", "two-resources"], ["three-arms"])
+    policies = {label: POLICIES[label] for label in list(POLICIES)[: report.size(4, 2)]}
+    figure, axes = panels(4, columns=2)
+    rows = []
+    for panel, name in zip(axes, names, strict=False):
+        last = []
+        for look, (label, policy) in enumerate(policies.items()):
+            regrets = [regret(qb.load(name), policy, horizon, 128) for horizon in horizons]
+            line(panel, horizons, regrets, label, look // 2, label.startswith("q-"))
+            last.append(regrets[-1])
+        finish(panel, name, "horizon T", "regret")
+        rows.append([f"`{name}`", *last, last[0].over(last[1])])
+    report.table("theorem1", ["regret at T = 1e6", *policies, "first / second"], rows)
+
+    problems = [scaled_rewards(best, report.size(6, 3)) for best in 0.8 / 3.0 ** np.arange(6)]
+    factors = np.array([qb.theorem_bounds(p, horizons[-1]).primal_dual_factor for p in problems])
+    ratios, rows = (factors - 1) ** 2, [["1 + √(B/OPT)", *(f"{factor:.1f}" for factor in factors)]]
+    quantum = [regret(p, POLICIES["q-primal-dual"], horizons[-1], 128) for p in problems]
+    for look, label in enumerate(list(policies)[1::2]):
+        classical = [regret(p, policies[label], horizons[-1], 128) for p in problems]
+        gains = [theirs.over(ours) for theirs, ours in zip(classical, quantum, strict=True)]
+        line(axes[3], ratios, gains, f"gain on {label}", look, quantum=False)
+        rows.append([f"gain on {label}", *gains])
+    guide(axes[3], ratios, factors, "1 + √(B/OPT)")
+    finish(axes[3], "Ever rarer rewards, T = $10^6$", "B / OPT", "classical / quantum regret")
+    report.figure("theorem1", figure)
+    report.table("theorem1-factor", ["B/OPT", *(f"{ratio:.3g}" for ratio in ratios)], rows)

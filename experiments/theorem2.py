@@ -1,0 +1,64 @@
+"""Lemma 4 and Theorem 2: the game solvers' counted queries against m + d and against ε_LP."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import qbwk_jax as qb
+from experiments.drawing import finish, line, panels
+from experiments.measures import Measure, mean, slope
+from experiments.report import Report
+
+SAMPLERS = {
+    "game": qb.quantum.ClassicalGibbs(),
+    "quantum-game": qb.quantum.HintedGibbs(),
+    "quantum-game-uniform": qb.quantum.UniformGibbs(),
+}
+
+
+def solutions(solver: qb.lp.Game, size: int, seeds: int) -> qb.lp.Solution:
+    """Solve random bandit LPs, with as many arms as rows and time as one of the rows."""
+    found = []
+    for seed in range(seeds):
+        problem_key, key = jax.random.split(jax.random.key(seed))
+        means = jax.random.uniform(problem_key, (size // 2, size // 2), minval=0.05, maxval=0.95)
+        budget = jnp.full(size // 2, 0.45).at[0].set(1.0)
+        found.append(solver.solve(means[0], means.at[0].set(1.0), budget, key=key))
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+
+def crossing(sizes: list[int], classical: list[Measure], quantum: list[Measure]) -> str:
+    """Where the two fitted power laws meet."""
+    ratios = [ours.value / theirs.value for ours, theirs in zip(quantum, classical, strict=True)]
+    gradient, level = np.polyfit(np.log10(sizes), np.log10(ratios), 1)
+    return f"about 1e{round(-level / gradient)}" if gradient < 0 else "never"
+
+
+def run(report: Report) -> None:
+    sizes, seeds = report.size([16, 64, 256, 1024, 4096], [8, 8, 10]), report.size(6, 2)
+    accuracies = report.size([0.08, 0.04, 0.02, 0.01, 0.005], [0.3, 0.2, 0.1])
+    figure, axes = panels(3, size=(4.0, 3.6))
+    rows, totals = [], {}
+    for look, name in enumerate(report.size(list(SAMPLERS), ["game"])):
+        sampler, quantum = SAMPLERS[name], name != "game"
+        solved = [solutions(qb.lp.Game(0.05, sampler=sampler), size, seeds) for size in sizes]
+        each = [mean(s.queries / np.maximum(s.iterations, 1)) for s in solved]
+        totals[name] = [mean(s.queries) for s in solved]
+        finer = [solutions(qb.lp.Game(eps, sampler=sampler), sizes[1], seeds) for eps in accuracies]
+        by_accuracy, inverse = [mean(s.queries) for s in finer], [1 / eps for eps in accuracies]
+        for panel, x, y in zip(
+            axes, (sizes, sizes, inverse), (each, totals[name], by_accuracy), strict=True
+        ):
+            line(panel, x, y, name, look, quantum)
+        failed = sum(int((~s.converged).sum()) for s in solved + finer)
+        meets = crossing(sizes, totals["game"], totals[name]) if quantum else ""
+        slopes = slope(sizes, each), slope(sizes, totals[name]), slope(inverse, by_accuracy)
+        rows.append([f"`{name}`", *slopes, f"{totals[name][-1].value:.1e}", meets, failed])
+    accuracy = r"$\epsilon_\mathrm{LP}$"
+    finish(axes[0], f"One iteration, {accuracy} = 0.05", "m + d", "matrix queries")
+    finish(axes[1], f"One LP, {accuracy} = 0.05", "m + d", "matrix queries")
+    finish(axes[2], f"One LP, m + d = {sizes[1]}", f"1 / {accuracy}", "matrix queries")
+    report.figure("theorem2", figure)
+    header = ["solver", "slope in m + d, one iteration", "one LP", "slope in 1/ε_LP"]
+    header += [f"queries at {sizes[-1]:,}", "crosses `game` at m + d", "unconverged"]
+    report.table("theorem2", header, rows)
