@@ -99,11 +99,7 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
                     f"{at(row)} could be {point[row]:g} or {comma[row]:g}. Give --decimal . or "
                     "--decimal , to settle it."
                 )
-        values.append(
-            reading.by_mark[marks.pop() if len(marks) == 1 else "."]
-            if not decimal
-            else reading.by_mark[decimal]
-        )
+        values.append(comma if marks == {","} else point)
     return np.stack(values)
 
 

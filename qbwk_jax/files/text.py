@@ -65,10 +65,15 @@ def decode(
             f"{where}: unknown encoding '{encoding}'. Try one such as cp1252 or utf-16."
         ) from None
     except UnicodeError as error:
+        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
         if encoding is not None:
-            line = data[: getattr(error, "start", 0)].count(b"\n") + 1
             raise InputError(
                 f"{where}, line {line}: this is not {encoding} text. Give the right --encoding."
+            ) from None
+        if _mostly_utf8(data):
+            raise InputError(
+                f"{where}, line {line}: this is not UTF-8, though most of the file is. Correct "
+                "the line, or give --encoding."
             ) from None
         text = _legacy(data, where, expected)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
@@ -86,6 +91,13 @@ def _marked(data: bytes) -> str | None:
     if max(even, odd) > len(head) / 16:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """A file with a stray byte. Read in a code page, every other accent would be garbled."""
+    text = data[:2_000_000].decode("utf-8", "replace")
+    faults = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - faults > 4 * faults
 
 
 def _legacy(data: bytes, where: str, expected: Sequence[str]) -> str:

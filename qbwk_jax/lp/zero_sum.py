@@ -68,9 +68,9 @@ def advance(
     length = jnp.maximum(1 / step, 1).astype(jnp.int32)
     rows, columns, iterations, spent = lax.fori_loop(jnp.int32(0), length, iterate, match)
     norm = step * iterations.astype(float)
-    row_hint, row_cost = sampler.refresh(rows.hint, rows.scores, norm, derive(key, 0, 2))
+    row_hint, row_cost = sampler.refresh(rows.hint, rows.scores, norm, length, derive(key, 0, 2))
     column_hint, column_cost = sampler.refresh(
-        columns.hint, columns.scores, norm, derive(key, 0, 3)
+        columns.hint, columns.scores, norm, length, derive(key, 0, 3)
     )
     spent = charge(spent, row_cost, column_cost)
     return Match(

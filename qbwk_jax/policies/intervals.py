@@ -61,7 +61,7 @@ class ClassicalEstimator(eqx.Module):
 
 
 class Hoeffding(ClassicalEstimator):
-    """The paper's radius, √(ln(2/δ) / 2n), which ignores the variance."""
+    """Hoeffding's radius, √(ln(2/δ) / 2n), which ignores the variance."""
 
     def radii(
         self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]

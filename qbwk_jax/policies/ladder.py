@@ -72,6 +72,8 @@ def ladder(circuits: Circuits, resources: int, growth: Float[Array, ""]) -> Ladd
         plans = jax.vmap(lambda n: vector.plan(resources, n, circuits.failure))(tried)
         oracles.append(rungs(plans, vector.queries(resources, plans), resources * plans.repeats))
     first, longest, granule, constant = (jnp.stack(part) for part in zip(*oracles, strict=True))
+    if circuits.reward.sizes_only_double:  # Any other growth would pay for queries never made.
+        growth = 2 ** jnp.maximum(jnp.round(jnp.log2(growth)), 1)
     return Ladder(first, longest, granule, constant, growth)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, matvec, one_hot, vecmat
+from qbwk_jax.base.arrays import as_float, one_hot, vecmat
 from qbwk_jax.base.batching import any_lane
 from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.base.randomness import derive
@@ -118,9 +118,8 @@ class TwoPhase(IntervalPolicy):
             lambda: self._end_epoch(state, derive(key, 2)),
             lambda: (state.findings, state.planner.work, state.exploring, state.thresholds),
         )
-        longer = jnp.minimum(jnp.ceil(clock.length.astype(float) * self.growth), 2.0**30).astype(
-            jnp.int32
-        )
+        growth = self.growth if state.ladder is None else state.ladder.growth
+        longer = jnp.ceil(clock.length.astype(float) * growth).clip(max=2.0**30).astype(jnp.int32)
         clock = _Clock(
             clock.arm, jnp.where(ended, 0, clock.lap), jnp.where(ended, longer, clock.length)
         )
@@ -141,7 +140,7 @@ class TwoPhase(IntervalPolicy):
         if state.ladder is None:
             return Action(arm), state
         # Once noise or a cap has stopped the intervals from shrinking, samples tell more.
-        useful = clock.length.astype(float) < self.growth * state.ladder.longest.astype(float)
+        useful = clock.length.astype(float) < growth * state.ladder.longest.astype(float)
         return coherent_action(arm, jnp.where(exploring & useful, clock.length, 0)), state
 
     def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
@@ -213,17 +212,15 @@ class TwoPhase(IntervalPolicy):
             jnp.where(binding, jnp.abs(first.budget - initial) * scale, 0.0).max() <= epsilon
         )
         fill = jnp.where(binding, 1 / first.budget, 0.0) / binding.sum().astype(float)
-        tolerance = 1e-5 + (self.solver.eps if isinstance(self.solver, ApproximateSolver) else 0.0)
+        filling = jnp.where(optimal, vecmat(fill, first.cost), 0.0)
+        eps = self.solver.eps if isinstance(self.solver, ApproximateSolver) else 0.0
+        tolerance = 1e-5 + eps * jnp.maximum(filling.max(), 1.0)
 
         def attempt(carry: tuple[Planner, Array, Array]) -> tuple[Planner, Array, Array]:
             planner, _, tight = carry
-            reward = jnp.where(
-                optimal, jnp.where(tight, vecmat(fill, first.cost), first.reward), 0.0
-            )
+            reward = jnp.where(tight, filling, jnp.where(optimal, first.reward, 0.0))
             planner = planner.solve(self.solver, first._replace(reward=reward), key)
-            infeasible = tight & (
-                (fill * matvec(first.cost, planner.point.x)).sum() < 1 - tolerance
-            )
+            infeasible = tight & ((filling * planner.point.x).sum() < 1 - tolerance)
             return planner, infeasible, tight & ~infeasible
 
         start = (state.planner, ~state.exploring, ~state.exploring & accurate & on_course)

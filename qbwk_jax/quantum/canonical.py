@@ -1,5 +1,7 @@
 """The paper's estimator: the median of runs of Brassard et al.'s amplitude estimation."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -17,6 +19,8 @@ class CanonicalQAE(QuantumEstimator):
     A run lands within π/M of the angle with probability 8/π² or more, and the binomial tail gives
     the number of runs. If the queries do not pay for that many, the interval is [0, 1].
     """
+
+    sizes_only_double: ClassVar[bool] = True
 
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         success = fejer.WITHIN_ONE_STEP * (1 if self.noise is None else 1 - _BEARABLE_LOSS)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class QuantumEstimator(eqx.Module):
     backend: str = eqx.field(static=True)
     noise: Scalar | None
     max_run: Int[Array, ""] | None
+    sizes_only_double: ClassVar[bool] = False
 
     def __init__(
         self, *, backend: str = "law", noise: ArrayLike | None = None, max_run: int | None = None

@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.randomness import categorical, derive
@@ -22,7 +23,7 @@ from qbwk_jax.quantum.estimator import fold
 
 Scalar = Float[Array, ""]
 Scores = Float[Array, " size"]
-_HINT_SAMPLES = 32
+_HINT_BATCH = 32
 _HINT_PADDING = 6.0  # Added to each count, so that the hint lies above the true probability.
 
 
@@ -47,8 +48,9 @@ class GibbsSampler(eqx.Module):
         return Hint(jnp.ones(size), jnp.log(jnp.full((), float(size))))
 
     def refresh(
-        self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray
+        self, hint: Hint, scores: Scores, norm: Scalar, period: Int[Array, ""], key: PRNGKeyArray
     ) -> tuple[Hint, Cost]:
+        """The hint for the next `period` samples."""
         return hint, Cost(jnp.zeros(()), jnp.zeros(()))
 
     @abc.abstractmethod
@@ -82,7 +84,11 @@ class UniformGibbs(GibbsSampler):
 
 
 class HintedGibbs(GibbsSampler):
-    """Proposes from a hint that is rebuilt from fresh samples (Bouland et al., 2023)."""
+    """Proposes from a hint that is rebuilt from fresh samples (Bouland et al., 2023).
+
+    A hint made of k samples cuts the preparations for each later one to about √(size / k). So a
+    refresh takes as many samples as the hint will serve, which is 1 / step.
+    """
 
     def sample(
         self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray
@@ -91,20 +97,23 @@ class HintedGibbs(GibbsSampler):
         return index, Cost(preparations * (1 + norm), jnp.ones(()))
 
     def refresh(
-        self, hint: Hint, scores: Scores, norm: Scalar, key: PRNGKeyArray
+        self, hint: Hint, scores: Scores, norm: Scalar, period: Int[Array, ""], key: PRNGKeyArray
     ) -> tuple[Hint, Cost]:
-        keys = jax.vmap(lambda index: derive(key, index))(jnp.arange(_HINT_SAMPLES))
-        indices, preparations = jax.vmap(lambda k: _reject(scores, hint.ceiling, k))(keys)
-        counts = jnp.sum(
-            indices[:, None] == jnp.arange(scores.size, dtype=jnp.int32)[None], 0, float
+        def add_batch(batch: Array, carry: tuple[Scores, Scalar]) -> tuple[Scores, Scalar]:
+            indices, preparations = jax.vmap(
+                lambda index: _reject(scores, hint.ceiling, derive(derive(key, batch), index))
+            )(jnp.arange(_HINT_BATCH))
+            return carry[0].at[indices].add(1.0), carry[1] + preparations.sum()
+
+        batches, start = (period + _HINT_BATCH - 1) // _HINT_BATCH, jnp.zeros_like(scores)
+        counts, preparations = lax.fori_loop(
+            jnp.int32(0), batches, add_batch, (start, jnp.zeros(()))
         )
         log_total, estimating = _estimate_log_total(hint, scores, derive(key, 0, 1))
-        share = jnp.minimum((counts + _HINT_PADDING) * 2 / _HINT_SAMPLES, 1.0)
+        share = jnp.minimum((counts + _HINT_PADDING) * 2 / counts.sum(), 1.0)
         # One unit for the drift until the next refresh, and a half for the estimate's error.
         ceiling = log_total + jnp.log(share) + 1.5
-        cost = Cost(
-            (preparations.sum() + estimating) * (1 + norm), jnp.sum(counts > 0, dtype=float)
-        )
+        cost = Cost((preparations + estimating) * (1 + norm), jnp.sum(counts > 0, dtype=float))
         return Hint(ceiling, log_total), cost
 
 

@@ -103,7 +103,7 @@ def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
     )
     yield literal(
         f"At T = {record['horizon']:,}, Theorem 3 allows ε_LP ≤ "
-        f"{number(record['lp_eps_bound'], 3)}."
+        f"{number(record['lp_eps_bound'], 3)}, and solves Phase II to that over ln²T."
     )
     pairs = {
         "Algorithm 1, leading term": ("primal_dual_quantum", "primal_dual_classical"),

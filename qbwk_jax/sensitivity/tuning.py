@@ -177,15 +177,20 @@ def tune(
         after=float(after.mean()),
         change_se=float((after - before).std(ddof=1) / before.size**0.5),
         history=history,
-        voids_guarantee=voids_guarantee(tuned),
+        voids_guarantee=voids_guarantee(tuned, horizon),
     )
 
 
-def voids_guarantee(policy: Policy) -> bool:
+def voids_guarantee(policy: Policy, horizon: int) -> bool:
     """Narrower intervals no longer cover, and another step no longer balances the proof's terms."""
     if not isinstance(policy, PrimalDual | TwoPhase):
         return False
-    return bool(policy.width < 1) or (isinstance(policy, PrimalDual) and bool(policy.step != 1))
+    laxer = policy.failure is not None and float(policy.failure) > 1.001 / horizon**2
+    return (
+        laxer
+        or bool(policy.width < 1)
+        or (isinstance(policy, PrimalDual) and bool(policy.step != 1))
+    )
 
 
 def _starting_point(

@@ -178,6 +178,22 @@ def test_a_bad_row_is_named_or_counted(load, line, message):
         assert_clean(load(content, skip_bad_rows=True))
 
 
+def test_a_stray_byte_does_not_garble_a_utf8_file(tmp_path):
+    (tmp_path / "log.csv").write_bytes(("arm,gain\n" + "café,1\n" * 12).encode() + b"caf\xe9,0\n")
+    with pytest.raises(qb.InputError, match="line 14: this is not UTF-8"):
+        qb.load(tmp_path / "log.csv", arm="arm", reward="gain")
+
+
+@pytest.mark.parametrize("row", ['a,1,0.5,"2,464"', 'a,1,"0,5",2.464', "a;1;0,5;2.464"])
+def test_one_columns_decimal_mark_settles_every_other(tmp_path, row):
+    header = "arm;gain;price;calls" if ";" in row else "arm,gain,price,calls"
+    (tmp_path / "log.csv").write_text("\n".join([header, *[row] * 10]))
+    problem = qb.load(
+        tmp_path / "log.csv", arm="arm", reward="gain", budget={"price": 1, "calls": 1}
+    )
+    np.testing.assert_allclose(problem.mean_cost, [[0.5], [2464]])
+
+
 def test_an_open_quote_loses_no_rows_silently(load):
     content = "arm,won,unit cost,note\n" + "".join(
         f"a,1,{i},{chr(34) * (i == 20)}x\n" for i in range(40)

@@ -28,7 +28,7 @@ def test_samplers_draw_from_the_gibbs_distribution(sampler):
     def draw(key):
         def refresh(step, hint):
             return sampler.refresh(
-                hint, drift * step, jnp.float32(step), jax.random.fold_in(key, step)
+                hint, drift * step, jnp.float32(step), 100, jax.random.fold_in(key, step)
             )[0]
 
         hint = jax.lax.fori_loop(1, 3, refresh, sampler.init(24))
@@ -38,6 +38,17 @@ def test_samplers_draw_from_the_gibbs_distribution(sampler):
         np.bincount(jax.jit(jax.vmap(draw))(keys(5000)), minlength=24),
         np.asarray(jax.nn.softmax(drift * 3)),
     )
+
+
+def test_a_hint_of_sixteen_times_the_samples_is_about_four_times_as_cheap():
+    sampler, scores, norm = HintedGibbs(), jnp.zeros(4096), jnp.zeros(())
+
+    @jax.jit
+    def costs(period):
+        hint = sampler.refresh(sampler.init(4096), scores, norm, period, jax.random.key(0))[0]
+        return jax.vmap(lambda key: sampler.sample(hint, scores, norm, key)[1].queries)(keys(2000))
+
+    assert 3 < costs(32).mean() / costs(512).mean() < 6
 
 
 def test_maximum_finding_takes_about_the_root_of_the_size():
