@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.measures import Measure
 from qbwk_jax.reports.plots import COLOURS, MARKERS, panels, styles
@@ -39,5 +40,11 @@ def guide(axes: Axes, x: Any, y: Any, label: str) -> None:
 
 def finish(axes: Axes, title: str, xlabel: str, ylabel: str, **more: Any) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel, **{"xscale": "log", "yscale": "log"} | more)
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high < 30 * low:  # Too few powers of ten to read by.
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:,g}")
+            axis.set_minor_formatter(NullFormatter())
     axes.set_title(title, fontsize=10)
     axes.legend(fontsize=8, frameon=False, handlelength=3)

@@ -43,7 +43,7 @@ def draw_phases(axes: Axes, x: Any, runs: Series, title: str, xlabel: str) -> No
 
 
 def draw_budget(axes: Axes, horizon: int, marks: int) -> None:
-    rounds = np.round(horizon * np.linspace(0, 0.999, marks))
+    rounds = np.round(horizon * np.linspace(0, 0.99, marks))
     for look, name in enumerate(NAMES):
         runs = sweep(qb.load("three-arms"), qb.policy(name), horizon, 128, checkpoints=rounds)
         rates = runs.budget_curve[:, :, 0] / (horizon - rounds)
@@ -52,7 +52,7 @@ def draw_budget(axes: Axes, horizon: int, marks: int) -> None:
         axes.fill_between(rounds, low, high, color=COLOURS[look], alpha=0.2, linewidth=0)
     guide(axes, [0, horizon], [0.5, 0.5], "b")
     title, ylabel = "three-arms: the median and 90% of runs", "budget left / rounds left"
-    finish(axes, title, "round t", ylabel, xscale="linear", yscale="linear", ylim=(0.46, 0.53))
+    finish(axes, title, "round t", ylabel, xscale="linear", yscale="linear")
 
 
 def run(report: Report) -> None:
@@ -79,7 +79,7 @@ def run(report: Report) -> None:
     draw_phases(axes[1], 1 / np.array(rates), by_rate, "three-arms, scaled; T = $10^6$", "1 / b")
     for row, runs in zip(rows, by_rate.values(), strict=True):
         row.append(slope(1 / np.array(rates), [mean(r.info["phase_one_regret"]) for r in runs]))
-    header = ["slope of", "Phase I pulls in 1/δ", "its regret in 1/δ", "left it, at worst"]
+    header = ["slope of", "Phase I pulls in 1/δ", "its regret in 1/δ", "true sets, at worst"]
     report.table("theorem3", [*header, "its regret in 1/b"], rows)
 
     horizons = report.size([10**4, 30_000, 10**5, 300_000], [1000, 2000])

@@ -56,7 +56,7 @@ def read_cells(
     del data
     if not text.strip():
         raise InputError(f"{where} is empty.")
-    if re.match(r"\s*(\[\s*)?\{", text):
+    if re.match(r"\s*((#|//|```).*\n\s*){0,20}(\[\s*)?\{", text):
         return _from_json(text, wanted, where)
     return _from_delimited(text, wanted, where)
 

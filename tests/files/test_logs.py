@@ -194,6 +194,12 @@ def test_one_columns_decimal_mark_settles_every_other(tmp_path, row):
     np.testing.assert_allclose(problem.mean_cost, [[0.5], [2464]])
 
 
+def test_a_comment_above_json_lines_is_named_as_the_fault(tmp_path):
+    (tmp_path / "log.jsonl").write_text("# exported\n" + '{"arm": "a", "gain": 1}\n' * 10)
+    with pytest.raises(qb.InputError, match="line 1: it is not one JSON object"):
+        qb.load(tmp_path / "log.jsonl", arm="arm", reward="gain")
+
+
 def test_an_open_quote_loses_no_rows_silently(load):
     content = "arm,won,unit cost,note\n" + "".join(
         f"a,1,{i},{chr(34) * (i == 20)}x\n" for i in range(40)

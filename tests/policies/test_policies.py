@@ -126,9 +126,8 @@ def test_inexact_solvers_never_admit_a_wrong_arm():
 
 def test_the_quantum_game_solver_runs_both_phases_and_counts_its_work():
     problem = qb.Problem.bernoulli([0.95, 0.05], [[0.05, 0.05]], [0.9])
-    runs = qb.sweep(
-        problem, qb.policy("q-two-phase", lp="quantum-game", lp_eps=0.2, failure=1e-3), 600, 4
-    )
+    policy = qb.policy("q-two-phase", lp="quantum-game", lp_eps=0.2, failure=1e-3)
+    runs = qb.simulate(problem, policy, 600, jax.random.key(0))
     assert runs.info["identified_correctly"].all()
     assert (runs.rounds == 600).all()
     assert (runs.ledger.qram_writes > 0).all()
