@@ -16,7 +16,7 @@ POLICIES = (
 
 def run(report: Report) -> None:
     names, policies = report.size(CATALOG, CATALOG[:1]), report.size(POLICIES, POLICIES[:4])
-    figure, (axes,) = panels(size=(8.5, 5.2))
+    figure, (axes,) = panels(size=(8.5, 7.0))
     rows, horizon = [], report.size(10**5, 1000)
     for height, name in enumerate(names):
         compared = qb.compare(qb.load(name), policies, horizon, 128, curves=False)
@@ -27,16 +27,18 @@ def run(report: Report) -> None:
             rows[-1].append(f"{regret}{' †' if stuck else ''}")
             axes.errorbar(
                 100 * regret.value / compared.opt,
-                height + 0.14 * (index // 2 - 2),
+                height + 0.09 * (index - 4),
                 xerr=196 * regret.se / compared.opt,
                 label=None if height else policy,
-                **look | {"linestyle": "none"},
+                **look | {"linestyle": "none", "markersize": 5},
             )
         axes.axhspan(height - 0.5, height + 0.5, color="black", alpha=0.04 * (height % 2), lw=0)
     axes.set_yticks(range(len(names)), names)
     axes.set_xscale("symlog", linthresh=0.01)
     axes.set(
-        ylim=(len(names) - 0.5, -0.5), xlabel="regret at T = $10^5$ (% of OPT; linear below 0.01)"
+        xlim=(-0.003, 100),
+        ylim=(len(names) - 0.5, -0.5),
+        xlabel="regret at T = $10^5$ (% of OPT; linear below 0.01)",
     )
     axes.grid(False, axis="y")
     figure.legend(loc="outside right upper", fontsize=9, frameon=False)

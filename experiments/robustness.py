@@ -12,15 +12,15 @@ CASES = [
     ("three-arms", 10**6, 128, "mirror-descent", 1e-3),
     ("complementary", 10**6, 128, "simplex", None),
     ("complementary", 10**6, 128, "mirror-descent", 1e-3),
-    ("three-arms", 10**4, 8, "simplex", None),
-    ("three-arms", 10**4, 8, "game", 0.05),
-    ("three-arms", 10**4, 8, "quantum-game", 0.05),
+    ("three-arms", 30_000, 8, "simplex", None),
+    ("three-arms", 30_000, 8, "game", 0.05),
+    ("three-arms", 30_000, 8, "quantum-game", 0.05),
 ]
 
 
 def row(name: str, horizon: int, seeds: int, lp: str, eps: float | None) -> list[object]:
     policy = qb.policy("q-two-phase", lp=lp, lp_eps=eps)
-    runs = qb.sweep(qb.load(name), policy, horizon, seeds, chunk_size=min(seeds, 64))
+    runs = qb.sweep(qb.load(name), policy, horizon, seeds, chunk_size=min(seeds // 2, 64))
     right, left = runs.info["identified_correctly"].sum(), runs.info["identified"].sum()
     counts = [f"{right} of {seeds}", left - right, f"{runs.ledger.lp_unconverged.mean():.3g}"]
     return [f"`{name}`", f"{horizon:,}", f"`{lp}`", eps or "", mean(runs.regret), *counts]
@@ -46,5 +46,5 @@ def run(report: Report) -> None:
     rows = [["regret / the simplex's", *(r.over(exact) for r in regrets)], ["wrong sets", *wrong]]
     report.table("robustness", ["ε_LP", *(f"{eps:g}" for eps in accuracies)], rows)
     header = ["problem", "T", "solver", "ε_LP", "regret", "true sets", "wrong sets", "unconverged"]
-    cases = report.size(CASES, [("three-arms", 1000, 64, "simplex", None)])
+    cases = report.size(CASES, [("three-arms", 1000, 128, "simplex", None)])
     report.table("identification", header, [row(*case) for case in cases])

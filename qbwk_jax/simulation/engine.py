@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from qbwk_jax.base.batching import any_lane, lanes, one_by_one
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name
 from qbwk_jax.base.randomness import derive, typed
+from qbwk_jax.lp import Game
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.protocol import Policy, checked_horizon
 from qbwk_jax.problems.analysis import Relaxation, relax
@@ -39,6 +40,16 @@ class Job(eqx.Module):
     checkpoints: Int[Array, " checkpoints"]
     charge: str = eqx.field(static=True)
     register: int | None = eqx.field(static=True)  # Of the statevector back end.
+
+    @property
+    def sequential(self) -> bool:
+        """Whether seeds run one after another.
+
+        A statevector is too large to carry in lanes that do not need it. A game is rare and long,
+        and a CPU's lanes would all wait for it.
+        """
+        plays_games = isinstance(getattr(self.policy, "solver", None), Game)
+        return self.register is not None or (plays_games and jax.default_backend() == "cpu")
 
 
 class Scores(NamedTuple):
@@ -140,8 +151,7 @@ def play(
     job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = False
 ) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once."""
-    # A statevector is too large to carry in lanes that do not need it.
-    batching = lanes if job.register is None else one_by_one
+    batching = one_by_one if job.sequential else lanes
     return batching(functools.partial(_play, with_scores=with_scores))(job, optimum, key)
 
 

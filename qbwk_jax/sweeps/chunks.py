@@ -36,7 +36,7 @@ def relaxation(problem: Problem) -> Relaxation:
 
 def default_width(job: Job, device: Any) -> int:
     """Seeds for one device: to fill a CPU's cache, or a quarter of an accelerator's memory."""
-    if job.register is not None:
+    if job.sequential:
         return 4
     entries = math.prod(eqx.filter_eval_shape(job.problem.outcomes.means).shape)
     if device.platform == "cpu":
@@ -66,7 +66,7 @@ class Chunks:
             share = 2 ** math.ceil(math.log2(-(-seeds // (count * threads))))
             chunk_size = min(default_width(job, self.devices[0]), max(share, _VECTOR)) * count
         self.size = whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
-        step = _VECTOR if job.register is None else 1
+        step = 1 if job.sequential else _VECTOR
         self.width = -(-self.size // (count * step)) * step * count
         self.job, self.key = job, np.asarray(jax.random.key_data(key))
 
