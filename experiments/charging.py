@@ -21,7 +21,7 @@ def run(report: Report) -> None:
             regrets = [regret(problem, qb.policy(name), t, 256, charge=charge) for t in horizons]
             line(panel, horizons, regrets, f"{name}, {charge}", look, name.startswith("q-"))
             columns[-1].append(regrets[-1])
-        finish(panel, title, "horizon T", "regret", yscale="symlog")
+        finish(panel, title, "horizon T", "regret", yscale="symlog", ylim=(-0.5, 1e6))
     report.figure("charging", figure)
     rows = [
         [f"`{name}`", charge, *rest] for (name, charge), *rest in zip(cases, *columns, strict=False)

@@ -15,7 +15,7 @@ NAME = "q-primal-dual"
 
 def finite_difference(problem: qb.Problem, row: Any, horizon: int, seeds: int) -> float:
     """The exact simulator's central difference in one row of `rank_parameters`."""
-    step, regrets = 0.05 * row.value if row.kind == "setting" else 0.005, []
+    step, regrets = 0.05 * row.value if row.kind == "setting" else min(0.005, row.value / 25), []
     for value in (row.value + step, row.value - step):
         means = np.vstack([problem.mean_reward, problem.mean_cost])
         budgets, settings = np.array(problem.budget_per_round), {}
@@ -54,21 +54,23 @@ def gradient(seeds: int, **options: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def run(report: Report) -> None:
-    names = report.size(["three-arms", "complementary", "two-resources"], ["three-arms"])
+    names = report.size(
+        ["three-arms", "two-resources", "rare-rewards", "complementary"], ["three-arms"]
+    )
     rows = [agreement(name, *report.size((10_000, 4096), (100, 64))) for name in names]
     report.table("cosines", ["problem", "parameters", "cosine", "ratio of lengths"], rows)
     if report.quick:  # The notebook on gradients runs the remaining calls.
         return
-    (score, score_se), rows = gradient(2**20), []
+    (score, score_se), rows = gradient(2**19), []
     for step in (0.4, 0.2, 0.1, 0.05):
-        smoothed, se = gradient(2**18, method="smoothing", step=step)
+        smoothed, se = gradient(2**17, method="smoothing", step=step)
         sizes = np.linalg.norm([smoothed - score, np.hypot(se, score_se)], axis=1)
         rows.append([step, *(f"{size / np.linalg.norm(score):.1%}" for size in sizes)])
     report.table("bias", ["`step`", "distance from the score's gradient", "of which noise"], rows)
 
     began = time.perf_counter()
     tuned = qb.tune(qb.load("two-resources"), qb.policy(NAME), 10_000, jax.random.key(0))
-    settings = ", ".join(f"{name} {value:.2f}" for name, value in tuned.settings.items())
+    settings = ", ".join(f"{name} {value:.2g}" for name, value in tuned.settings.items())
     change = Measure(100 * tuned.change / tuned.before, 100 * tuned.change_se / tuned.before)
     row = [
         f"{tuned.before:.1f}",

@@ -40,7 +40,7 @@ def run(report: Report) -> None:
     guide(axes, [bound / 2, accuracies[-1]], [exact.value] * 2, "exact simplex")
     axes.axvline(bound, color="black", linestyle="-.", label=f"Theorem 3 allows {bound:.1e}")
     title = "q-two-phase on three-arms, T = $10^5$"
-    finish(axes, title, r"$\epsilon_\mathrm{LP}$", "regret", yscale="linear", ylim=(0, None))
+    finish(axes, title, r"$\epsilon_\mathrm{LP}$", "regret")
     report.figure("robustness", figure)
     wrong = [np.sum(r.info["identified"] & ~r.info["identified_correctly"]) for r in runs]
     rows = [["regret / the simplex's", *(r.over(exact) for r in regrets)], ["wrong sets", *wrong]]

@@ -149,7 +149,7 @@ def tune(given: Given) -> None:
             progress=functools.partial(report, "tuning"),
         )
     record = {"policy": name, "horizon": horizon} | gradients.tuning_record(
-        result, tuning.tunable_settings(policies[name]), over == "problem"
+        result, over == "problem"
     )
     show(
         record,

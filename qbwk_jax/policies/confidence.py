@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base.arrays import as_float, pick, put
 from qbwk_jax.base.errors import InputError, require, require_positive
@@ -62,9 +62,7 @@ class IntervalPolicy(Policy):
         self.width, self.growth = as_float(width), checked_growth(growth)
 
     def _failure(self, setting: Setting) -> Scalar:
-        """The rate at which each interval may miss: 1/T² by default, on both sides."""
-        default = jnp.maximum(setting.horizon.astype(float), 2.0) ** -2
-        return default if self.failure is None else self.failure
+        return default_failure(setting.horizon) if self.failure is None else self.failure
 
     def _vector_circuits(self, setting: Setting, method: str) -> Circuits | None:
         if not isinstance(self.estimator, QuantumEstimator):
@@ -102,6 +100,11 @@ class IntervalPolicy(Policy):
             put(bounds.pessimistic, action.arm, fearful),
             bounds.tally.with_arm(action.arm, tally),
         )
+
+
+def default_failure(horizon: Int[Array, ""]) -> Scalar:
+    """The rate at which each interval may miss: 1/T², on both sides."""
+    return jnp.maximum(horizon.astype(float), 2.0) ** -2
 
 
 def checked_estimator(estimator: object) -> Estimator:

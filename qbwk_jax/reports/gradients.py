@@ -64,12 +64,13 @@ def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[Rendera
         )
 
 
-def tuning_record(tuning: Tuning, start: dict[str, float], moved_problem: bool) -> dict[str, Any]:
+def tuning_record(tuning: Tuning, moved_problem: bool) -> dict[str, Any]:
     record = {
         **{
             key: getattr(tuning, key)
             for key in (
                 "settings",
+                "initial_settings",
                 "before",
                 "after",
                 "change",
@@ -79,7 +80,6 @@ def tuning_record(tuning: Tuning, start: dict[str, float], moved_problem: bool) 
                 "voids_guarantee",
             )
         },
-        "initial_settings": start,
         "gain": -tuning.change / abs(tuning.before)
         if tuning.before and not moved_problem
         else None,

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
-from qbwk_jax.base.randomness import seed_key, typed
+from qbwk_jax.base.randomness import derive, seed_key, typed, uniform
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.outcomes import Log
 from qbwk_jax.problems.problem import Problem
@@ -25,6 +25,7 @@ Scalar = Float[Array, ""]
 METHODS = ("score", "smoothing")
 PARTS = ("probabilities", "budgets", "settings")
 _SETTING_STEP = 0.1
+_SETTINGS_SHARE = 0.25  # Of the seeds, where the problem is smoothed too.
 
 
 class Gradient(eqx.Module):
@@ -155,6 +156,8 @@ def _interval(job: Job, path: tuple[str, ...], leaf: Array, step: Scalar) -> tup
     if path[0] == "policy":
         floor = 1.0 if path[-1] == "growth" else 0.0
         reach = jnp.where(leaf == floor, 0.0, _SETTING_STEP * jnp.abs(leaf - floor))
+        if path[-1] == "failure":
+            reach = jnp.minimum(reach, (1 - leaf) / 2)
         return leaf - reach, leaf + reach
     if path[-1] == "budget_per_round":
         return leaf * (1 - step), leaf * (1 + step)
@@ -200,28 +203,41 @@ def _samples(
     else:
         regrets = jax.vmap(functools.partial(regret_of, job))(keys)
     if smoothed:
-        step = (
-            jnp.minimum(2 / jnp.sqrt(job.horizon.astype(float)), 0.1)
-            if request.step is None
-            else jnp.asarray(request.step)
-        )
-        below, above = zip(
-            *(_interval(job, paths[i], leaves[i], step) for i in smoothed), strict=True
-        )
-
-        def objective(corner: Sequence[Array], run_key: PRNGKeyArray) -> Scalar:
-            moved = dict(zip(smoothed, corner, strict=True))
-            return regret_of(
-                jax.tree.unflatten(
-                    structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-                ),
-                run_key,
-            )
-
-        gradients.update(
-            zip(smoothed, smoothed_samples(objective, below, above, keys)[1], strict=True)
-        )
+        gradients |= _smoothed(job, keys, request.step, smoothed)
     return regrets, gradients
+
+
+def _smoothed(
+    job: Job, keys: PRNGKeyArray, step: float | None, chosen: list[int]
+) -> dict[int, Array]:
+    """Each seed moves either the settings or the problem.
+
+    Settings take long steps, and moved together they would blur the problem's slopes.
+    """
+    (leaves, structure), paths = jax.tree.flatten(job), _names(job)
+    default = jnp.minimum(2 / jnp.sqrt(job.horizon.astype(float)), 0.1)
+    reach = default if step is None else jnp.asarray(step)
+    below, above = zip(*(_interval(job, paths[i], leaves[i], reach) for i in chosen), strict=True)
+    is_setting = {i: paths[i][0] == "policy" for i in chosen}
+    share = _SETTINGS_SHARE if len(set(is_setting.values())) > 1 else float(is_setting[chosen[0]])
+
+    def moves(index: int, key: PRNGKeyArray) -> Array:
+        return (uniform(derive(key, 0, 8)) < share) == is_setting[index]
+
+    def objective(corner: Sequence[Array], key: PRNGKeyArray) -> Scalar:
+        moved = list(leaves)
+        for index, value in zip(chosen, corner, strict=True):
+            moved[index] = jnp.where(moves(index, key), value, leaves[index])
+        return regret_of(jax.tree.unflatten(structure, moved), key)
+
+    def weighted(index: int, slopes: Array) -> Array:
+        chance = share if is_setting[index] else 1 - share
+        return jax.vmap(lambda key, slope: jnp.where(moves(index, key), slope / chance, 0.0))(
+            keys, slopes
+        )
+
+    slopes = smoothed_samples(objective, below, above, keys)[1]
+    return {index: weighted(index, slope) for index, slope in zip(chosen, slopes, strict=True)}
 
 
 @eqx.filter_jit

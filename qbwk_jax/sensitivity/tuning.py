@@ -1,6 +1,7 @@
 """Tune a policy's settings, or search for the problem that is hardest for it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,12 +15,13 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
 from qbwk_jax.base.randomness import derive, seed_key, typed
+from qbwk_jax.policies.confidence import IntervalPolicy, default_failure
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import Policy, checked_horizon
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.outcomes import Bernoulli, Table
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.quantum.estimator import QuantumEstimator
+from qbwk_jax.quantum.estimator import SMALLEST_FAILURE, QuantumEstimator
 from qbwk_jax.sensitivity.smoothing import Leaves, regret_of, smoothed_samples
 from qbwk_jax.simulation.engine import Job, prepare
 
@@ -38,6 +40,7 @@ class Tuning:
     policy: Policy
     problem: Problem  # The first of a family.
     settings: dict[str, float]
+    initial_settings: dict[str, float]
     before: float
     after: float
     change_se: float
@@ -51,8 +54,8 @@ class Tuning:
 
 
 def tunable_settings(policy: Policy) -> dict[str, float]:
-    """The policy's own positive float fields, less those that it does not use or that are rates."""
-    unused = {"failure", "theta", "epsilon"}
+    """The policy's own positive float fields, less those that have no slope for it."""
+    unused = {"theta", "epsilon"}
     if not isinstance(getattr(policy, "estimator", None), QuantumEstimator) and hasattr(
         policy, "estimator"
     ):
@@ -76,8 +79,26 @@ def _floor(name: str) -> float:
     return 1.0 if name == "growth" else 0.0
 
 
-def _with_settings(policy: Policy, names: Sequence[str], logarithms: Array) -> Policy:
-    values = [_floor(name) + jnp.exp(logarithms[index]) for index, name in enumerate(names)]
+def _coordinate(name: str, value: float) -> float:
+    """The logarithm of what the setting scales. An interval's width follows ln(1 / failure)."""
+    return math.log(-math.log(value) if name == "failure" else value - _floor(name))
+
+
+def _setting(name: str, coordinate: Array) -> Array:
+    if name == "failure":
+        return jnp.maximum(jnp.exp(-jnp.exp(coordinate)), SMALLEST_FAILURE)
+    return _floor(name) + jnp.exp(coordinate)
+
+
+def _with_explicit_failure(policy: Policy, horizon: int) -> Policy:
+    if not isinstance(policy, IntervalPolicy) or policy.failure is not None:
+        return policy
+    default = default_failure(checked_horizon(horizon))
+    return eqx.tree_at(lambda tree: tree.failure, policy, default, is_leaf=lambda x: x is None)
+
+
+def _with_settings(policy: Policy, names: Sequence[str], coordinates: Array) -> Policy:
+    values = [_setting(name, coordinates[index]) for index, name in enumerate(names)]
     return eqx.tree_at(lambda tree: [getattr(tree, name) for name in names], policy, values)
 
 
@@ -111,8 +132,8 @@ def tune(
     against: Policy | None = None,
     steps: int = 40,
     seeds: int = 128,
-    fresh_seeds: int = 1024,
-    learning_rate: float = 0.12,
+    fresh_seeds: int = 2048,
+    learning_rate: float = 0.2,
     progress: Callable[[int, int], None] | None = None,
 ) -> Tuning:
     """Run Adam on smoothed gradients of the exact simulator, then measure on fresh seeds.
@@ -138,6 +159,8 @@ def tune(
         for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds))
     )
     require_positive("learning_rate", learning_rate)
+    if over == "settings" and (settings is None or "failure" in settings):
+        policy = _with_explicit_failure(policy, horizon)
     names, start = _starting_point(family, policy, over, settings, against)
     # Each term is a job and its weight in the figure that is reported.
     terms = [(prepare(member, policy, horizon), 1 / len(family)) for member in family]
@@ -173,6 +196,7 @@ def tune(
         policy=tuned,
         problem=family[0] if names else _with_log_odds(family[0], point),
         settings=tunable_settings(tuned),
+        initial_settings=tunable_settings(policy),
         before=float(before.mean()),
         after=float(after.mean()),
         change_se=float((after - before).std(ddof=1) / before.size**0.5),
@@ -219,7 +243,7 @@ def _starting_point(
             raise unknown_name("setting", name, current)
     if not names:
         raise InputError(f"{type(policy).__name__} has no setting to tune.")
-    return names, jnp.log(as_float([current[name] - _floor(name) for name in names]))
+    return names, as_float([_coordinate(name, current[name]) for name in names])
 
 
 @eqx.filter_jit
