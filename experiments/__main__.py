@@ -24,13 +24,13 @@ def main() -> None:
     scripts = [name for group in GROUPS.values() for name in group]
     parser = argparse.ArgumentParser("python -m experiments", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all."
+        "names", nargs="*", help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: claims."
     )
     parser.add_argument(
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
     )
     arguments = parser.parse_args()
-    chosen = [name for word in arguments.names or GROUPS for name in GROUPS.get(word, [word])]
+    chosen = [name for word in arguments.names or ["claims"] for name in GROUPS.get(word, [word])]
     if unknown := [name for name in chosen if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]}")
     with tempfile.TemporaryDirectory() as scratch:

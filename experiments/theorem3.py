@@ -61,7 +61,9 @@ def run(report: Report) -> None:
     problems = [with_gap(gap) for gap in gaps]
     hardness = [1 / float(qb.analyze(problem).delta) for problem in problems]
     # Each horizon only has to outlast Phase I, so the failure rate must not depend on it.
-    cases = [(problem, int(600 / gap**2)) for problem, gap in zip(problems, gaps, strict=True)]
+    cases = [
+        (problem, int(600 / gap**2) + 2000) for problem, gap in zip(problems, gaps, strict=True)
+    ]
     rows = []
     for name, runs in series(cases, **report.size({"failure": 1e-6}, {})).items():
         pulls = [mean(run.info["phase_one_rounds"]) for run in runs]

@@ -10,7 +10,7 @@ import jax
 
 import qbwk_jax as qb
 from experiments.benchmarks.isolation import isolated, peak_gigabytes, seconds
-from experiments.benchmarks.rounds import ten_arms
+from experiments.benchmarks.rounds import ten_arms, timed
 from experiments.report import Report
 
 NAME = "q-primal-dual"
@@ -44,11 +44,11 @@ def gradient_cost(arms: int, horizon: int, method: str) -> tuple[float, float]:
     def value(problem: qb.Problem, policy: qb.Policy, rounds: int) -> jax.Array:
         return qb.expected_regret(problem, policy, rounds, jax.random.key(1), 256, method=method)
 
-    def timed(function: Callable[..., Any]) -> float:
+    def time_of(function: Callable[..., Any]) -> float:
         jax.block_until_ready(function(*arguments, 10))
         return seconds(lambda: function(*arguments, horizon))
 
-    return timed(jax.grad(value, (0, 1))) / timed(value), peak_gigabytes()
+    return time_of(jax.grad(value, (0, 1))) / time_of(value), peak_gigabytes()
 
 
 def command(*words: str) -> float:
@@ -70,6 +70,10 @@ def run(report: Report) -> None:
             both(whole_sweep, minute, *way) for way in ((False, None), (True, None), (True, 2))
         )
         rows += [
+            *(
+                [f"compiling `{name}`", f"{both(timed, name, 10, 256)[1]:.1f} s"]
+                for name in (NAME, "primal-dual")
+            ),
             [
                 "`qbwk run pricing`, compilation included",
                 f"{both(command, 'run', 'pricing'):.0f} s",

@@ -1,6 +1,8 @@
 """The LP solvers on random 10 × 4 problems, beside linrax, MPAX and HiGHS."""
 
+import functools
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +26,7 @@ def ours(solver: qb.lp.Simplex | qb.lp.MirrorDescent) -> Solve:
     return solve
 
 
-def by_linrax(reward: Array, cost: Array) -> tuple[Array, Array]:
-    import linrax
-
+def by_linrax(linrax: ModuleType, reward: Array, cost: Array) -> tuple[Array, Array]:
     step, kind = linrax.linprog(-reward, cost, jnp.asarray(BUDGET))
     return reward @ step.x, kind.success
 
@@ -61,8 +61,14 @@ def measured(count: int, rivals: bool) -> list[list[str]]:
     optima = [-linprog(-r, c, BUDGET).fun for r, c in zip(rewards, costs, strict=True)]
     solvers = {"`Simplex`": ours(qb.lp.Simplex())}
     if rivals:
+        import linrax  # It makes arrays as it loads, so not inside a trace.
+
         descent = ours(qb.lp.MirrorDescent(1e-4))
-        solvers |= {"linrax": by_linrax, "`MirrorDescent`, 1e-4": descent, "MPAX, 1e-4": by_mpax}
+        solvers |= {
+            "linrax": functools.partial(by_linrax, linrax),
+            "`MirrorDescent`, 1e-4": descent,
+            "MPAX, 1e-4": by_mpax,
+        }
     rows = []
     for name, solve in solvers.items():
         batched = jax.jit(jax.vmap(solve))
