@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import os
 import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -54,7 +55,23 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        if scheduler is None:
+            _share_cores(client)
+        yield client
+
+
+def _share_cores(client: Any) -> None:
+    """Give each local worker its own cores, or every XLA would spread its threads over all."""
+    if not hasattr(os, "sched_setaffinity"):
+        return
+    cores, addresses = sorted(os.sched_getaffinity(0)), list(client.nthreads())
+    for index, address in enumerate(addresses if len(addresses) <= len(cores) else ()):
+        client.run(_pin, cores[index :: len(addresses)], workers=[address])
+
+
+def _pin(cores: list[int]) -> None:
+    os.sched_setaffinity(0, cores)  # Threads that start later inherit it.
 
 
 def on_workers(
