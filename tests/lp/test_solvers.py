@@ -91,7 +91,7 @@ def test_generated_problems_against_highs(kind):
     assert reached[approximate.converged].all()
 
 
-@pytest.mark.parametrize("name", ["game", "quantum-game"])
+@pytest.mark.parametrize("name", ["game", pytest.param("quantum-game", marks=pytest.mark.slow)])
 def test_game_solvers_against_highs(name):
     programs = [
         np.concatenate(parts)

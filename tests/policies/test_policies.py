@@ -111,6 +111,7 @@ def test_the_second_residual_lp_agrees_with_the_first_and_falls_back():
     )
 
 
+@pytest.mark.slow
 def test_inexact_solvers_never_admit_a_wrong_arm():
     exact = runs_of("q-two-phase")
     for eps in (1e-3, 0.03, 0.3, 10.0):
@@ -124,6 +125,7 @@ def test_inexact_solvers_never_admit_a_wrong_arm():
             assert runs.regret.mean() == pytest.approx(exact.regret.mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_quantum_game_solver_runs_both_phases_and_counts_its_work():
     problem = qb.Problem.bernoulli([0.95, 0.05], [[0.05, 0.05]], [0.9])
     policy = qb.policy("q-two-phase", lp="quantum-game", lp_eps=0.2, failure=1e-3)
@@ -141,6 +143,7 @@ def test_unconverged_solves_are_counted():
     assert (runs.ledger.lp_unconverged > 50).all()
 
 
+@pytest.mark.slow
 def test_a_whole_run_on_the_statevector_agrees_with_the_law():
     problem = qb.Problem.table([[0.3, 0.7], [0.5, 0.5]], [[0.2, 1.0], [0.0, 0.4]])
     statevector, law = (

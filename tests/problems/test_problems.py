@@ -69,6 +69,7 @@ def test_degeneracy_is_reported_and_has_finite_gradients():
     ).all()
 
 
+@pytest.mark.slow
 def test_gradients_of_the_analysis_and_the_theorems(float64):
     @jax.jit
     def figures(reward, cost, budget):

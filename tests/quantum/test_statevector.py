@@ -119,6 +119,7 @@ def test_noisy_runs_match_a_density_matrix(backend):
     assert not follows(np.bincount(readouts), by_estimate(density_matrix_law(0.3, 8, 0.0)))
 
 
+@pytest.mark.slow
 def test_gradients(float64):
     def law(logits, values):
         return outcome_law(Oracle(jax.nn.softmax(logits), values), 8)

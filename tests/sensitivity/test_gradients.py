@@ -130,6 +130,7 @@ def finite_differences(policy, means, seeds=40_000, step=0.02):
 
 
 @pytest.mark.parametrize("name", ["primal-dual", "q-primal-dual"])
+@pytest.mark.slow
 def test_against_finite_differences(name, monkeypatch):
     policy, means = qb.policy(name, failure=0.05), np.array([[0.7, 0.4], [0.25, 0.2]])
     expected, error = finite_differences(policy, means)
@@ -179,6 +180,7 @@ class Mixing(qb.Policy):
         return state
 
 
+@pytest.mark.slow
 def test_budgets_and_settings_against_a_closed_form():
     """Arm 1 spends 1 a pull and the budget lasts, so regret is T · 0.6 · (budget - chance)."""
 
@@ -200,6 +202,7 @@ def test_budgets_and_settings_against_a_closed_form():
     np.testing.assert_allclose((budget, policy.chance), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_logs_means_are_ranked_in_its_own_units():
     problem = qb.Problem.log([0, 0, 0, 1, 1], [10, 20, 60, 5, 15], arms=["good", "bad"])
     for method in ("score", "smoothing"):

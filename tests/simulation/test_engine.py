@@ -112,7 +112,9 @@ def test_accounts_stay_exact_past_two_to_the_24():
     assert total_budget(problem.with_budget([0.45]), jnp.int32(10**8)) == 45_000_000
 
 
-@pytest.mark.parametrize("name", ["q-primal-dual", "thompson"])
+@pytest.mark.parametrize(
+    "name", ["q-primal-dual", pytest.param("thompson", marks=pytest.mark.slow)]
+)
 def test_a_seed_depends_on_its_key_alone(name):
     problem, policy = qb.load("three-arms"), qb.policy(name)
     wide = qb.sweep(problem, policy, 5000, 130, seed=3, chunk_size=64)
