@@ -50,7 +50,7 @@ def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[Rendera
         yield literal(f"--json has {len(ranking.parameters) - _SHOWN:,} more.")
     yield literal(
         "? marks what cannot be told from zero (two standard errors). The score is unbiased; "
-        "smoothing has a small bias."
+        "smoothing is biased where the regret bends, so check a slope at a smaller --step."
     )
     if ranking.reweighted:
         yield literal(

@@ -16,8 +16,8 @@ from qbwk_jax.reports.text import literal, number, table
 
 DEGENERATE = (
     "The LP is degenerate: its optimum is not unique, or its optimal arms and binding resources "
-    "differ in "
-    "number. The two-phase policies may then never leave Phase I; use q-thompson or thompson."
+    "differ in number. The two-phase policies may then never leave Phase I; use q-thompson or "
+    "thompson."
 )
 
 

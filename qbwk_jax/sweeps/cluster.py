@@ -32,6 +32,7 @@ class Task(NamedTuple):
 def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of the user's scheduler, or of a new cluster on the loopback interface."""
     try:
+        import dask
         from distributed import Client, LocalCluster
     except ImportError:
         raise InputError(
@@ -40,6 +41,9 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
+            # Dask makes workers hand freed memory back at once, and XLA then faults it in again.
+            trimming = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
+            stack.enter_context(dask.config.set({trimming: None}))
             address = stack.enter_context(
                 LocalCluster(
                     n_workers=workers,
