@@ -26,6 +26,10 @@ class Solver(eqx.Module):
     def uses_qram(self) -> bool:
         return False
 
+    def tolerance(self, reward: Float[Array, " columns"]) -> Float[Array, ""]:
+        """How far below the optimum a converged value may lie, rounding aside."""
+        return jnp.zeros(())
+
     @abc.abstractmethod
     def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
         """The bare iteration, which a policy runs in every round. A zero `start` is a cold one."""
@@ -115,6 +119,10 @@ class ApproximateSolver(Solver):
 
     eps: eqx.AbstractVar[Float[Array, ""]]
 
+    def tolerance(self, reward: Float[Array, " columns"]) -> Float[Array, ""]:
+        # The paper's accuracy is additive, for rewards of at most 1.
+        return self.eps * jnp.maximum(reward.max(), 1.0)
+
     @abc.abstractmethod
     def _improve(
         self, program: Program, start: Point, tolerance: Float[Array, ""], key: PRNGKeyArray
@@ -132,9 +140,7 @@ class ApproximateSolver(Solver):
             jnp.where(empty[:, None] | ~useful[None], 0.0, cost),
             jnp.where(empty, 1.0, budget),
         )
-        # The paper's accuracy is additive, for rewards of at most 1.
-        tolerance = self.eps * jnp.maximum(reduced.reward.max(), 1.0)
-        (x, prices), effort = self._improve(reduced, start, tolerance, key)
+        (x, prices), effort = self._improve(reduced, start, self.tolerance(reduced.reward), key)
         # An empty budget costs nothing, so its price can cover every column that it shuts out.
         free_price = ratio(reward, vecmat(empty.astype(float), cost)).max(initial=0.0)
         point = Point(jnp.where(useful, x, 0.0), jnp.where(empty, 2 * free_price, prices))

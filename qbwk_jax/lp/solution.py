@@ -62,9 +62,7 @@ class Solution(eqx.Module):
     iterations: Int[Array, ""]
     queries: Float[Array, ""]  # Reads of a matrix entry, classical or through QRAM.
     qram_writes: Float[Array, ""]
-    certificate_queries: Float[
-        Array, ""
-    ]  # A game solver's further, classical reads for its bounds.
+    certificate_queries: Float[Array, ""]  # A game solver's classical checks of its gap.
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -11,7 +11,7 @@ from qbwk_jax.base.arrays import as_float, one_hot, vecmat
 from qbwk_jax.base.batching import any_lane
 from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.base.randomness import derive
-from qbwk_jax.lp.abstract import ApproximateSolver, Solver
+from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies.confidence import Bounds, Estimator, IntervalPolicy
 from qbwk_jax.policies.identification import Findings, examine
 from qbwk_jax.policies.intervals import ClassicalEstimator
@@ -213,8 +213,7 @@ class TwoPhase(IntervalPolicy):
         )
         fill = jnp.where(binding, 1 / first.budget, 0.0) / binding.sum().astype(float)
         filling = jnp.where(optimal, vecmat(fill, first.cost), 0.0)
-        eps = self.solver.eps if isinstance(self.solver, ApproximateSolver) else 0.0
-        tolerance = 1e-5 + eps * jnp.maximum(filling.max(), 1.0)
+        tolerance = 1e-5 + self.solver.tolerance(filling)
 
         def attempt(carry: tuple[Planner, Array, Array]) -> tuple[Planner, Array, Array]:
             planner, _, tight = carry
