@@ -1,8 +1,12 @@
-"""Statistical checks. Each fails by chance about once in 10,000 seeds or less."""
+"""Shared helpers. Each statistical check fails by chance once in 10,000 seeds or less."""
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, stats
+
+import qbwk_jax as qb
 
 
 def keys(count, seed=0):
@@ -38,3 +42,16 @@ def highs(reward, cost, budget):
     result = optimize.linprog(-np.asarray(reward, float), A_ub=cost, b_ub=budget, method="highs")
     assert result.status == 0
     return -result.fun
+
+
+class Fixed(qb.Policy):
+    arm: jax.Array = eqx.field(converter=jnp.asarray, default=0)
+
+    def init(self, setting):
+        return ()
+
+    def select(self, state, key):
+        return qb.Action(self.arm), state
+
+    def update(self, state, action, feedback):
+        return state

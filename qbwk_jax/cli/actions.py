@@ -171,7 +171,7 @@ def sweep(given: Given) -> None:
             given["grid"],
             given["out"],
             progress=functools.partial(report, "sweep"),
-            **{name: given[name] for name in ("workers", "scheduler", "chunk_size")},
+            **{name: given[name] for name in ("workers", "scheduler", "chunk_size", "recompute")},
         )
     record = stores.store_record(results)
     show(record, stores.store_tables(record, with_differences=False), given["json"])

@@ -189,6 +189,9 @@ def sweep(
     workers: Annotated[int | None, o.text("Start this many local Dask workers.", "N")] = None,
     scheduler: Annotated[str | None, o.text("Use this Dask scheduler.", "ADDRESS")] = None,
     chunk_size: Annotated[int | None, o.text("Seeds to run and save together.", "N")] = None,
+    recompute: Annotated[bool, o.flag(
+        "Replace the stored cells that a later release has corrected.", "--recompute",
+    )] = False,
     json: o.Json = False,
 ) -> None:
     """Run a grid of problems, policies and horizons into a store. Run it again to resume."""

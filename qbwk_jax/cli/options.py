@@ -41,8 +41,8 @@ Estimator = Annotated[
     str | None,
     _option(
         _POLICY,
-        "tapered (default) or canonical for coherent runs; bernstein (default) or hoeffding for "
-        "samples.",
+        "tapered (default) or canonical for coherent runs; bernstein (default), clopper-pearson "
+        "or hoeffding for samples.",
         "NAME",
     ),
 ]
@@ -51,7 +51,7 @@ Lp = Annotated[
     str,
     _option(
         _POLICY,
-        "simplex (default), mirror-descent, game, quantum-game or quantum-game-uniform.",
+        "simplex (default), mirror-descent, inexact, game, quantum-game or quantum-game-uniform.",
         "NAME",
     ),
 ]
@@ -62,7 +62,12 @@ Noise = Annotated[
 MaxRun = Annotated[str | None, _option(_POLICY, "The most queries in one coherent run.", "N")]
 Charge = Annotated[
     str,
-    _option(_POLICY, "What a coherent consumption query costs: sample (default) or mean.", "NAME"),
+    _option(
+        _POLICY,
+        "What a coherent consumption query costs: sample (default) or mean. The budget left then "
+        "shows the mean, which no built-in policy reads.",
+        "NAME",
+    ),
 ]
 Settings = Annotated[
     list[str] | None,

@@ -42,7 +42,8 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
         arm = table(entry, f"{where}, arm {index + 1}", ("name", "reward", "cost", "outcomes"))
         names.append(unicodedata.normalize("NFC", str(arm.get("name", f"arm{index}"))))
         rows.append(_arm(arm, list(budget), f"{where}, arm '{names[-1]}'"))
-    outcomes = _outcomes(rows, np.array(["outcomes" in arm for arm in arms]), where)
+    tossed = (True, *(any(name in arm.get("cost", {}) for arm in arms) for name in budget))
+    outcomes = _outcomes(rows, np.array(["outcomes" in arm for arm in arms]), tossed, where)
     try:
         problem = assemble(outcomes, list(budget.values()), names, list(budget))
     except InputError as error:
@@ -105,7 +106,9 @@ def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray
     return np.array(rows)
 
 
-def _outcomes(rows: list[np.ndarray], tabulated: np.ndarray, where: str) -> Outcomes:
+def _outcomes(
+    rows: list[np.ndarray], tabulated: np.ndarray, tossed: tuple[bool, ...], where: str
+) -> Outcomes:
     coins = Bernoulli(as_float(np.stack([arm[0, 1:] for arm in rows], axis=1) * ~tabulated))
     if not tabulated.any():
         return coins
@@ -120,7 +123,7 @@ def _outcomes(rows: list[np.ndarray], tabulated: np.ndarray, where: str) -> Outc
     listed = Table(
         as_float(padded[0]), as_float(padded[1:] * tabulated), jnp.array(counts, jnp.int32)
     )
-    return listed if tabulated.all() else Mixed(coins, listed, jnp.asarray(tabulated))
+    return listed if tabulated.all() else Mixed(coins, listed, jnp.asarray(tabulated), tossed)
 
 
 def problem_text(problem: Problem) -> str:

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, ratio, vecmat
+from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.batching import lanes
 from qbwk_jax.base.errors import InputError, require, require_non_negative
-from qbwk_jax.lp.certificate import certify, column_limits, rounding
+from qbwk_jax.base.modules import Module
+from qbwk_jax.lp.certificate import certify, column_limits, rounding, with_free_prices
 from qbwk_jax.lp.derivatives import active_sets, differentiable_point, differentiable_value
 from qbwk_jax.lp.solution import Effort, Point, Program, Solution, Status
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """Solves one LP. `vmap` solves a batch."""
 
     takes_negative_costs: ClassVar[bool] = False
@@ -29,6 +30,10 @@ class Solver(eqx.Module):
     def tolerance(self, reward: Float[Array, " columns"]) -> Float[Array, ""]:
         """How far below the optimum a converged value may lie, rounding aside."""
         return jnp.zeros(())
+
+    def allowed_gap(self, program: Program, value: Float[Array, ""]) -> Float[Array, ""]:
+        """The most by which the certified bounds of a converged solution may differ."""
+        return 16 * rounding(program) * value
 
     @abc.abstractmethod
     def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
@@ -54,7 +59,7 @@ class Solver(eqx.Module):
         Args:
             reward: one entry for each variable.
             cost: one row for each constraint.
-            budget: one entry for each constraint, none of them negative.
+            budget: one entry for each constraint, from 0 to infinity.
             start: the solution of a nearby LP. The approximate solvers go on from it.
             key: for a solver that samples; by default a fixed one.
         """
@@ -78,7 +83,7 @@ class Solver(eqx.Module):
             )
         for name, value in (("reward", reward), ("cost", cost)):
             require(name, value, lambda x: abs(x) < float("inf"), "finite")
-        require_non_negative("budget", budget)
+        require("budget", budget, lambda x: x >= 0, "at least 0")
         if not self.takes_negative_costs:
             require_non_negative("cost", cost)
         return Program(reward, cost, budget)
@@ -94,6 +99,11 @@ def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) ->
     if rows == 0:  # An empty row keeps every reduction defined.
         program = Program(program.reward, jnp.zeros((1, program.reward.size)), jnp.ones(1))
         start = cold_start(program)
+    ample = program.budget == jnp.inf
+    program = program._replace(
+        cost=jnp.where(ample[:, None], 0.0, program.cost),
+        budget=jnp.where(ample, 1.0, program.budget),
+    )
     valid = jnp.stack([jnp.isfinite(part).all() for part in program]).all()
     valid &= (program.budget >= 0).all() & (solver.takes_negative_costs | (program.cost >= 0).all())
     program = jax.tree.map(lambda part: jnp.where(valid, part, 0.0), program)
@@ -102,13 +112,16 @@ def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) ->
     point = jax.tree.map(
         lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point
     )
-    status = jnp.where(valid, effort.status, int(Status.INVALID))
+    certified = upper - lower <= solver.allowed_gap(lax.stop_gradient(program), lower)
+    doubtful = (effort.status == int(Status.OPTIMAL)) & ~certified
+    status = jnp.where(doubtful, int(Status.UNCERTIFIED), effort.status)
+    status = jnp.where(valid, status, int(Status.INVALID))
     return Solution(
         x=point.x,
-        prices=point.prices[:rows],
+        prices=jnp.where(ample, 0.0, point.prices)[:rows],
         value=differentiable_value(program, point),
         lower=jnp.where(valid, lower, -jnp.inf),
-        upper=jnp.where(status >= int(Status.UNBOUNDED), jnp.inf, upper),
+        upper=jnp.where(valid & (status != int(Status.UNBOUNDED)), upper, jnp.inf),
         degenerate=degenerate,
         **effort._replace(status=status)._asdict(),
     )
@@ -122,6 +135,10 @@ class ApproximateSolver(Solver):
     def tolerance(self, reward: Float[Array, " columns"]) -> Float[Array, ""]:
         # The paper's accuracy is additive, for rewards of at most 1.
         return self.eps * jnp.maximum(reward.max(), 1.0)
+
+    def allowed_gap(self, program: Program, value: Float[Array, ""]) -> Float[Array, ""]:
+        # A reward counts only as far as its variable fits, or a huge one would excuse any error.
+        return self.tolerance(program.reward * jnp.minimum(column_limits(program), 1.0))
 
     @abc.abstractmethod
     def _improve(
@@ -141,9 +158,8 @@ class ApproximateSolver(Solver):
             jnp.where(empty, 1.0, budget),
         )
         (x, prices), effort = self._improve(reduced, start, self.tolerance(reduced.reward), key)
-        # An empty budget costs nothing, so its price can cover every column that it shuts out.
-        free_price = ratio(reward, vecmat(empty.astype(float), cost)).max(initial=0.0)
-        point = Point(jnp.where(useful, x, 0.0), jnp.where(empty, 2 * free_price, prices))
+        point = Point(jnp.where(useful, x, 0.0), jnp.where(empty, 0.0, prices))
+        point = with_free_prices(program, point)
         return point, effort._replace(
             status=jnp.where(unbounded, int(Status.UNBOUNDED), effort.status)
         )
@@ -152,6 +168,8 @@ class ApproximateSolver(Solver):
         self, program: Program, start: Point, key: PRNGKeyArray
     ) -> tuple[Point, Effort, Bool[Array, ""]]:
         fixed, solver = lax.stop_gradient((program, self))
+        stricter = solver.allowed_gap(fixed, jnp.zeros(())) / solver.tolerance(fixed.reward)
+        solver = eqx.tree_at(lambda tree: tree.eps, solver, solver.eps * stricter)
         point, effort = lanes(type(self).search, tile=32)(solver, fixed, start, key)
         columns, rows = active_sets(fixed, point)
         return differentiable_point(program, point), effort, columns.sum() != rows.sum()

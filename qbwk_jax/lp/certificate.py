@@ -27,6 +27,15 @@ def column_limits(program: Program) -> Float[Array, " columns"]:
     return limits.min(axis=0, initial=jnp.inf)
 
 
+def with_free_prices(program: Program, point: Point) -> Point:
+    """An empty budget costs nothing, so its price can cover every column that it shuts out."""
+    reward, cost, budget = program
+    empty = (budget <= 0) & (cost >= 0).all(axis=1)
+    short = jnp.maximum(reward - vecmat(point.prices, cost), 0.0)
+    price = ratio(short, vecmat(empty.astype(float), cost)).max(initial=0.0)
+    return point._replace(prices=point.prices + jnp.where(empty, 2 * price, 0.0))
+
+
 def certify(program: Program, guess: Point) -> Certificate:
     """Shrink x until it is feasible, and bound what the prices fail to cover."""
     reward, cost, budget = program
@@ -43,4 +52,6 @@ def certify(program: Program, guess: Point) -> Certificate:
     scalable = jnp.isfinite(factor) & (factor * covered >= reward * (1 - slack)).all()
     upper = jnp.minimum(topped_up, jnp.where(scalable, factor * bill, jnp.inf))
     lower = (reward * x).sum() - slack * (jnp.abs(reward) * x).sum()
-    return Certificate(Point(x, prices), lower, upper * (1 + slack))
+    # What was forgiven above is charged at its price.
+    doubt = 5 * slack * (prices * matvec(jnp.maximum(-cost, 0), jnp.abs(guess.x))).sum()
+    return Certificate(Point(x, prices), lower - doubt, upper * (1 + slack) + doubt)

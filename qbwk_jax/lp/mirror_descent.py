@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import as_float, matvec, ratio, vecmat
-from qbwk_jax.base.batching import repeat
 from qbwk_jax.base.errors import require_positive, whole_number
+from qbwk_jax.base.loops import repeat
 from qbwk_jax.lp.abstract import ApproximateSolver, is_open
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
 
@@ -83,7 +83,7 @@ class MirrorDescent(ApproximateSolver):
                 )
             )
 
-        def iterate(carry: tuple[_Mix, _Mix]) -> tuple[_Mix, _Mix]:
+        def iterate(_: Array, carry: tuple[_Mix, _Mix]) -> tuple[_Mix, _Mix]:
             mix, total = carry
             step = _step_size(load, mix)
             ahead = move(mix, mix, step)

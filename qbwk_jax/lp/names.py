@@ -5,6 +5,7 @@ from collections.abc import Callable
 from qbwk_jax.base.errors import unknown_name
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.game import Game
+from qbwk_jax.lp.inexact import Inexact
 from qbwk_jax.lp.mirror_descent import MirrorDescent
 from qbwk_jax.lp.simplex import Simplex
 from qbwk_jax.quantum.gibbs import HintedGibbs, UniformGibbs
@@ -12,6 +13,7 @@ from qbwk_jax.quantum.gibbs import HintedGibbs, UniformGibbs
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "simplex": lambda **_: Simplex(),
     "mirror-descent": MirrorDescent,
+    "inexact": Inexact,
     "game": Game,
     "quantum-game": lambda **options: Game(sampler=HintedGibbs(), **options),
     "quantum-game-uniform": lambda **options: Game(sampler=UniformGibbs(), **options),

@@ -5,12 +5,14 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import first, one_hot, pick, ratio
+from qbwk_jax.base.arrays import first, one_hot, pick
 from qbwk_jax.base.batching import lanes
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.certificate import column_limits, with_free_prices
 from qbwk_jax.lp.derivatives import newton_step
+from qbwk_jax.lp.scaling import general_scaling, packing_scaling
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
 
 
@@ -38,8 +40,13 @@ class Simplex(Solver):
     takes_negative_costs: ClassVar[bool] = True
 
     def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
-        tableau, effort = self._pivot_to_optimum(program)
-        return _point(tableau), effort
+        scaling = packing_scaling(program)
+        tableau, effort = self._pivot_to_optimum(scaling.apply(program), _tolerance(program))
+        return scaling.undo(_point(tableau)), effort
+
+    def optimum(self, program: Program) -> Point:
+        """The point alone, without a certificate or a derivative. A budget may be 0."""
+        return self._optimal_basis(program)[0]
 
     def _optimise(
         self, program: Program, start: Point, key: PRNGKeyArray
@@ -54,26 +61,27 @@ class Simplex(Solver):
     def _optimal_basis(
         self, program: Program
     ) -> tuple[Point, Float[Array, "columns rows"], Effort, Bool[Array, ""]]:
-        """Solve in units where the largest entry of each row and column is 1."""
-        reward, cost, budget = program
-        row_unit = ratio(1.0, jnp.abs(cost).max(axis=1), 1.0)
-        column_unit = ratio(1.0, jnp.abs(cost * row_unit[:, None]).max(axis=0), 1.0)
-        value_unit = ratio(1.0, (reward * column_unit).max(), 1.0)
-        scaled_cost = cost * row_unit[:, None] * column_unit[None]
-        scaled = Program(reward * column_unit * value_unit, scaled_cost, budget * row_unit)
-        tableau, effort = self._pivot_to_optimum(scaled)
+        shut_out = column_limits(program) <= 0
+        open_program = program._replace(reward=jnp.where(shut_out, 0.0, program.reward))
+        scaling = general_scaling(open_program)
+        scaled = scaling.apply(open_program)
+        # Negative costs can hide a row's true scale, and then its smallest entry may matter.
+        smallest = jnp.where(scaled.cost == 0, 1.0, 100 * jnp.abs(scaled.cost)).min(initial=1.0)
+        tolerance = _tolerance(scaled) * jnp.where((program.cost < 0).any(), smallest, 1.0)
+        tableau, effort = self._pivot_to_optimum(scaled, tolerance)
         x, prices = _point(tableau)
-        point = Point(x * column_unit, prices * row_unit / value_unit)
-        inverse = _inverse(tableau) * column_unit[:, None] * row_unit[None]
-        near_zero = 4 * _tolerance(tableau)
-        columns = x.size
-        own_budget = jnp.concatenate([jnp.full(columns, x.max()), scaled.budget])[tableau.basic]
-        degenerate = (tableau.level <= near_zero * own_budget).any() | (
-            tableau.gain >= -near_zero
-        ).any()
+        point = with_free_prices(program, scaling.undo(Point(x, prices)))
+        inverse = _inverse(tableau) * scaling.columns[:, None] * scaling.rows[None]
+        near_zero = 4 * _tolerance(program)
+        own_budget = jnp.concatenate([jnp.full(x.size, x.max()), scaled.budget])[tableau.basic]
+        at_bound = tableau.level <= near_zero * own_budget
+        # A gain is measured against the column's own reward: a tiny arm is not a tied one.
+        own_reward = jnp.concatenate([jnp.minimum(scaled.reward, 1.0), jnp.ones_like(prices)])
+        tied = tableau.gain >= -near_zero * own_reward[tableau.nonbasic]
+        degenerate = at_bound.any() | tied.any()
         return point, inverse, effort, degenerate
 
-    def _pivot_to_optimum(self, program: Program) -> tuple[_Tableau, Effort]:
+    def _pivot_to_optimum(self, program: Program, tolerance: ArrayLike) -> tuple[_Tableau, Effort]:
         rows, columns = program.cost.shape
         limit = 100 + 50 * (rows + columns) if self.max_iterations is None else self.max_iterations
         labels = jnp.arange(columns + rows, dtype=jnp.int32)
@@ -84,10 +92,12 @@ class Simplex(Solver):
         )  # fmt: skip
 
         def improvable(tableau: _Tableau) -> Bool[Array, ""]:
-            return tableau.gain.max() > _tolerance(tableau)
+            return tableau.gain.max() > tolerance
 
         end = lax.while_loop(
-            lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit), _pivot, start
+            lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit),
+            lambda t: _pivot(t, tolerance),
+            start,
         )
         status = jnp.where(improvable(end), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         status = jnp.where(end.unbounded, int(Status.UNBOUNDED), status)
@@ -95,8 +105,8 @@ class Simplex(Solver):
         return end, Effort(status, end.pivots, entries, *jnp.zeros(2))
 
 
-def _tolerance(tableau: _Tableau) -> float:
-    return 1e-6 if tableau.body.dtype == jnp.float32 else 1e-11
+def _tolerance(program: Program) -> float:
+    return 1e-6 if program.cost.dtype == jnp.float32 else 1e-11
 
 
 def _subtract(minuend: Array, subtrahend: Array) -> Array:
@@ -106,10 +116,9 @@ def _subtract(minuend: Array, subtrahend: Array) -> Array:
     return jnp.where(jnp.abs(difference) > noise, difference, 0.0)
 
 
-def _pivot(tableau: _Tableau) -> _Tableau:
+def _pivot(tableau: _Tableau, tolerance: ArrayLike) -> _Tableau:
     body, level, gain, basic, nonbasic, pivots, stalled, _ = tableau
     rows, columns = body.shape
-    tolerance = _tolerance(tableau)
     merit = jnp.where(gain > tolerance, jnp.where(stalled, -nonbasic.astype(float), gain), -jnp.inf)
     entering = first(merit == merit.max())
     column = pick(body, entering)

@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     ITERATION_LIMIT = 1
     UNBOUNDED = 2
     INVALID = 3
+    UNCERTIFIED = 4
 
 
 _MESSAGES = {
@@ -19,6 +20,10 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: "Not converged; the bounds still hold. Raise max_iterations or eps.",
     Status.UNBOUNDED: "The LP is unbounded. Add a row that limits every variable with a reward.",
     Status.INVALID: "The LP has a NaN, an infinity, or a negative entry where none may be.",
+    Status.UNCERTIFIED: (
+        "Rounding keeps the certified bounds further apart than the tolerance; they still hold. "
+        "Set JAX_ENABLE_X64=1, or raise eps."
+    ),
 }
 
 

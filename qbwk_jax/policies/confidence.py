@@ -54,7 +54,9 @@ class IntervalPolicy(Policy):
         own = self.estimator if isinstance(self.estimator, ClassicalEstimator) else Bernstein()
         self.classical = own if classical is None else classical
         if not isinstance(self.classical, ClassicalEstimator):
-            raise InputError("classical must be qb.Bernstein() or qb.Hoeffding().")
+            raise InputError(
+                "classical must be qb.Bernstein(), qb.ClopperPearson() or qb.Hoeffding()."
+            )
         if failure is not None:
             require_failure(failure)
         require_positive("width", width)

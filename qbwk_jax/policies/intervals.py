@@ -2,24 +2,25 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import Sum, as_float
-from qbwk_jax.base.errors import whole_number
+from qbwk_jax.base import binomial
+from qbwk_jax.base.arrays import Sum
+from qbwk_jax.base.loops import repeat
+from qbwk_jax.base.modules import Module
 from qbwk_jax.base.randomness import derive, uniform
-from qbwk_jax.quantum.estimator import Estimate, require_failure
+from qbwk_jax.quantum.estimator import Estimate, checked_request
 from qbwk_jax.quantum.oracle import Oracle
 
 Values = Float[Array, " *shape"]
+Scalar = Float[Array, ""]
 _BLOCK = 1024
 
 
-class ClassicalEstimator(eqx.Module):
+class ClassicalEstimator(Module):
     """The sample mean, with an interval that misses at no more than a given rate."""
 
     @abc.abstractmethod
@@ -29,12 +30,13 @@ class ClassicalEstimator(eqx.Module):
         """How far the interval reaches below and above `mean`. `variance` is None for coins."""
 
     def estimate(
-        self, oracle: Oracle, queries: int, failure: ArrayLike, key: PRNGKeyArray
+        self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
     ) -> Estimate:
         """Estimate the mean from `queries` samples."""
-        queries = whole_number("queries", queries, 1, limits.HORIZON)
-        require_failure(failure)
-        totals, block = jnp.cumsum(oracle.probabilities), min(queries, _BLOCK)
+        queries, failure = checked_request(queries, failure)
+        oracle = lax.stop_gradient(oracle)
+        block = min(queries, _BLOCK) if isinstance(queries, int) else _BLOCK
+        totals, queries = jnp.cumsum(oracle.probabilities), jnp.asarray(queries).astype(jnp.int32)
 
         def add_block(index: Array, sums: Sum) -> Sum:
             rows = jnp.searchsorted(
@@ -48,16 +50,16 @@ class ClassicalEstimator(eqx.Module):
             )
             return sums.add(jnp.stack([values.sum(axis=-1), (values**2).sum(axis=-1)]))
 
-        sums = lax.fori_loop(
-            0, -(-queries // block), add_block, Sum.zeros(2, *oracle.values.shape[1:])
-        )
-        mean, square = jax.lax.stop_gradient(sums.value) / queries
-        below, above = self.radii(
-            jnp.full_like(mean, queries), mean, square - mean**2, as_float(failure)
-        )
-        return Estimate(
-            mean, jnp.maximum(mean - below, 0), jnp.minimum(mean + above, 1), jnp.int32(queries)
-        )
+        sums = repeat(-(-queries // block), add_block, Sum.zeros(2, *oracle.values.shape[1:]))
+        mean, square = sums.value / queries.astype(float)
+        count = jnp.full_like(mean, queries)
+        below, above = self._radii_on(oracle, count, mean, square - mean**2, failure)
+        return Estimate(mean, jnp.maximum(mean - below, 0), jnp.minimum(mean + above, 1), queries)
+
+    def _radii_on(
+        self, oracle: Oracle, count: Values, mean: Values, variance: Values, failure: Scalar
+    ) -> tuple[Values, Values]:
+        return self.radii(count, mean, variance, failure)
 
 
 class Hoeffding(ClassicalEstimator):
@@ -91,3 +93,26 @@ class Bernstein(ClassicalEstimator):
         noise = 4 * jnp.finfo(mean.dtype).eps * mean  # The variance is a difference of two moments.
         empirical = jnp.sqrt(2 * (jnp.maximum(variance, 0) + noise) * level) + 7 / 3 * level
         return jnp.minimum(below, empirical), jnp.minimum(above, empirical)
+
+
+class ClopperPearson(Bernstein):
+    """The exact binomial interval on coins, and `Bernstein` on any other outcomes.
+
+    On coins `Bernstein` misses at about a twentieth of its failure rate, where a tapered run uses
+    all of it. This is the interval that leaves the classical side nothing to spare.
+    """
+
+    def radii(
+        self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]
+    ) -> tuple[Values, Values]:
+        if variance is not None:
+            return super().radii(count, mean, variance, failure)
+        heads = jnp.round(count * mean)
+        return binomial.exact_radii(heads, count - heads, failure)
+
+    def _radii_on(
+        self, oracle: Oracle, count: Values, mean: Values, variance: Values, failure: Scalar
+    ) -> tuple[Values, Values]:
+        coin = ((oracle.values == 0) | (oracle.values == 1)).all(axis=0)
+        exact, general = (self.radii(count, mean, spread, failure) for spread in (None, variance))
+        return jax.tree.map(lambda a, b: jnp.where(coin, a, b), exact, general)

@@ -7,7 +7,7 @@ from typing import Any
 from qbwk_jax.base.errors import require_positive, unknown_name
 from qbwk_jax.lp import solver
 from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.intervals import Bernstein, Hoeffding
+from qbwk_jax.policies.intervals import Bernstein, ClopperPearson, Hoeffding
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
@@ -35,7 +35,11 @@ QUANTUM_ESTIMATORS: dict[str, Callable[..., QuantumEstimator]] = {
     "tapered": TaperedQAE,
     "canonical": CanonicalQAE,
 }
-CLASSICAL_ESTIMATORS = {"bernstein": Bernstein, "hoeffding": Hoeffding}
+CLASSICAL_ESTIMATORS = {
+    "bernstein": Bernstein,
+    "hoeffding": Hoeffding,
+    "clopper-pearson": ClopperPearson,
+}
 ESTIMATORS = (*QUANTUM_ESTIMATORS, *CLASSICAL_ESTIMATORS)
 
 

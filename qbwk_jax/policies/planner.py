@@ -14,7 +14,8 @@ from qbwk_jax.lp.solution import Effort, Point, Program
 from qbwk_jax.policies.protocol import Feedback, Setting
 from qbwk_jax.problems.analysis import with_time
 
-_CRUMB = 1e-3  # Of an empty budget, so that the LP still ranks the arms by what they would use.
+# What the LP sees of an empty budget, so that it still ranks the arms by what they would use.
+_LEAST_BUDGET = 1e-3
 
 
 class Work(NamedTuple):
@@ -37,6 +38,7 @@ class Work(NamedTuple):
 class Planner(NamedTuple):
     rounds_left: Int[Array, ""]
     budget_left: Float[Array, " resources"]
+    least_budget: Float[Array, " resources"]
     point: Point  # The last solution, as a warm start.
     work: Work
 
@@ -44,9 +46,9 @@ class Planner(NamedTuple):
     def start(setting: Setting) -> "Planner":
         point = Point(jnp.zeros(setting.arms), jnp.zeros(1 + setting.resources))
         budget = setting.budget_per_round * setting.horizon.astype(float)
-        return Planner(
-            setting.horizon, budget, point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3))
-        )
+        least = jnp.minimum(_LEAST_BUDGET, setting.budget_per_round / 10)
+        work = Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3))
+        return Planner(setting.horizon, budget, least, point, work)
 
     def observe(self, feedback: Feedback) -> "Planner":
         return self._replace(
@@ -55,10 +57,8 @@ class Planner(NamedTuple):
 
     def program(self, means: Float[Array, "coordinates arms"]) -> Program:
         """The LP of one round at these means, with what is left spread over the rounds left."""
-        return with_time(
-            means,
-            jnp.maximum(self.budget_left, _CRUMB) / jnp.maximum(self.rounds_left, 1).astype(float),
-        )
+        budget = jnp.maximum(self.budget_left, self.least_budget)
+        return with_time(means, budget / jnp.maximum(self.rounds_left, 1).astype(float))
 
     def solve(
         self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1

@@ -12,7 +12,7 @@ from qbwk_jax.base.randomness import random_argmax
 from qbwk_jax.policies.confidence import Bounds, Estimator, IntervalPolicy
 from qbwk_jax.policies.intervals import ClassicalEstimator
 from qbwk_jax.policies.ladder import Ladder, finished, ladder
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
+from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting, require_possible
 from qbwk_jax.quantum.estimator import QuantumEstimator
 
 
@@ -85,6 +85,7 @@ class PrimalDual(IntervalPolicy):
         return Action(arm, 0 if state.runs is None else pick(state.runs, arm)), state
 
     def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
+        require_possible(state.setting, action, feedback)
         setting, arm, runs = state.setting, action.arm, state.runs
         rate = setting.budget_per_round.min(initial=1.0)
         epsilon = self.step * jnp.sqrt(

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
-from qbwk_jax.base.errors import concrete, require_positive, whole_number
+from qbwk_jax.base.errors import InputError, concrete, require, require_positive, whole_number
+from qbwk_jax.base.modules import Module
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
 from qbwk_jax.quantum.vectors import VectorEstimator
@@ -86,7 +87,7 @@ class Circuits(NamedTuple):
     failure: Float[Array, ""] | None = None  # None asks for single runs, without an interval.
 
 
-class Policy(eqx.Module):
+class Policy(Module):
     """A pure learner. Its state is any pytree of arrays whose shapes and types do not change."""
 
     @abc.abstractmethod
@@ -121,3 +122,21 @@ def samples(action: Action, feedback: Feedback) -> tuple[Float[Array, " coordina
 def by_coordinate(reward: ArrayLike, cost: ArrayLike, coordinates: int) -> Array:
     """One value for the reward, and another for every cost."""
     return jnp.where(jnp.arange(coordinates) == 0, reward, cost)
+
+
+def require_possible(setting: Setting, action: Action, feedback: Feedback) -> None:
+    """Refuse a round that cannot have happened. Traced values cannot be checked."""
+    arms, resources = setting.arms, setting.resources
+    require("The arm", action.arm, lambda x: (x >= 0) & (x < arms), f"from 0 to {arms - 1}")
+    shapes = [jnp.shape(as_float(part)) for part in feedback[:3]]
+    if shapes != [(), (resources,), (resources,)]:
+        raise InputError(
+            f"Feedback needs one reward, and {resources} costs and budgets, but the shapes are "
+            f"{shapes[0]}, {shapes[1]} and {shapes[2]}."
+        )
+    for name, value in (("The reward", feedback.reward), ("A cost", feedback.cost)):
+        rule = "between 0 and 1 (divide it by its largest possible value)"
+        require(name, value, lambda x: (x >= 0) & (x <= 1), rule)
+        if setting.binary:
+            require(name, value, lambda x: (x == 0) | (x == 1), "0 or 1 in a binary setting")
+    require("budget_left", feedback.budget_left, lambda x: x == x, "a number")

@@ -16,7 +16,15 @@ from qbwk_jax.policies.confidence import checked_growth
 from qbwk_jax.policies.ladder import Ladder, by_oracle, coherent_action, finished, ladder
 from qbwk_jax.policies.planner import Planner, checked_solver
 from qbwk_jax.policies.posteriors import Posterior, listed, prior
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Policy, Setting, samples
+from qbwk_jax.policies.protocol import (
+    Action,
+    Circuits,
+    Feedback,
+    Policy,
+    Setting,
+    require_possible,
+    samples,
+)
 from qbwk_jax.policies.tally import Tally
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
@@ -43,6 +51,7 @@ class _Coherent(NamedTuple):
 
 
 class _State(NamedTuple):
+    setting: Setting
     posterior: Posterior
     planner: Planner
     coherent: _Coherent | None
@@ -109,7 +118,7 @@ class Thompson(Policy):
                 jnp.zeros((rungs.first.size, setting.arms), jnp.int32),
                 jnp.zeros((len(angle_posterior.SCORES), 1 + setting.resources, setting.arms)),
             )
-        return _State(prior(setting), Planner.start(setting), coherent)
+        return _State(setting, prior(setting), Planner.start(setting), coherent)
 
     def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
         means, coherent = state.posterior.sample(derive(key, 1), self.width), state.coherent
@@ -122,6 +131,7 @@ class Thompson(Policy):
         return action, state._replace(planner=planner)
 
     def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
+        require_possible(state.setting, action, feedback)
         arm, coherent, estimate = action.arm, state.coherent, feedback.estimate
         if coherent is not None and estimate is not None:
             tally, run = state.posterior.tally.of(arm), pick(coherent.runs, arm)
@@ -134,7 +144,7 @@ class Thompson(Policy):
             run = jnp.where(run == 0, self._first_run(coherent, arm, tally), run)
             coherent = coherent._replace(runs=put(coherent.runs, arm, run), quantiles=quantiles)
         posterior = state.posterior.observe(arm, *samples(action, feedback))
-        return _State(posterior, state.planner.observe(feedback), coherent)
+        return _State(state.setting, posterior, state.planner.observe(feedback), coherent)
 
     def report(self, state: _State) -> dict[str, Array]:
         return state.planner.report()

@@ -17,11 +17,13 @@ from qbwk_jax.policies.identification import Findings, examine
 from qbwk_jax.policies.intervals import ClassicalEstimator
 from qbwk_jax.policies.ladder import Ladder, coherent_action, ladder
 from qbwk_jax.policies.planner import Planner, checked_solver
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
+from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting, require_possible
 from qbwk_jax.problems.analysis import equalised, least_singular_value, with_time
 from qbwk_jax.problems.theorems import switch_thresholds
+from qbwk_jax.quantum.estimator import QuantumEstimator
 
 Scalar = Float[Array, ""]
+OFTEN = 1.0001  # As a growth: each epoch is one pull longer than the last.
 
 
 class _Clock(NamedTuple):
@@ -65,7 +67,7 @@ class TwoPhase(IntervalPolicy):
         classical: ClassicalEstimator | None = None,
         failure: ArrayLike | None = None,
         width: ArrayLike = 1.0,
-        growth: ArrayLike = 2.0,
+        growth: ArrayLike | None = None,
         vectors: str = "cheaper",
         theta: ArrayLike | None = None,
         epsilon: ArrayLike | None = None,
@@ -74,12 +76,15 @@ class TwoPhase(IntervalPolicy):
 
         Args:
             solver: for the LPs of both phases; by default the simplex.
-            growth: the ratio of one epoch's length to the last one's.
+            growth: the ratio of one epoch's length to the last one's. With a quantum estimator
+                the default is 2. Samples need no long epochs, so with those it is 1.0001.
             vectors: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
             theta: the width of the cost intervals below which the second residual LP is used.
             epsilon: how near the remaining budget rate must then be to the first one. Both
                 default to the paper's formulas, at estimates of δ, σ and χ from Phase I.
         """
+        if growth is None:
+            growth = 2.0 if isinstance(estimator, QuantumEstimator) else OFTEN
         self._configure(estimator, classical, failure, width, growth)
         self.solver, self.vectors = checked_solver(solver), vectors
         for name, value in (("theta", theta), ("epsilon", epsilon)):
@@ -144,6 +149,7 @@ class TwoPhase(IntervalPolicy):
         return coherent_action(arm, jnp.where(exploring & useful, clock.length, 0)), state
 
     def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
+        require_possible(state.setting, action, feedback)
         arm, lap, length = state.clock
         wraps = arm + 1 == state.setting.arms
         return state._replace(

@@ -13,7 +13,7 @@ from qbwk_jax.policies.confidence import Bounds, Estimator, IntervalPolicy
 from qbwk_jax.policies.intervals import ClassicalEstimator
 from qbwk_jax.policies.ladder import Ladder, by_oracle, coherent_action, finished, ladder
 from qbwk_jax.policies.planner import Planner, checked_solver, untied
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
+from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting, require_possible
 
 _RETIRED = -1  # In place of a length: longer runs would tell no more, so sample for good.
 
@@ -68,6 +68,7 @@ class UCB(IntervalPolicy):
         return action, state._replace(planner=planner)
 
     def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
+        require_possible(state.setting, action, feedback)
         runs = state.runs
         if state.ladder is not None and runs is not None and feedback.estimate is not None:
             run = pick(runs, action.arm)

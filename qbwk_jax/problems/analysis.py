@@ -1,5 +1,7 @@
 """The LP relaxation of a problem, and the paper's measures of its hardness (Section 2.2)."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.arrays import matvec, vecmat
+from qbwk_jax.base.errors import InputWarning, concrete
 from qbwk_jax.lp import Simplex, Solution
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
@@ -26,6 +30,8 @@ class Relaxation(eqx.Module):
     optimal_arms: Bool[Array, " arms"]
     binding: Bool[Array, " rows"]
     degenerate: Bool[Array, ""]
+    certified: Bool[Array, ""]  # The bounds below are within the solver's tolerance.
+    opt_bounds: Float[Array, " 2"]
 
 
 class Analysis(Relaxation):
@@ -84,22 +90,44 @@ def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
     noise = 8 * jnp.finfo(bill.dtype).eps * bill
     gaps = jnp.where(optimal | (bill - program.reward <= noise), 0.0, bill - program.reward)
     return Relaxation(
-        solution.value, solution.x, solution.prices, gaps, optimal, binding, solution.degenerate
+        opt_per_round=solution.value,
+        shares=solution.x,
+        prices=solution.prices,
+        gaps=gaps,
+        optimal_arms=optimal,
+        binding=binding,
+        degenerate=solution.degenerate,
+        certified=solution.converged,
+        opt_bounds=jnp.stack([solution.lower, solution.upper]),
     )
+
+
+def warn_if_uncertified(optimum: Relaxation, name: str = "This problem") -> None:
+    bounds, certified = concrete(optimum.opt_bounds), concrete(optimum.certified)
+    if bounds is not None and not certified:
+        warnings.warn(
+            f"{name}'s LP optimum could not be certified: OPT per round lies between "
+            f"{bounds[0]:.7g} and {bounds[1]:.7g}. Regret is measured from that optimum, so it "
+            "may be wrong too. Set JAX_ENABLE_X64=1, or use the simplex if you chose a solver.",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _sets(program: Program, solution: Solution, exact: bool) -> tuple[Array, Array]:
     if not exact:
         return active_sets(program, Point(solution.x, solution.prices))
     noise = 32 * jnp.finfo(solution.x.dtype).eps
-    return solution.x > noise * solution.x.max(), matvec(
-        program.cost, solution.x
-    ) >= program.budget * (1 - noise)
+    used = solution.x / column_limits(program)  # A tiny share can still take up a whole budget.
+    binding = matvec(program.cost, solution.x) >= program.budget * (1 - noise)
+    return used > noise * used.max(), binding
 
 
 def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
     """Solve a problem's LP, by default with the simplex. The result is differentiable."""
-    return _analyze(anonymous(problem), solver)
+    analysis = _analyze(anonymous(problem), solver)
+    warn_if_uncertified(analysis)
+    return analysis
 
 
 @eqx.filter_jit

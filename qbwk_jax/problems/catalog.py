@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
+from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import unknown_name, whole_number
 from qbwk_jax.base.randomness import typed, uniform
 from qbwk_jax.problems.outcomes import Table
@@ -34,27 +35,25 @@ def _pricing(stock: float) -> Problem:
     )
 
 
-def _poisson(mean: float) -> np.ndarray:
-    """The probabilities of 0, 1, 2, … up to where less than 1e-9 is left."""
-    chances = [math.exp(-mean)]
-    while 1 - math.fsum(chances) > 1e-9:
-        chances.append(chances[-1] * mean / len(chances))
-    return np.array(chances)
+def _poisson(mean: float, size: int) -> np.ndarray:
+    """The probabilities of 0 … size - 1."""
+    return np.cumprod([math.exp(-mean), *(mean / np.arange(1, size))])
 
 
-def _network(demand: Callable[[np.ndarray], np.ndarray]) -> Problem:
+def _network(demand: Callable[[np.ndarray], np.ndarray], sales: tuple[int, int]) -> Problem:
+    """Every price lists the same grid of `sales`, or its own list would give away its means.
+
+    Under 1e-8 of any price's demand lies beyond the grid.
+    """
     pairs = np.array([[1, 1.5], [1, 2], [2, 3], [4, 4], [4, 6.5]])
-    uses = np.array([[1, 1], [3, 1], [0, 5]])
-    joints = [np.outer(*map(_poisson, demand(prices))) for prices in pairs]
-    size = max(joint.size for joint in joints)
+    uses, size = np.array([[1, 1], [3, 1], [0, 5]]), math.prod(sales)
     probabilities, values = np.zeros((size, 5)), np.zeros((4, size, 5))
-    for arm, (prices, joint) in enumerate(zip(pairs, joints, strict=True)):
-        order = np.argsort(-joint, axis=None, kind="stable")
-        sales = np.stack(np.unravel_index(order, joint.shape))
-        probabilities[: joint.size, arm] = joint.ravel()[order]
-        values[:, : joint.size, arm] = np.vstack([prices, uses]) @ sales
-    counts = jnp.array([joint.size for joint in joints], jnp.int32)
-    table = Table(jnp.asarray(probabilities, float), jnp.asarray(values, float), counts)
+    for arm, prices in enumerate(pairs):
+        joint = np.outer(*map(_poisson, demand(prices), sales))
+        order = np.argsort(-joint, axis=None, kind="stable")  # Rare outcomes are drawn best last.
+        probabilities[:, arm] = joint.ravel()[order]
+        values[:, :, arm] = np.vstack([prices, uses]) @ np.stack(np.unravel_index(order, sales))
+    table = Table(as_float(probabilities), as_float(values), jnp.full(5, size, jnp.int32))
     return assemble(table, [3, 5, 7], [f"{first:g}/{second:g}" for first, second in pairs], None)
 
 
@@ -85,15 +84,15 @@ CATALOG = {
     "pricing-ample": Entry("The same, with twice the stock", lambda: _pricing(0.5)),
     "network-linear": Entry(
         f"Two products share three resources {_PUBLISHED}",
-        lambda: _network(lambda p: np.maximum([8, 9] - p * [1.5, 3], 0)),
+        lambda: _network(lambda p: np.maximum([8, 9] - p * [1.5, 3], 0), (28, 23)),
     ),
     "network-exponential": Entry(
         "The same, with exponential demand",
-        lambda: _network(lambda p: np.exp(-p * [0.5, 1]) * [5, 9]),
+        lambda: _network(lambda p: np.exp(-p * [0.5, 1]) * [5, 9], (19, 16)),
     ),
     "network-logit": Entry(
         "The same, with logit demand",
-        lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum())),
+        lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum()), (18, 14)),
     ),
 }
 

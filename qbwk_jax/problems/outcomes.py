@@ -153,7 +153,10 @@ class Table(Outcomes):
         return jnp.broadcast_to(self.chances()[:, arm], values.shape), values
 
     def support(self) -> Support:
-        return Support(self.values, self.counts)
+        # In the order of their values: a table's own order may follow its probabilities.
+        unlisted = jnp.arange(self.values.shape[1], dtype=jnp.int32)[:, None] >= self.counts[None]
+        order = jnp.lexsort([*self.values[::-1], unlisted], axis=0)
+        return Support(jnp.take_along_axis(self.values, order[None], axis=1), self.counts)
 
     def add_score(
         self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
@@ -210,6 +213,7 @@ class Mixed(Outcomes):
     coins: Bernoulli
     table: Table
     tabulated: Bool[Array, " arms"]
+    tossed: tuple[bool, ...] = eqx.field(static=True)  # The coordinates for which a coin is given.
 
     def means(self) -> Means:
         return jnp.where(self.tabulated[None], self.table.means(), self.coins.means())
@@ -220,8 +224,8 @@ class Mixed(Outcomes):
         )
 
     def largest(self) -> Float[Array, " coordinates"]:
-        # A coin that never lands must not widen a table's small range.
-        return jnp.maximum(self.table.largest(), (self.coins.mean > 0).any(axis=1).astype(float))
+        # A cost that no coin arm names must not widen a table's small range.
+        return jnp.maximum(self.table.largest(), jnp.asarray(self.tossed, float))
 
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
         listed, tossed = self.table.draw(arm, key), self.coins.draw(arm, key)

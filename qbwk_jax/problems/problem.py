@@ -20,6 +20,7 @@ from qbwk_jax.base.errors import (
     require_unit,
     whole_number,
 )
+from qbwk_jax.base.modules import Module
 from qbwk_jax.problems.outcomes import Bernoulli, Log, Outcomes, Table
 
 Names = Sequence[str] | None
@@ -37,7 +38,7 @@ class Labels:
     horizon: int | None = None
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """Arms with random rewards and costs, and a budget for each resource.
 
     Build one with `bernoulli`, `table` or `log`, or read one with `qb.load`. Time is always a

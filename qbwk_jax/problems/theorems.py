@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.errors import require
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.problems.analysis import analyze
+from qbwk_jax.problems.analysis import Analysis, analyze
 from qbwk_jax.problems.problem import Problem, units
 
 Scalar = Float[Array, ""]
@@ -47,7 +47,11 @@ def theorem_bounds(
 ) -> TheoremBounds:
     """Evaluate the theorems for a problem and a horizon. Differentiable."""
     require("horizon", horizon, lambda x: x >= 1, "at least 1")
-    analysis, unit, rounds = analyze(problem, solver), units(problem)[0], as_float(horizon)
+    return bounds_of(analyze(problem, solver), units(problem)[0], as_float(horizon))
+
+
+def bounds_of(analysis: Analysis, unit: Scalar, rounds: Scalar) -> TheoremBounds:
+    """`unit` is the largest reward."""
     delta, sigma, chi, rate = analysis.delta, analysis.sigma, analysis.chi, analysis.budget_rate
     arms, rows = analysis.shares.size, analysis.prices.size
     theta, epsilon = switch_thresholds(delta, sigma, chi, rate, arms, rows)

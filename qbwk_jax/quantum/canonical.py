@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.randomness import categorical, uniform
 from qbwk_jax.quantum import fejer
-from qbwk_jax.quantum.estimator import MOST_REPEATS, Plan, QuantumEstimator, Scalar
+from qbwk_jax.quantum.estimator import Plan, QuantumEstimator, Scalar
+from qbwk_jax.quantum.medians import MOST_REPEATS, repeats_for
 from qbwk_jax.quantum.statevector import readout_law
 
 _BEARABLE_LOSS = 0.05
@@ -21,10 +22,11 @@ class CanonicalQAE(QuantumEstimator):
     """
 
     sizes_only_double: ClassVar[bool] = True
+    multivariate_from: ClassVar[float] = 5
 
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         success = fejer.WITHIN_ONE_STEP * (1 if self.noise is None else 1 - _BEARABLE_LOSS)
-        needed = jnp.int32(1) if failure is None else fejer.repeats_for(failure, success)
+        needed = jnp.int32(1) if failure is None else repeats_for(failure, success)
         length = self.longest_run(queries // needed, 0.5 if failure is None else _BEARABLE_LOSS)
         affordable = (length > 0) & (needed <= MOST_REPEATS)
         size = jnp.where(affordable, fejer.power_of_two_below((length + 1) // 2), 1)

@@ -2,29 +2,28 @@
 
 import abc
 import math
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import binomial, limits
 from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.batching import lanes
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
+from qbwk_jax.base.modules import Module
 from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.quantum.medians import Reader, median_of_runs
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.statevector import grover_powers, require_fits
 
 BACKENDS = ("law", "statevector")
-MOST_REPEATS = 255
 SMALLEST_FAILURE = 1e-24
 
 Scalar = Float[Array, ""]
-# One run: a folded angle, and the derivative in θ of the log-probability of its draw.
-Reader = Callable[[PRNGKeyArray], tuple[Scalar, Scalar]]
 
 
 class Estimate(NamedTuple):
@@ -49,13 +48,16 @@ class Plan(NamedTuple):
         return self.repeats * (2 * self.size - 1)
 
 
-class QuantumEstimator(eqx.Module):
+class QuantumEstimator(Module):
     """Lemma 2: a mean to within O(log(1/δ) / queries), by amplitude estimation."""
 
     backend: str = eqx.field(static=True)
     noise: Scalar | None
     max_run: Int[Array, ""] | None
     sizes_only_double: ClassVar[bool] = False
+    # The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6 and
+    # before sizes are rounded to powers of two. A test derives it from the two plans.
+    multivariate_from: ClassVar[float] = math.inf
 
     def __init__(
         self, *, backend: str = "law", noise: ArrayLike | None = None, max_run: int | None = None
@@ -71,7 +73,7 @@ class QuantumEstimator(eqx.Module):
             raise unknown_name("back end", backend, BACKENDS)
         if noise is not None:
             require("noise", noise, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
-        if max_run is not None:
+        if max_run is not None and concrete(max_run) is not None:
             max_run = whole_number("max_run", max_run, 1, limits.HORIZON)
         self.backend = backend
         self.noise = None if noise is None else as_float(noise)
@@ -104,7 +106,10 @@ class QuantumEstimator(eqx.Module):
     def estimate(
         self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
     ) -> Estimate:
-        """Estimate the mean with at most `queries`. The interval misses it at rate `failure`."""
+        """Estimate the mean with at most `queries`. The interval misses it at rate `failure`.
+
+        Noise or a cap puts a floor under a median's width. Where samples do better, it samples.
+        """
         if oracle.values.ndim != 1:
             raise InputError("This oracle has vector values: use quantum.Coordinatewise.")
         queries, failure = checked_request(queries, failure)
@@ -145,6 +150,30 @@ class QuantumEstimator(eqx.Module):
             plan.queries,
         )
         return estimate, ratio(score, 2 * jnp.sqrt(oracle.mean * (1 - oracle.mean)))
+
+    def or_sampled(
+        self,
+        estimate: Estimate,
+        mean: Float[Array, " *coordinates"],
+        plan: Plan,
+        queries: ArrayLike,
+        failure: Scalar,
+        key: PRNGKeyArray,
+    ) -> Estimate:
+        """`estimate`, unless measuring the marked qubit after each query promises more."""
+        if self.noise is None and self.max_run is None:
+            return estimate
+        count = jnp.full_like(mean, queries)
+        heads = binomial.draw(derive(key, 0, 3), count, mean)
+        below, above = binomial.exact_radii(heads, count - heads, failure)
+        share, used = heads / count, jnp.full_like(estimate.queries, queries)
+        sampled = Estimate(
+            share, jnp.maximum(share - below, 0), jnp.minimum(share + above, 1), used
+        )
+        # Chosen before anything is measured. At a mean of ½, both radii are those on the angle.
+        half = jnp.asarray(queries, float) / 2
+        narrower = binomial.reach_above(half, half, failure / 2) < plan.radius
+        return jax.tree.map(lambda a, b: jnp.where(narrower, a, b), sampled, estimate)
 
     def likelihood(
         self, readout: Scalar, angles: Float[Array, " grid"], plan: Plan
@@ -209,23 +238,6 @@ def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     return jnp.abs(angle - jnp.pi * jnp.round(angle / jnp.pi))
 
 
-def median_of_runs(
-    read: Reader, repeats: Int[Array, ""], key: PRNGKeyArray
-) -> tuple[Scalar, Scalar]:
-    """The median of an odd number of readouts, and the sum of their scores."""
-    slots = jnp.arange(MOST_REPEATS, dtype=jnp.int32)
-
-    def insert(run: Array, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        ordered, total = carry
-        readout, score = read(derive(key, run))
-        previous = jnp.concatenate([jnp.full(1, -jnp.inf), ordered[:-1]])
-        return jnp.minimum(ordered, jnp.maximum(previous, readout)), total + score
-
-    start = (jnp.full(slots.shape, jnp.inf), jnp.zeros(()))
-    ordered, score = lax.fori_loop(jnp.int32(0), repeats, insert, start)
-    return ordered[repeats // 2], score
-
-
 @eqx.filter_jit
 def _estimate(
     estimator: QuantumEstimator,
@@ -239,6 +251,7 @@ def _estimate(
     measure = type(estimator).measure
     # A drawn readout has no pathwise derivative.
     oracle = lax.stop_gradient(oracle)
-    return (lanes(measure) if register is None else measure)(
+    estimate = (lanes(measure) if register is None else measure)(
         estimator, oracle, plan, key, register
     )[0]
+    return estimator.or_sampled(estimate, oracle.mean, plan, queries, failure, key)

@@ -1,37 +1,17 @@
-"""The readout law of phase estimation with a flat window, and the medians that tame its tails."""
+"""The readout law of phase estimation with a flat window."""
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.randomness import derive, uniform
-from qbwk_jax.quantum.estimator import MOST_REPEATS, Scalar
+
+Scalar = Float[Array, ""]
 
 WITHIN_ONE_STEP = 8 / math.pi**2  # Brassard et al., Theorem 11.
-
-
-@functools.cache
-def _majority_odds(success: float) -> np.ndarray:
-    """-ln P(most runs miss), for 1, 3, 5, … runs."""
-    tails = [
-        sum(
-            math.comb(runs, missed) * (1 - success) ** missed * success ** (runs - missed)
-            for missed in range(runs // 2 + 1, runs + 1)
-        )
-        for runs in range(1, MOST_REPEATS + 1, 2)
-    ]
-    return -np.log(tails)
-
-
-def repeats_for(failure: Scalar, success: float = WITHIN_ONE_STEP) -> Int[Array, ""]:
-    """The fewest runs whose median misses at rate `failure`; over `MOST_REPEATS` if none do."""
-    odds = jnp.asarray(_majority_odds(success).astype(failure.dtype))
-    return 2 * jnp.sum(odds < -jnp.log(failure), dtype=jnp.int32) + 1
 
 
 def power_of_two_below(number: Int[Array, ""]) -> Int[Array, ""]:

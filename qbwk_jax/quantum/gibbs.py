@@ -10,12 +10,12 @@ logarithmic factor (van Apeldoorn and Gilyén, 2019).
 import abc
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.modules import Module
 from qbwk_jax.base.randomness import categorical, derive
 from qbwk_jax.quantum import kaiser
 from qbwk_jax.quantum.amplification import amplify, find_maximum
@@ -39,7 +39,7 @@ class Cost(NamedTuple):
     writes: Scalar
 
 
-class GibbsSampler(eqx.Module):
+class GibbsSampler(Module):
     """Scores start at 0, and move by at most 1 between two calls of `refresh`."""
 
     uses_qram: ClassVar[bool] = True

@@ -1,17 +1,17 @@
 """The classical and quantum oracles of Definitions 1 and 2, for any finite distribution."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.errors import InputError, require_distribution, require_unit
+from qbwk_jax.base.modules import Module
 from qbwk_jax.base.randomness import categorical
 
 State = Float[Array, "2 outcomes"]
 
 
-class Oracle(eqx.Module):
+class Oracle(Module):
     """A random variable with values in [0, 1], or a vector of them.
 
     Measured at once it is the classical oracle, `sample`. Kept coherent it is the unitary

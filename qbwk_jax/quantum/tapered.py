@@ -1,11 +1,14 @@
 """Amplitude estimation in one run, with a Kaiser window on the phase register."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.randomness import categorical, derive, uniform
-from qbwk_jax.quantum import kaiser
-from qbwk_jax.quantum.estimator import MOST_REPEATS, Plan, QuantumEstimator, Scalar, fold
+from qbwk_jax.quantum import kaiser, medians
+from qbwk_jax.quantum.estimator import Plan, QuantumEstimator, Scalar, fold
+from qbwk_jax.quantum.medians import MOST_REPEATS
 from qbwk_jax.quantum.statevector import readout_law
 
 _REPEATS = (1, 3, 5, 7, 11, 15, 21, 31, 45, 63, 91, 127, 181, MOST_REPEATS)
@@ -22,6 +25,8 @@ class TaperedQAE(QuantumEstimator):
     Under noise or a cap, it takes the median of shorter runs where that is narrower.
     """
 
+    multivariate_from: ClassVar[float] = 1231
+
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         once = jnp.int32(1)
         if failure is None:
@@ -33,9 +38,7 @@ class TaperedQAE(QuantumEstimator):
             size, taper = (queries + 1) // 2, kaiser.taper_for(failure)
             return Plan(size, once, taper, kaiser.half_width(taper) / size.astype(float))
         repeats = jnp.array(_REPEATS, jnp.int32)
-        # Chernoff: the median of R runs that each miss at rate q misses at (4q(1 - q))^(R/2).
-        product = failure ** (2 / repeats.astype(float))
-        allowed = jnp.where(repeats == 1, failure, product / (2 + 2 * jnp.sqrt(1 - product)))
+        allowed = jnp.where(repeats == 1, failure, medians.allowed_miss_rates(failure, _REPEATS))
         length = self.longest_run(queries // repeats, allowed / 2)
         size = jnp.maximum((length + 1) // 2, 1)
         lost = (

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError, unknown_name
+from qbwk_jax.base.modules import Module
 from qbwk_jax.base.randomness import derive
 from qbwk_jax.quantum import fejer
 from qbwk_jax.quantum.estimator import (
@@ -17,18 +18,15 @@ from qbwk_jax.quantum.estimator import (
     QuantumEstimator,
     Scalar,
     checked_request,
-    median_of_runs,
 )
+from qbwk_jax.quantum.medians import median_of_runs, repeats_for
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.tapered import TaperedQAE
 
 VECTOR_METHODS = ("cheaper", "coordinatewise", "multivariate")
-# The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6 and
-# before sizes are rounded to powers of two. A test derives them from the two plans.
-_CROSSOVER = {"TaperedQAE": 1231, "CanonicalQAE": 5}
 
 
-class VectorEstimator(eqx.Module):
+class VectorEstimator(Module):
     """Estimates every coordinate of a mean. `failure` is the rate for each coordinate."""
 
     @abc.abstractmethod
@@ -44,7 +42,8 @@ class VectorEstimator(eqx.Module):
         self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]: ...
 
-    def _register(self, queries: ArrayLike, oracle: Oracle) -> int | None:
+    def register(self, queries: ArrayLike, outcomes: int) -> int | None:
+        """The size of the phase register that the statevector back end must allocate."""
         return None
 
     def measure(
@@ -69,7 +68,13 @@ class VectorEstimator(eqx.Module):
         count = oracle.values.shape[1]
         marginals = jax.vmap(Oracle, (None, 1))(oracle.probabilities, oracle.values)
         plan = self.plan(count, jnp.asarray(queries, jnp.int32), failure)
-        estimate = self.measure(marginals, plan, key, self._register(queries, oracle))[0]
+        register = self.register(queries, oracle.probabilities.size)
+        estimate = self.measure(marginals, plan, key, register)[0]
+        if isinstance(self, Coordinatewise):
+            share = jnp.maximum(jnp.asarray(queries, jnp.int32) // count, 1)
+            estimate = estimate._replace(queries=estimate.queries // count)
+            estimate = self.estimator.or_sampled(estimate, oracle.mean, plan, share, failure, key)
+            estimate = estimate._replace(queries=estimate.queries * count)
         return estimate._replace(queries=jnp.minimum(estimate.queries[0], queries))
 
 
@@ -84,8 +89,8 @@ class Coordinatewise(VectorEstimator):
     def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
         return coordinates * plan.queries
 
-    def _register(self, queries: ArrayLike, oracle: Oracle) -> int | None:
-        return self.estimator.register(queries, oracle.probabilities.size)
+    def register(self, queries: ArrayLike, outcomes: int) -> int | None:
+        return self.estimator.register(queries, outcomes)
 
     def _measure_one(
         self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
@@ -107,7 +112,7 @@ class Multivariate(VectorEstimator):
     def plan(self, coordinates: int, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         if failure is None:
             raise InputError("The multivariate estimator gives intervals, and no likelihood.")
-        repeats = fejer.repeats_for(failure)
+        repeats = repeats_for(failure, fejer.WITHIN_ONE_STEP)
         size = fejer.power_of_two_below(queries // repeats // _queries_per_point(coordinates))
         return Plan(size, repeats, jnp.zeros(()), 2 / size.astype(float))
 
@@ -142,7 +147,7 @@ def vector_estimator(method: str, estimator: QuantumEstimator, coordinates: int)
             "The multivariate estimator's phase oracle is charged by formula, so it has no noise, "
             "no cap and no statevector back end. Use vectors='coordinatewise' with those."
         )
-    crossover = _CROSSOVER.get(type(estimator).__name__, math.inf)
+    crossover = estimator.multivariate_from
     if method == "multivariate" or (method == "cheaper" and ideal and coordinates >= crossover):
         return Multivariate()
     return Coordinatewise(estimator)

@@ -90,7 +90,12 @@ def crossover_tables(result: Crossover, unit: str) -> Iterator[RenderableType]:
             if (c.noise, c.max_run) == (noise, cap)
         )
         yield table(
-            ("policy", "against", "wins from (90% interval)", f"{unit} gained at T"),
+            (
+                "policy",
+                "against",
+                "wins from (last clear loss to first clear win)",
+                f"{unit} gained at T",
+            ),
             rows,
             title,
             names=3,

@@ -97,14 +97,14 @@ def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
 
 def _regret_over_time(comparison: Comparison) -> Figure:
     figure, (axes,) = panels(size=(6.8, 4.2))
-    means = {name: Mean.of(runs.regret_curve) for name, runs in comparison.runs.items()}
+    means = {name: Mean.of(runs.locked_regret_curve) for name, runs in comparison.runs.items()}
     curves(axes, comparison.checkpoints, means)
     finals = [abs(float(np.mean(runs.regret))) for runs in comparison.runs.values()]
     if max(finals) > 20 * min(finals) > 0:
         axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(min(finals))))
     axes.set(
         xlabel="round t",
-        ylabel=f"regret against t · OPT / T ({as_text(comparison.problem.labels.reward)})",
+        ylabel=f"regret already locked in ({as_text(comparison.problem.labels.reward)})",
     )
     axes.set_title(f"Mean of {comparison.seeds:,} seeds, with 95% bands", fontsize=10)
     return figure
@@ -162,7 +162,7 @@ def _crossover(result: Crossover, unit: str) -> Figure:
         xscale="log",
         xlim=left.get_xlim(),
         ylim=(len(shown) - 0.5, -0.5),
-        xlabel="wins from horizon T (90% interval)",
+        xlabel="wins from T (last clear loss to first clear win)",
     )
     return figure
 
@@ -185,13 +185,20 @@ def _tornado(ranking: Ranking, unit: str) -> Figure:
     return figure
 
 
+def _finished_mean(regret: xr.DataArray) -> Mean:
+    """By horizon, over the seeds that each cell has."""
+    cells = [row[~np.isnan(row)] for row in regret.values]
+    means = [Mean.of(cell) if cell.size else (np.nan, np.nan) for cell in cells]
+    return Mean(*np.array(means, float).T)
+
+
 def _store(results: xr.Dataset) -> Figure:
     instances = results["instance"].values.tolist()
     figure, axes = panels(min(len(instances), _MOST_PANELS))
     regret = results["regret"].sortby("horizon")
     for index, (panel, instance) in enumerate(zip(axes, instances, strict=False)):
         means = {
-            name: Mean.of(regret.sel(instance=instance, policy=name).values, axis=1)
+            name: _finished_mean(regret.sel(instance=instance, policy=name))
             for name in results["policy"].values.tolist()
         }
         _against_horizon(panel, regret["horizon"].values, means, "reward", legend=index == 0)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
+from qbwk_jax.base.arrays import as_float
 from qbwk_jax.lp.names import SOLVERS
 from qbwk_jax.policies.names import ESTIMATORS, POLICIES
 from qbwk_jax.problems.analysis import analyze
 from qbwk_jax.problems.catalog import CATALOG
-from qbwk_jax.problems.problem import Problem
-from qbwk_jax.problems.theorems import theorem_bounds
+from qbwk_jax.problems.problem import Problem, units
+from qbwk_jax.problems.theorems import bounds_of
 from qbwk_jax.reports.text import literal, number, table
 
 DEGENERATE = (
@@ -35,7 +36,8 @@ def listing() -> Iterator[RenderableType]:
 
 
 def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
-    analysis, bounds = analyze(problem), theorem_bounds(problem, horizon)
+    analysis = analyze(problem)
+    bounds = bounds_of(analysis, units(problem)[0], as_float(horizon))
     arms, rows = problem.arms, ("time", *problem.resources)
 
     def by_name(names: tuple[str, ...], values: Any) -> dict[str, Any]:
@@ -56,6 +58,8 @@ def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
             for name in ("delta", "sigma", "chi", "budget_rate")
         },
         "degenerate": bool(analysis.degenerate),
+        "certified": bool(analysis.certified),
+        "opt_bounds": np.asarray(analysis.opt_bounds).tolist(),
         "horizon": horizon,
         **{name: terms.pop(name) for name in ("theta", "epsilon")},
         "lp_eps_bound": terms.pop("lp_eps"),

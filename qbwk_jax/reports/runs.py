@@ -17,6 +17,7 @@ def run_record(comparison: Comparison, order: list[str]) -> dict[str, Any]:
         "seeds": comparison.seeds,
         "opt": comparison.opt,
         "degenerate": comparison.degenerate,
+        "certified": comparison.certified,
         "results": [summaries[name] for name in order],
         "notes": [
             note

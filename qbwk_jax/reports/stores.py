@@ -21,7 +21,8 @@ _SCALARS = [name for name, extra in VARIABLES.items() if not extra]
 def _cells(results: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
     for labels in itertools.product(*(results[name].values.tolist() for name in CELL)):
         place = dict(zip(CELL, labels, strict=True))
-        yield place, results.sel(place)
+        cell = results.sel(place)
+        yield place, cell.isel(seed=slice(int(cell["finished_seeds"])))
 
 
 def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, Any]:
@@ -33,6 +34,7 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
     for place, cell in _cells(results):
         if not cell["complete"]:
             unfinished.append(place)
+        if not cell.sizes["seed"]:
             continue
         regrets[tuple(place.values())] = cell["regret"].values
         means = {name: float(cell[name].values.mean()) for name in _SCALARS}
@@ -43,7 +45,7 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
         cells.append(
             place
             | {
-                "seeds": results.sizes["seed"],
+                "seeds": cell.sizes["seed"],
                 "opt": opt,
                 "regret": means.pop("regret"),
                 "regret_se": error,
@@ -61,7 +63,7 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
     ):
         first, second = (regrets.get((instance, policy, horizon)) for policy in pair)
         if first is not None and second is not None:
-            value, se = map(float, Mean.of(first - second))
+            value, se = map(float, Mean.of(first[: second.size] - second[: first.size]))
             differences.append(
                 {
                     "instance": instance,
@@ -88,13 +90,14 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
             f"{c['horizon']:,}",
             with_error(c["regret"], c["regret_se"]),
             number(c["opt"], 6),
+            f"{c['seeds']:,}",
         )
         for c in record["cells"]
     )
     yield table(
-        ("instance", "policy", "T", "regret", "OPT"),
+        ("instance", "policy", "T", "regret", "OPT", "seeds"),
         rows,
-        f"{record['seeds']:,} seeds, ± one standard error",
+        "Means ± one standard error",
         names=2,
     )
     if with_differences and record["differences"]:
@@ -118,17 +121,17 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
         rows_left = (
             (c["instance"], c["policy"], f"{c['horizon']:,}") for c in record["unfinished"]
         )
-        yield table(("instance", "policy", "T"), rows_left, "Unfinished, and left out", names=2)
+        yield table(
+            ("instance", "policy", "T"), rows_left, f"Short of {record['seeds']:,} seeds", names=2
+        )
         yield literal("Run the same sweep command again to finish them.")
 
 
 def seed_rows(results: xr.Dataset) -> Iterator[dict[str, Any]]:
     for place, cell in _cells(results):
-        if cell["complete"]:
-            for seed, values in enumerate(
-                zip(*(cell[name].values.tolist() for name in _SCALARS), strict=True)
-            ):
-                yield place | {"seed": seed} | dict(zip(_SCALARS, values, strict=True))
+        columns = (cell[name].values.tolist() for name in _SCALARS)
+        for seed, values in enumerate(zip(*columns, strict=True)):
+            yield place | {"seed": seed} | dict(zip(_SCALARS, values, strict=True))
 
 
 def write_csv(rows: Iterable[dict[str, Any]], path: Path) -> None:

@@ -16,9 +16,11 @@ from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
 from qbwk_jax.base.randomness import derive, seed_key, typed, uniform
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.outcomes import Log
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, units
 from qbwk_jax.sensitivity.score import score_samples
+from qbwk_jax.sensitivity.settings import setting_floor, with_array_settings
 from qbwk_jax.sensitivity.smoothing import regret_of, smoothed_samples
+from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.engine import Job, informed, prepare
 
 Scalar = Float[Array, ""]
@@ -33,7 +35,8 @@ class Gradient(eqx.Module):
 
     `problem` and `policy` are shaped like the arguments, with None where no derivative was taken.
     `methods` says which estimator gave each part. An infinite standard error marks a probability
-    of 0 or 1, about which the score says nothing: use `method="smoothing"` there.
+    of 0 or 1, about which the score says nothing: use `method="smoothing"` there. It also marks a
+    setting whose step changed no run.
     """
 
     regret: Scalar
@@ -102,6 +105,8 @@ def regret_gradient(
         step,
         charge,
     )
+    if "settings" in parts:
+        job = with_array_settings(job)
     (regret, regret_se), mean, error = _gradient_with_errors(job, typed(key), request, tuple(parts))
     named = [dataclasses.replace(tree.problem, labels=problem.labels) for tree in (mean, error)]
     methods = {
@@ -124,7 +129,9 @@ def _checked(
     if step is not None:
         require("step", step, lambda x: (x > 0) & (x < 1), "between 0 and 1")
     # Both back ends have one distribution, and only the law has a likelihood.
-    job = dataclasses.replace(prepare(problem, policy, horizon, charge=charge), register=None)
+    job = dataclasses.replace(
+        prepare(problem, policy, horizon, charge=charge), registers=Registers()
+    )
     return job, _Request(whole_number("seeds", seeds, 1, limits.SEEDS), method, step)
 
 
@@ -154,15 +161,11 @@ def _part(job: Job, path: tuple[str, ...]) -> str:
 def _interval(job: Job, path: tuple[str, ...], leaf: Array, step: Scalar) -> tuple[Array, Array]:
     """The two values between which smoothing takes a leaf's slope. Both stay valid."""
     if path[0] == "policy":
-        floor = 1.0 if path[-1] == "growth" else 0.0
-        reach = jnp.where(leaf == floor, 0.0, _SETTING_STEP * jnp.abs(leaf - floor))
-        if path[-1] == "failure":
-            reach = jnp.minimum(reach, (1 - leaf) / 2)
-        return leaf - reach, leaf + reach
+        return _setting_interval(job, path[-1], leaf)
     if path[-1] == "budget_per_round":
         return leaf * (1 - step), leaf * (1 + step)
     if path[-1] == "values":
-        reach = step * leaf.max(axis=(1, 2), keepdims=True)
+        reach = step * units(job.problem)[:, None, None]
         return jnp.maximum(leaf - reach, 0), leaf + reach
     if path[-1] == "tilt":
         base = job.problem.outcomes.base  # type: ignore[attr-defined]
@@ -172,6 +175,17 @@ def _interval(job: Job, path: tuple[str, ...], leaf: Array, step: Scalar) -> tup
         return leaf - reach, leaf + reach
     reach = step * jnp.sqrt(jnp.maximum(leaf * (1 - leaf), step**2))
     return jnp.maximum(leaf - reach, 0), jnp.minimum(leaf + reach, 1)
+
+
+def _setting_interval(job: Job, name: str, leaf: Array) -> tuple[Array, Array]:
+    """A tenth of the setting either way. At 0, which may be its least value, a step up alone."""
+    floor = setting_floor(job.policy, name)
+    reach = _SETTING_STEP * jnp.abs(leaf - floor)
+    if name == "failure":
+        reach = jnp.minimum(reach, jnp.abs(1 - leaf) / 2)
+    # Noise acts through the chance of a fault in a whole run, which can last the horizon.
+    from_zero = _SETTING_STEP / (job.horizon.astype(float) if name == "noise" else 2.0)
+    return leaf - reach, leaf + jnp.where(leaf == floor, from_zero, reach)
 
 
 def _samples(
@@ -294,6 +308,8 @@ def _gradient_with_errors(
         ):
             certain = (leaves[i] == 0) | ((leaves[i] == 1) & (paths[i][-1] == "mean"))
             errors[i] = jnp.where(certain, jnp.inf, errors[i])
+        if paths[i][0] == "policy":  # A step that moved no run at all says nothing of the slope.
+            errors[i] = jnp.where((gradients[i] == 0).all(axis=0), jnp.inf, errors[i])
     means = {i: samples.mean(axis=0) for i, samples in gradients.items()}
     trees = (
         jax.tree.unflatten(structure, [part.get(i) for i in range(len(leaves))])

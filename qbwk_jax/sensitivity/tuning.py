@@ -21,7 +21,8 @@ from qbwk_jax.policies.protocol import Policy, checked_horizon
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.outcomes import Bernoulli, Table
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.quantum.estimator import SMALLEST_FAILURE, QuantumEstimator
+from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
+from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
 from qbwk_jax.sensitivity.smoothing import Leaves, regret_of, smoothed_samples
 from qbwk_jax.simulation.engine import Job, prepare
 
@@ -53,41 +54,15 @@ class Tuning:
         return self.after - self.before
 
 
-def tunable_settings(policy: Policy) -> dict[str, float]:
-    """The policy's own positive float fields, less those that have no slope for it."""
-    unused = {"theta", "epsilon"}
-    if not isinstance(getattr(policy, "estimator", None), QuantumEstimator) and hasattr(
-        policy, "estimator"
-    ):
-        unused |= {"patience"} if isinstance(policy, TwoPhase) else {"growth", "patience"}
-    values = {
-        f.name: getattr(policy, f.name)
-        for f in dataclasses.fields(policy)
-        if not f.metadata.get("static")
-    }
-    return {
-        name: float(value)
-        for name, value in values.items()
-        if name not in unused
-        and eqx.is_inexact_array_like(value)
-        and jnp.ndim(value) == 0
-        and value > _floor(name)
-    }
-
-
-def _floor(name: str) -> float:
-    return 1.0 if name == "growth" else 0.0
-
-
-def _coordinate(name: str, value: float) -> float:
+def _coordinate(policy: Policy, name: str, value: float) -> float:
     """The logarithm of what the setting scales. An interval's width follows ln(1 / failure)."""
-    return math.log(-math.log(value) if name == "failure" else value - _floor(name))
+    return math.log(-math.log(value) if name == "failure" else value - setting_floor(policy, name))
 
 
-def _setting(name: str, coordinate: Array) -> Array:
+def _setting(policy: Policy, name: str, coordinate: Array) -> Array:
     if name == "failure":
         return jnp.maximum(jnp.exp(-jnp.exp(coordinate)), SMALLEST_FAILURE)
-    return _floor(name) + jnp.exp(coordinate)
+    return setting_floor(policy, name) + jnp.exp(coordinate)
 
 
 def _with_explicit_failure(policy: Policy, horizon: int) -> Policy:
@@ -98,7 +73,7 @@ def _with_explicit_failure(policy: Policy, horizon: int) -> Policy:
 
 
 def _with_settings(policy: Policy, names: Sequence[str], coordinates: Array) -> Policy:
-    values = [_setting(name, coordinates[index]) for index, name in enumerate(names)]
+    values = [_setting(policy, name, coordinates[index]) for index, name in enumerate(names)]
     return eqx.tree_at(lambda tree: [getattr(tree, name) for name in names], policy, values)
 
 
@@ -243,7 +218,7 @@ def _starting_point(
             raise unknown_name("setting", name, current)
     if not names:
         raise InputError(f"{type(policy).__name__} has no setting to tune.")
-    return names, as_float([_coordinate(name, current[name]) for name in names])
+    return names, as_float([_coordinate(policy, name, current[name]) for name in names])
 
 
 @eqx.filter_jit

@@ -15,6 +15,13 @@ from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.oracle import Oracle
 
 
+class Registers(NamedTuple):
+    """The size of each estimator's phase register, where it runs on the statevector back end."""
+
+    reward: int | None = None
+    cost: int | None = None
+
+
 class OpenRuns(NamedTuple):
     """For the reward oracle and, if the policy estimates it coherently, the consumption oracle."""
 
@@ -31,7 +38,7 @@ class Laboratory(NamedTuple):
     outcomes: Outcomes
     unit: Float[Array, " coordinates"]
     means: Float[Array, "coordinates arms"]  # Scaled.
-    register: int | None
+    registers: Registers
     key: PRNGKeyArray
 
     def start(self, with_score: bool) -> OpenRuns:
@@ -71,18 +78,18 @@ class Laboratory(NamedTuple):
         nothing: Estimate,
     ) -> tuple[Estimate, Array, Array | None]:
         (reward, cost, failure), size = self.circuits, self.unit.size
-        oracles, ended = self._oracles(arm), pick(runs.ended, arm)
+        registers, ended = self.registers, pick(runs.ended, arm)
         # An arm's k-th run has its own key, so two policies or nearby problems share their luck.
         keys = [
             derive(derive(self.key, arm, oracle), ended[oracle]) for oracle in range(ended.size)
         ]
-        head = jax.tree.map(lambda array: array[0], oracles)
-        measured = reward.measure(head, reward.plan(length[0], failure), keys[0], self.register)
+        head = jax.tree.map(lambda array: array[0], self._oracles(arm, registers.reward))
+        measured = reward.measure(head, reward.plan(length[0], failure), keys[0], registers.reward)
         measured = jax.tree.map(lambda value: jnp.full(size, value), measured)
         if cost is not None:
-            tail = jax.tree.map(lambda array: array[1:], oracles)
+            tail = jax.tree.map(lambda array: array[1:], self._oracles(arm, registers.cost))
             vector = cost.measure(
-                tail, cost.plan(size - 1, length[1], failure), keys[1], self.register
+                tail, cost.plan(size - 1, length[1], failure), keys[1], registers.cost
             )
             measured = jax.tree.map(
                 lambda first, rest: jnp.concatenate([first[:1], rest]), measured, vector
@@ -104,9 +111,9 @@ class Laboratory(NamedTuple):
             + jnp.where(valid[:, None] & one_hot(arm, ended.shape[1])[None], score[:, None], 0.0),
         )
 
-    def _oracles(self, arm: Int[Array, ""]) -> Oracle:
+    def _oracles(self, arm: Int[Array, ""], register: int | None) -> Oracle:
         """One oracle for each coordinate. The outcome law depends on the mean alone."""
-        if self.register is None:
+        if register is None:
             return jax.vmap(Oracle)(*Bernoulli(self.means).marginals(arm))
         probabilities, values = self.outcomes.marginals(arm)
         return jax.vmap(Oracle)(probabilities, jnp.minimum(values / self.unit[:, None], 1.0))

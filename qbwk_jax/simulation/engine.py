@@ -10,17 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.arrays import put
 from qbwk_jax.base.batching import any_lane, lanes, one_by_one
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name
+from qbwk_jax.base.loops import repeat
 from qbwk_jax.base.randomness import derive, typed
 from qbwk_jax.lp import Game
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.protocol import Policy, checked_horizon
 from qbwk_jax.problems.analysis import Relaxation, relax
-from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
-from qbwk_jax.simulation.coherent import Laboratory
+from qbwk_jax.problems.problem import Problem, anonymous, units
+from qbwk_jax.simulation.coherent import Laboratory, Registers
 from qbwk_jax.simulation.environment import CHARGES, Accounts, Environment, setting_of, total_budget
-from qbwk_jax.simulation.run import Ledger, Run, low_noise_regret, phase_figures
+from qbwk_jax.simulation.regret import Snapshot, phase_figures, snapshot
+from qbwk_jax.simulation.run import Ledger, Run
 
 _LP_COUNTS = {
     "lp_solves": jnp.int32,
@@ -39,7 +42,7 @@ class Job(eqx.Module):
     horizon: Int[Array, ""]
     checkpoints: Int[Array, " checkpoints"]
     charge: str = eqx.field(static=True)
-    register: int | None = eqx.field(static=True)  # Of the statevector back end.
+    registers: Registers = eqx.field(static=True)
 
     @property
     def sequential(self) -> bool:
@@ -49,7 +52,7 @@ class Job(eqx.Module):
         and a CPU's lanes would all wait for it.
         """
         plays_games = isinstance(getattr(self.policy, "solver", None), Game)
-        return self.register is not None or (plays_games and jax.default_backend() == "cpu")
+        return any(self.registers) or (plays_games and jax.default_backend() == "cpu")
 
 
 class Scores(NamedTuple):
@@ -58,6 +61,13 @@ class Scores(NamedTuple):
     draws: Any  # In `Outcomes.chances`.
     readouts: Float[Array, "coordinates arms"]  # In the scaled means.
     forfeited_mean: Int[Array, ""]
+
+
+class _Progress(NamedTuple):
+    clock: Int[Array, ""]
+    state: Any
+    accounts: Accounts
+    info: dict[str, Array]
 
 
 def simulate(
@@ -78,6 +88,8 @@ def simulate(
         key: the run depends on nothing else that is random.
         checkpoints: rising rounds at which to record the regret and the budget left.
         charge: what a coherent consumption query costs: a fresh `"sample"`, or its `"mean"`.
+            The second shows the exact mean in `budget_left`. No built-in policy reads it there,
+            and yours must not, or it learns for free.
     """
     return _simulate(prepare(problem, policy, horizon, checkpoints, charge), typed(key))
 
@@ -105,14 +117,27 @@ def prepare(
             lambda x: rising & (x >= 0) & (x <= concrete(horizon)) & (x % 1 == 0),
             rule,
         )
-    circuits = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, rounds)))
-    register = None
-    if circuits is not None and circuits.reward.backend == "statevector":
-        outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
-        estimator = (policy.circuits(setting_of(problem, rounds)) or circuits).reward
-        register = estimator.register(horizon, outcomes)
+    registers = registers_of(problem, policy, horizon, rounds)
     return Job(
-        anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, register
+        anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, registers
+    )
+
+
+def registers_of(
+    problem: Problem, policy: Policy, horizon: ArrayLike, rounds: Int[Array, ""]
+) -> Registers:
+    """The phase register that each of the policy's estimators needs on the statevector back end."""
+    shapes = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, rounds)))
+    if shapes is None:
+        return Registers()
+    estimators = (shapes.reward, getattr(shapes.cost, "estimator", None))
+    if all(getattr(estimator, "backend", "law") == "law" for estimator in estimators):
+        return Registers()
+    outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
+    reward, cost, _ = policy.circuits(setting_of(problem, rounds)) or shapes
+    return Registers(
+        reward.register(horizon, outcomes),
+        None if cost is None else cost.register(horizon, outcomes),
     )
 
 
@@ -140,11 +165,10 @@ def _without_gradient(job: Job) -> Job:
 
 def informed(policy: Policy, problem: Problem) -> Policy:
     """`policy`. Only a clairvoyant that has no means yet is given this problem's."""
-    return (
-        Clairvoyant(problem, policy.solver)
-        if isinstance(policy, Clairvoyant) and policy.means is None
-        else policy
-    )
+    if not isinstance(policy, Clairvoyant) or policy.means is not None:
+        return policy
+    means = Clairvoyant(problem).means
+    return eqx.tree_at(lambda tree: tree.means, policy, means, is_leaf=lambda leaf: leaf is None)
 
 
 def play(
@@ -164,44 +188,35 @@ def _play(
     if circuits is not None:
         scaled = jnp.minimum(means / unit[:, None], 1.0)
         laboratory = Laboratory(
-            circuits, problem.outcomes, unit, scaled, job.register, derive(key, 0, 2)
+            circuits, problem.outcomes, unit, scaled, job.registers, derive(key, 0, 2)
         )
     environment = Environment(
         problem, means, unit, total_budget(problem, horizon), job.charge, laboratory
     )
 
-    def play_round(carry: tuple[Array, Any, Accounts, dict]) -> tuple[Array, Any, Accounts, dict]:
-        clock, state, before, info = carry
+    def play_round(progress: _Progress) -> _Progress:
+        clock, state, before, info = progress
         action, state = policy.select(state, derive(key, clock, 0))
         accounts, feedback = environment.step(before, action, derive(key, clock, 1))
         state = policy.update(state, action, feedback)
         info = jax.tree.map(
             lambda new, old: jnp.where(before.live, new, old), policy.report(state), info
         )
-        return clock + 1, state, accounts, info
+        return _Progress(clock + 1, state, accounts, info)
 
-    def play_until(index: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        progress, regrets, budgets = carry
-        stop = stops[index]
+    def play_until(index: Array, carry: tuple[_Progress, Snapshot]) -> tuple[_Progress, Snapshot]:
+        (progress, curves), stop = carry, stops[index]
         progress = lax.while_loop(
-            lambda c: (c[0] < stop) & any_lane(c[2].live), play_round, progress
+            lambda now: (now.clock < stop) & any_lane(now.accounts.live), play_round, progress
         )
-        accounts = progress[2]
-        left = accounts.balance.value[1:]
-        saved = left - finite_budget(problem) * (horizon - stop).astype(float)
-        regret = low_noise_regret(optimum, accounts.pulls, stop, saved, accounts.forfeited)
-        here = jnp.arange(stops.size) == index
-        regrets = jnp.where(here, jnp.where(accounts.broken, jnp.nan, regret), regrets)
-        return progress, regrets, jnp.where(here[:, None], left[None], budgets)
+        taken = snapshot(problem, optimum, progress.accounts, stop, horizon, stops.size > 1)
+        return progress, jax.tree.map(lambda curve, value: put(curve, index, value), curves, taken)
 
     stops, state = jnp.append(jnp.minimum(job.checkpoints, horizon), horizon), policy.init(setting)
-    progress = (jnp.int32(0), state, environment.start(with_scores), policy.report(state))
-    curves = jnp.zeros(stops.size), jnp.zeros((stops.size, setting.resources))
-    start = (jnp.int32(0), (progress, *curves))
-    (_, _, accounts, info), regrets, budgets = lax.while_loop(
-        lambda c: c[0] < stops.size, lambda c: (c[0] + 1, play_until(*c)), start
-    )[1]
-    run = _record(optimum, accounts, dict(info), regrets, budgets)
+    progress = _Progress(jnp.int32(0), state, environment.start(with_scores), policy.report(state))
+    empty = Snapshot(*jnp.zeros((2, stops.size)), jnp.zeros((setting.resources, stops.size)))
+    (_, _, accounts, info), curves = repeat(stops.size, play_until, (progress, empty))
+    run = _record(optimum, accounts, dict(info), curves)
     if not with_scores:
         return run, None
     readouts = jnp.zeros_like(means) if accounts.runs is None else jnp.asarray(accounts.runs.score)
@@ -209,8 +224,9 @@ def _play(
 
 
 def _record(
-    optimum: Relaxation, accounts: Accounts, info: dict[str, Array], regrets: Array, budgets: Array
+    optimum: Relaxation, accounts: Accounts, info: dict[str, Array], curves: Snapshot
 ) -> Run:
+    regrets, budgets = curves.regret, curves.budget_left.T
     rounds = accounts.pulls.sum(dtype=jnp.int32)
     counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
     if "phase_one_pulls" in info:
@@ -226,4 +242,5 @@ def _record(
         budget_curve=budgets[:-1],
         ledger=Ledger(classical, accounts.coherent[0], accounts.coherent[1], **counts),
         info=info,
+        locked_regret_curve=curves.locked_regret[:-1],
     )

@@ -12,6 +12,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.engine import prepare
 from qbwk_jax.simulation.run import Run
@@ -37,6 +38,7 @@ class Comparison:
     runs: dict[str, Run]
     seconds: dict[str, float]  # Without compilation.
     compile_seconds: dict[str, float]
+    certified: bool = True
 
     def summary(self) -> list[dict[str, Any]]:
         """The means over seeds, one dict for each policy."""
@@ -109,6 +111,8 @@ def compare(
         )
         for name, policy in named(policies).items()
     }
+    optimum = relaxation(problem)
+    warn_if_uncertified(optimum)
     compile_seconds, runs, seconds = {}, {}, {}
     report("compiling", 0, len(chunks))
     # One compilation keeps the cores fairly busy, so only many are worth overlapping.
@@ -121,7 +125,6 @@ def compare(
         began = time.perf_counter()
         runs[name] = collect(runner, seeds, functools.partial(report, name))
         seconds[name] = time.perf_counter() - began
-    optimum = relaxation(problem)
     opt = float(optimum.opt_per_round) * horizon
     return Comparison(
         problem,
@@ -133,4 +136,5 @@ def compare(
         runs,
         seconds,
         compile_seconds,
+        bool(optimum.certified),
     )

@@ -1,6 +1,8 @@
 """The horizon from which a quantum policy wins, and the hardware that it needs."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,21 +12,29 @@ import numpy as np
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.policies import names
+from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.studies.comparison import Stages, compare
+from qbwk_jax.simulation.engine import prepare
+from qbwk_jax.studies.bracketing import bracket
+from qbwk_jax.studies.comparison import Stages
 from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.sweeps.chunks import Chunks, relaxation
+from qbwk_jax.sweeps.in_memory import Progress, collect, root_key
+from qbwk_jax.sweeps.threads import thread_count, threaded
 
+Limit = tuple[tuple[str, Any], ...]  # The hardware's options; none for ideal hardware.
 QUANTUM = ("q-primal-dual", "q-two-phase", "q-ucb", "q-thompson")
-_RESAMPLES = 1000
 _SIGNIFICANT = 2.0  # Standard errors.
 
 
 @dataclasses.dataclass(frozen=True)
 class Crossing:
-    """From which horizon `policy` stays below `rival`, with a 90% bootstrap interval.
+    """From which horizon `policy` stays below `rival`.
 
-    `horizon` is None unless it wins at the longest horizon by two standard errors. If it wins at
-    every horizon tried, it is the shortest. `high` is None if over 5% of resamples never cross.
+    `low` and `high` are horizons that were run: the last clear loss, and the first of the clear
+    wins that last to the end. `horizon` is interpolated between the nearest runs. All three are
+    None unless it wins at the longest horizon by two standard errors. Without a clear loss, `low`
+    is the shortest horizon; without a clear win, `high` is None.
     """
 
     policy: str
@@ -36,6 +46,7 @@ class Crossing:
     high: float | None
     saving: float  # The regret saved at the longest horizon.
     saving_se: float
+    tried: tuple[int, ...] = ()  # The horizons that the bracket rests on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +73,9 @@ def crossover(
 ) -> Crossover:
     """Run quantum policies, their twins and `thompson` up to `horizon`, in half decades.
 
+    Each crossing is then narrowed by running horizons inside its bracket, with up to 16 times the
+    seeds where the sign is unclear.
+
     Each rate in `noise` and each cap in `max_run` is tried by itself, on the policies that beat a
     rival on ideal hardware. `options` go to `qb.policy`.
     """
@@ -76,103 +90,92 @@ def crossover(
                 "crossover takes quantum policies, and runs their twins itself. Choose among "
                 f"{', '.join(QUANTUM)}."
             )
-    hardware: list[dict[str, Any]] = [{"noise": rate} for rate in noise] + [
-        {"max_run": cap} for cap in max_run
-    ]
+    hardware: list[Limit] = [(("noise", rate),) for rate in noise]
+    hardware += [(("max_run", cap),) for cap in max_run]
     for limit in hardware:
-        names.policy("q-ucb", **limit)  # A bad value is better found before the long part.
+        names.policy("q-ucb", **dict(limit))  # A bad value is better found before the long part.
     steps = max(math.floor(2 * math.log10(horizon / 100) + 1e-9), 0)
     horizons = [round(horizon / 10 ** (step / 2)) for step in range(steps, -1, -1)]
 
-    def run(chosen: Sequence[str], limit: dict[str, Any]) -> dict[str, np.ndarray]:
-        built = {name: names.policy(name, **limit, **options) for name in chosen}
-        rows, stage = (
-            [],
-            ", ".join(f"{key} {value:g}" for key, value in limit.items()) or "ideal hardware",
-        )
-        for index, rounds in enumerate(horizons):
-
-            def report(name: str, done: int, total: int, index: int = index) -> None:
-                if progress is not None and name in built:
-                    share = (list(built).index(name) + done / total) / len(built)
-                    progress(
-                        stage, round(sum(horizons[:index]) + share * horizons[index]), sum(horizons)
-                    )
-                elif progress is not None and index == 0:
-                    progress(f"compiling for {stage}", done, total)
-
-            rows.append(
-                compare(
-                    problem,
-                    built,
-                    rounds,
-                    seeds,
-                    seed=seed,
-                    charge=charge,
-                    curves=False,
-                    progress=report,
-                ).runs
-            )
-        return {name: np.stack([row[name].regret for row in rows]).astype(float) for name in chosen}
-
+    trials = _Trials(problem, seeds, seed, charge, options, progress)
+    warn_if_uncertified(relaxation(problem))
     classical = list(dict.fromkeys([*map(names.twin, policies), "thompson"]))
-    regrets = run([*dict.fromkeys(policies), *classical], {})
-    stack = np.stack([regrets[name] for name in classical])
-    best = stack.mean(axis=2).argmin(axis=0)
-    envelope = stack[best, np.arange(len(horizons))]
-
-    def crossings(found: dict[str, np.ndarray], limit: dict[str, Any]) -> list[Crossing]:
-        return [
-            Crossing(
-                name,
-                label,
-                limit.get("noise"),
-                limit.get("max_run"),
-                *crossing(horizons, rival - found[name]),
-            )
-            for name in found
-            if names.is_quantum(name)
-            for label, rival in (
-                (names.twin(name), regrets[names.twin(name)]),
-                ("best classical", envelope),
-            )
-        ]
-
-    results = crossings(regrets, {})
-    winners = list(dict.fromkeys(result.policy for result in results if result.horizon is not None))
-    for limit in hardware if winners else ():
-        results += crossings(run(winners, limit), limit)
-    return Crossover(horizons, seeds, regrets, [classical[index] for index in best], results)
-
-
-def crossing(
-    horizons: Sequence[int], savings: np.ndarray
-) -> tuple[float | None, float | None, float | None, float, float]:
-    """The horizon, its interval, and the last saving with its error. Seeds are in axis 1."""
-    saving, se = (float(part) for part in Mean.of(savings[-1]))
-    if not saving > _SIGNIFICANT * se:
-        return None, None, None, saving, se
-    logs, count = np.log(horizons), savings.shape[1]
-
-    def last_change_of_sign(means: np.ndarray) -> float:
-        losing = np.flatnonzero(means <= 0)
-        if not losing.size or losing[-1] == len(horizons) - 1:
-            return math.inf if losing.size else float(horizons[0])
-        at = losing[-1]
-        return math.exp(
-            logs[at] + (logs[at + 1] - logs[at]) * means[at] / (means[at] - means[at + 1])
-        )
-
-    generator = np.random.default_rng(0)
-    resampled = [
-        last_change_of_sign(savings[:, generator.integers(count, size=count)].mean(axis=1))
-        for _ in range(_RESAMPLES)
+    regrets = trials.grid([*dict.fromkeys(policies), *classical], (), horizons)
+    best = [
+        min(classical, key=lambda name: regrets[name][index].mean())
+        for index in range(len(horizons))
     ]
-    low, high = np.quantile(resampled, [0.05, 0.95], method="nearest")
-    return (
-        last_change_of_sign(savings.mean(axis=1)),
-        float(low),
-        float(high) if math.isfinite(high) else None,
-        saving,
-        se,
-    )
+
+    def crossing(name: str, limit: Limit, label: str, rivals: Sequence[str]) -> Crossing:
+        def savings(rounds: int, factor: int) -> np.ndarray:
+            above = int(np.searchsorted(horizons, rounds))
+            nearby = dict.fromkeys(rivals[above - (horizons[above] != rounds) : above + 1])
+            least = min((trials.regrets(r, (), rounds, factor) for r in nearby), key=np.mean)
+            return least - trials.regrets(name, limit, rounds, factor)
+
+        saving, se = map(float, Mean.of(savings(horizon, 1)))
+        case = name, label, dict(limit).get("noise"), dict(limit).get("max_run")
+        if not saving > _SIGNIFICANT * se:
+            return Crossing(*case, None, None, None, saving, se)
+        found = bracket(horizons, savings)
+        return Crossing(*case, found.horizon, found.low, found.high, saving, se, found.tried)
+
+    def crossings(chosen: Sequence[str], limit: Limit) -> list[Crossing]:
+        found = []
+        for name in dict.fromkeys(chosen):
+            twin = names.twin(name)
+            found.append(crossing(name, limit, twin, [twin] * len(horizons)))
+            found.append(crossing(name, limit, "best classical", best))
+        return found
+
+    results = crossings(policies, ())
+    winners = [result.policy for result in results if result.horizon is not None]
+    for limit in hardware:
+        results += crossings(winners, limit)
+    return Crossover(horizons, seeds, regrets, best, results)
+
+
+@dataclasses.dataclass
+class _Trials:
+    """Each policy's regrets by horizon, run when first asked for and extended by more seeds."""
+
+    problem: Problem
+    seeds: int
+    seed: int
+    charge: str
+    options: dict[str, Any]
+    progress: Stages | None
+    done: dict[tuple[str, Limit, int], np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def _chunks(self, name: str, limit: Limit, horizon: int) -> Chunks:
+        policy = names.policy(name, **dict(limit), **self.options)
+        job = prepare(self.problem, policy, horizon, charge=self.charge)
+        return Chunks(job, root_key(self.seed), self.seeds, threads=thread_count())
+
+    def _report(self, stage: str, done: int, total: int) -> None:
+        if self.progress is not None:
+            self.progress(stage, done, total)
+
+    def grid(self, chosen: list[str], limit: Limit, horizons: list[int]) -> dict[str, np.ndarray]:
+        runners = [self._chunks(name, limit, horizons[0]) for name in chosen]
+        for count, _ in enumerate(threaded(Chunks.compile, runners), 1):
+            self._report("compiling", count, len(runners))
+        work, total = 0, len(chosen) * sum(horizons)
+        for horizon, name in itertools.product(horizons, chosen):
+            self._extend(name, limit, horizon, self.seeds)
+            self._report("ideal hardware", work := work + horizon, total)
+        return {name: np.stack([self.done[name, limit, h] for h in horizons]) for name in chosen}
+
+    def regrets(self, name: str, limit: Limit, horizon: int, factor: int) -> np.ndarray:
+        stage = " ".join([name, *(f"with {key} {value:g}" for key, value in limit)])
+        report = functools.partial(self._report, f"{stage} at T = {horizon:,}")
+        return self._extend(name, limit, horizon, factor * self.seeds, report)
+
+    def _extend(
+        self, name: str, limit: Limit, horizon: int, seeds: int, progress: Progress | None = None
+    ) -> np.ndarray:
+        known = self.done.get((name, limit, horizon), np.zeros(0))
+        if known.size < seeds:
+            more = collect(self._chunks(name, limit, horizon), seeds, progress, known.size)
+            known = self.done[name, limit, horizon] = np.append(known, more.regret)
+        return known[:seeds]

@@ -12,10 +12,11 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import unknown_name, whole_number
 from qbwk_jax.base.randomness import derive
 from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.outcomes import Bernoulli, Tilted
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
-from qbwk_jax.sensitivity.tuning import tunable_settings
+from qbwk_jax.sensitivity.settings import float_settings
 from qbwk_jax.sweeps.chunks import relaxation
 from qbwk_jax.sweeps.in_memory import Progress, root_key
 from qbwk_jax.sweeps.threads import threaded
@@ -128,6 +129,7 @@ def rank_parameters(
         _influences(problem, policy, horizon, mean, error),
         key=lambda row: -abs(row.regret * row.value),
     )
+    warn_if_uncertified(relaxation(problem))
     degenerate = bool(relaxation(problem).degenerate)
     return Ranking(
         horizon,
@@ -192,7 +194,7 @@ def _influences(
                 budget_se,
                 "smoothing",
             )
-    for name, value in tunable_settings(policy).items():
+    for name, value in float_settings(policy).items():
         if (regret := getattr(mean.policy, name)) is not None:
             yield Influence(
                 "setting",

@@ -16,7 +16,7 @@ from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import Chunks, concatenated
 from qbwk_jax.sweeps.in_memory import root_key
-from qbwk_jax.sweeps.store import Cell
+from qbwk_jax.sweeps.layout import Cell
 from qbwk_jax.sweeps.threads import x64_scope
 
 _CONNECT_SECONDS = 10

@@ -10,10 +10,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import whole_number
 from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.engine import prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.chunks import Chunks, relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
 
 Progress = Callable[[int, int], None]
@@ -45,18 +46,20 @@ def sweep(
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     job = prepare(problem, policy, horizon, checkpoints, charge)
+    warn_if_uncertified(relaxation(problem))
     return collect(Chunks(job, root_key(seed), seeds, chunk_size, thread_count()), seeds, progress)
 
 
-def collect(chunks: Chunks, seeds: int, progress: Progress | None = None) -> Run:
+def collect(chunks: Chunks, seeds: int, progress: Progress | None = None, first: int = 0) -> Run:
+    """The runs of the seeds from `first` up to `seeds`."""
     chunks.compile()
-    starts, whole = range(0, seeds, chunks.size), None
+    starts, whole = range(first, seeds, chunks.size), None
     parts = threaded(lambda start: chunks.run(start, min(start + chunks.size, seeds)), starts)
     for start, part in zip(starts, parts, strict=True):
         if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((seeds, *x.shape[1:]), x.dtype), part)
+            whole = jax.tree.map(lambda x: np.empty((seeds - first, *x.shape[1:]), x.dtype), part)
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[start : start + len(source)] = source
+            target[start - first :][: len(source)] = source
         if progress is not None:
             progress(start + len(part.regret), seeds)
     assert whole is not None

@@ -3,16 +3,18 @@
 import dataclasses
 import hashlib
 import importlib.metadata
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from qbwk_jax.files.grids import Grid
+from qbwk_jax.files.grids import Grid, GridPolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.run import Ledger, Run
 
 FORMAT_VERSION = 1
+Cell = tuple[int, int, int]
 CELL = ("instance", "policy", "horizon")
 # Written last, so a seed is finished exactly when its regret is not NaN.
 MARKER = "regret"
@@ -30,6 +32,11 @@ VARIABLES: dict[str, tuple[str, ...]] = {
     "budget_left": ("resource",),
     **dict.fromkeys(("reward", "rounds", *_LEDGER, *_PHASES, MARKER), ()),
 }
+
+
+def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
+    """Each number of seeds that the store has been asked for, in rising order."""
+    return list(attributes.get("seed_counts", [attributes["seeds"]]))
 
 
 def columns(runs: Run) -> dict[str, np.ndarray]:
@@ -52,16 +59,20 @@ def digest(arrays: list[Any]) -> str:
     return hashed.hexdigest()
 
 
+def policy_identity(entry: GridPolicy) -> dict[str, Any]:
+    if entry.options is not None:
+        return {"label": entry.label, **entry.options}
+    leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
+    return {
+        "label": entry.label,
+        "class": type(entry.policy).__qualname__,
+        "digest": digest([*leaves, _static_text(entry.policy)]),
+    }
+
+
 def identity(grid: Grid) -> dict[str, Any]:
     """All that decides a seed's result. Two grids with the same identity may share a store."""
-    policies = []
-    for entry in grid.policies:
-        leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
-        own = {
-            "class": type(entry.policy).__qualname__,
-            "digest": digest([*leaves, _static_text(entry.policy)]),
-        }
-        policies.append({"label": entry.label, **(own if entry.options is None else entry.options)})
+    policies = [policy_identity(entry) for entry in grid.policies]
     instances = [
         {
             "label": label,

@@ -4,6 +4,7 @@ import os
 import warnings
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from qbwk_jax.base.errors import InputError, InputWarning
@@ -14,9 +15,9 @@ from qbwk_jax.sweeps.store import require_known_format
 def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
     """The results of `sweep_grid`, over the dimensions instance, policy, horizon and seed.
 
-    `complete` marks the cells whose every seed has run. The others read as NaN, with a warning,
-    so that no mean is taken over part of a cell by accident. `partial=True` shows the seeds that
-    they have.
+    `complete` marks the cells whose every seed has run, and `finished_seeds` counts the seeds of
+    the largest request that a cell has finished. The rest reads as NaN, with a warning, so that
+    no mean is taken over an accidental part of a cell. `partial=True` shows all that have run.
     """
     path = Path(folder)
     if not (path / ".zmetadata").exists():
@@ -25,9 +26,13 @@ def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr
     require_known_format(path, results.attrs)
     for name in ("instance", "policy"):
         results[name] = results[name].values.astype(object)
-    complete = results[layout.MARKER].notnull().all("seed")
+    present = results[layout.MARKER].notnull()
+    unbroken = present.cumprod("seed").sum("seed")
+    counts = np.array([0, *layout.seed_counts(results.attrs)])
+    finished = unbroken.copy(data=counts[np.searchsorted(counts, unbroken, side="right") - 1])
+    complete = finished == results.sizes["seed"]
     if not complete.all():
-        keep = results[layout.MARKER].notnull() if partial else complete
+        keep = present if partial else results["seed"] < finished
         results = results.assign({name: results[name].where(keep) for name in layout.VARIABLES})
         if not partial:
             message = (
@@ -35,4 +40,4 @@ def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr
                 "the sweep again to finish them."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-    return results.assign(complete=complete)
+    return results.assign(complete=complete, finished_seeds=finished)

@@ -1,6 +1,7 @@
 """Writing a result store, so that a kill at any moment loses only the chunks in flight."""
 
 import contextlib
+import itertools
 import json
 import warnings
 from collections.abc import Iterator
@@ -16,21 +17,26 @@ from qbwk_jax.files.grids import Grid
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps import layout
 from qbwk_jax.sweeps.chunks import relaxation
+from qbwk_jax.sweeps.corrections import CORRECTIONS
+from qbwk_jax.sweeps.layout import Cell
+from qbwk_jax.sweeps.matching import outdated_cells
 
-Cell = tuple[int, int, int]
 _LOCK = ".qbwk-lock"
 
 
 class Store:
     """An open store with one writer. Zarr replaces each file atomically."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, outdated: dict[Cell, list[str]]) -> None:
+        self.outdated = outdated  # The cells that must not grow, with the corrections they lack.
         group = zarr.open_group(folder, mode="r+", zarr_format=2, use_consolidated=False)
         self.arrays: dict[str, Any] = {name: group[name] for name in layout.VARIABLES}
         self.block: int = self.arrays[layout.MARKER].chunks[3]
 
     def missing(self, cell: Cell, seeds: int, span: int) -> list[tuple[int, int]]:
         """The ranges of seeds still to run, each within one multiple of `span`."""
+        if cell in self.outdated:
+            return []
         absent = np.isnan(self.arrays[layout.MARKER][(*cell, slice(0, seeds))])
         ranges = []
         for start in range(0, seeds, span):
@@ -49,7 +55,7 @@ class Store:
 
 
 @contextlib.contextmanager
-def opened(folder: Path, grid: Grid, block: int) -> Iterator[Store]:
+def opened(folder: Path, grid: Grid, block: int, recompute: bool) -> Iterator[Store]:
     """Create, resume or extend the store of `grid`, and hold its lock."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Results need a folder.")
@@ -72,8 +78,7 @@ def opened(folder: Path, grid: Grid, block: int) -> Iterator[Store]:
             leftover.unlink()
         if "qbwk_format_version" not in _attributes(folder):
             _create(folder, grid, block)
-        _resume(folder, grid)
-        yield Store(folder)
+        yield Store(folder, _resume(folder, grid, recompute))
     finally:
         lock.release()
         # Some versions of filelock delete the file, which marks the folder as ours.
@@ -110,38 +115,17 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
         "resource": max(1, *(len(p.resources) for p in problems)),
     }
 
-    def add(parent: zarr.Group, name: str, dimensions: tuple[str, ...], data: Any) -> None:
-        values = np.asarray(data)
-        text = values.dtype.kind == "U"
-        array = parent.create_array(
-            name,
-            shape=values.shape,
-            chunks=tuple(max(n, 1) for n in values.shape),
-            dtype=str if text else values.dtype,
-            fill_value=None,
-            overwrite=True,
-            attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
-            config={"write_empty_chunks": True},
-        )
-        array[...] = values
-
-    add(group, "instance", ("instance",), list(grid.instances))
-    add(group, "policy", ("policy",), [entry.label for entry in grid.policies])
-    add(group, "horizon", ("horizon",), np.array(grid.horizons, np.int64))
+    _add(group, "instance", ("instance",), list(grid.instances))
+    _add(group, "policy", ("policy",), [entry.label for entry in grid.policies])
+    _add(group, "horizon", ("horizon",), np.array(grid.horizons, np.int64))
     for kind in ("arm", "resource"):
         names = [getattr(problem, f"{kind}s") for problem in problems]
-        add(
+        _add(
             group,
             f"{kind}_name",
             ("instance", kind),
             [[*row, *[""] * (sizes[kind] - len(row))] for row in names],
         )
-    add(
-        group,
-        "opt_per_round",
-        ("instance",),
-        [float(relaxation(problem).opt_per_round) for problem in problems],
-    )
     for name, extra in layout.VARIABLES.items():
         dimensions = (*layout.CELL, "seed", *extra)
         group.create_array(
@@ -162,31 +146,54 @@ def _create(folder: Path, grid: Grid, block: int) -> None:
         overwrite=True,
         attributes={"_ARRAY_DIMENSIONS": ["seed"]},
     )
-    for index, problem in enumerate(problems):
-        parent = group.require_group("problems").require_group(str(index))
-        for name, array in layout.problem_arrays(problem).items():
-            add(parent, name, tuple(f"{name}_{axis}" for axis in range(array.ndim)), array)
+    attributes = _describe(group, grid)
     group.attrs.put(
-        {
-            "qbwk_format_version": layout.FORMAT_VERSION,
-            "grid": json.dumps(layout.identity(grid)),
-            "seeds": 0,
-            "versions": "[]",
-        }
+        {"qbwk_format_version": layout.FORMAT_VERSION, "seeds": 0, "versions": "[]", **attributes}
     )
 
 
-def _resume(folder: Path, grid: Grid) -> None:
+def _add(parent: zarr.Group, name: str, dimensions: tuple[str, ...], data: Any) -> None:
+    values = np.asarray(data)
+    array = parent.create_array(
+        name,
+        shape=values.shape,
+        chunks=tuple(max(n, 1) for n in values.shape),
+        dtype=str if values.dtype.kind == "U" else values.dtype,
+        fill_value=None,
+        overwrite=True,
+        attributes={"_ARRAY_DIMENSIONS": list(dimensions)},
+        config={"write_empty_chunks": True},
+    )
+    array[...] = values
+
+
+def _describe(group: zarr.Group, grid: Grid) -> dict[str, Any]:
+    """Write the problems and their optima, and give the attributes that identify the grid."""
+    problems = list(grid.instances.values())
+    optima = [float(relaxation(problem).opt_per_round) for problem in problems]
+    _add(group, "opt_per_round", ("instance",), optima)
+    for index, problem in enumerate(problems):
+        parent = group.require_group("problems").require_group(str(index))
+        for name, array in layout.problem_arrays(problem).items():
+            _add(parent, name, tuple(f"{name}_{axis}" for axis in range(array.ndim)), array)
+    return {"grid": json.dumps(layout.identity(grid)), "corrections": len(CORRECTIONS)}
+
+
+def _resume(folder: Path, grid: Grid, recompute: bool) -> dict[Cell, list[str]]:
     """Refuse another grid, and grow the seed axis. Readers see the new size only at the end."""
     attributes = _attributes(folder)
     require_known_format(folder, attributes)
-    stored, wanted = json.loads(attributes["grid"]), json.loads(json.dumps(layout.identity(grid)))
-    if different := [key for key in wanted if stored.get(key) != wanted[key]]:
-        raise InputError(
-            f"{folder} holds the results of another grid: its {' and '.join(different)} differ. "
-            "Only the number of seeds may change. Choose another folder."
-        )
     group = zarr.open_group(folder, mode="r+", zarr_format=2, use_consolidated=False)
+    outdated = outdated_cells(folder, group, grid)
+    marker: Any = group[layout.MARKER]
+    if outdated and (recompute or all(np.isnan(marker[cell]).all() for cell in outdated)):
+        for name, cell in itertools.product(reversed(layout.VARIABLES), outdated):
+            group[name][cell] = np.nan  # type: ignore[index]
+        # From here on no old result is left, so a kill only repeats the description.
+        group.attrs.update({"grid": json.dumps(layout.identity(grid)), "corrections": None})
+        outdated = {}
+    if not outdated and group.attrs.get("corrections") != len(CORRECTIONS):
+        group.attrs.update(_describe(group, grid))
     seeds, known = max(grid.seeds, attributes["seeds"]), json.loads(attributes["versions"])
     for name in (*layout.VARIABLES, "seed"):
         array: Any = group[name]
@@ -195,10 +202,10 @@ def _resume(folder: Path, grid: Grid) -> None:
             array.resize(shape)
         if name == "seed" and seeds != attributes["seeds"]:
             array.with_config({"write_empty_chunks": True})[:] = np.arange(seeds)
-    current = layout.versions()
-    group.attrs.update(
-        {"seeds": seeds, "versions": json.dumps(known + [current] * (current not in known))}
-    )
+    current, counts = layout.versions(), {*layout.seed_counts(attributes), seeds} - {0}
+    versions = json.dumps(known + [current] * (current not in known))
+    group.attrs.update({"seeds": seeds, "seed_counts": sorted(counts), "versions": versions})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f"Object at {_LOCK}")
         zarr.consolidate_metadata(folder, zarr_format=2)
+    return outdated

@@ -16,14 +16,17 @@ import xarray as xr
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.grids import Grid, read_grid
+from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.simulation.engine import Job, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
-from qbwk_jax.sweeps.chunks import Chunks, concatenated, default_width
+from qbwk_jax.sweeps.chunks import Chunks, concatenated, default_width, relaxation
 from qbwk_jax.sweeps.cluster import Task, connected, on_workers
 from qbwk_jax.sweeps.in_memory import Progress, root_key
+from qbwk_jax.sweeps.layout import Cell
+from qbwk_jax.sweeps.matching import warn_about
 from qbwk_jax.sweeps.results import open_results
-from qbwk_jax.sweeps.store import Cell, opened
+from qbwk_jax.sweeps.store import opened
 from qbwk_jax.sweeps.threads import threaded
 
 _ROUNDS_IN_A_BLOCK = 2e7  # A few seconds of work: long beside a write, and cheap to repeat.
@@ -37,6 +40,7 @@ def sweep_grid(
     scheduler: str | None = None,
     chunk_size: int | None = None,
     progress: Progress | None = None,
+    recompute: bool = False,
 ) -> xr.Dataset:
     """Run what is still missing of a grid into the folder `out`, and open the results.
 
@@ -50,6 +54,8 @@ def sweep_grid(
         scheduler: the address of a Dask scheduler to use instead.
         chunk_size: the seeds that run together and, in a new store, are saved together.
         progress: called with the rounds done and their total, over all seeds and cells.
+        recompute: replace the cells that a later release has corrected. Without it they are
+            kept as they are, and named in a warning.
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give either a number of workers or a scheduler's address, not both.")
@@ -60,10 +66,13 @@ def sweep_grid(
     enable_cache()
     plan = read_grid(grid)
     jobs = _jobs(plan)
+    for label, problem in plan.instances.items():
+        warn_if_uncertified(relaxation(problem), label)
     block = chunk_size or int(
         np.clip(2 ** round(math.log2(_ROUNDS_IN_A_BLOCK / max(plan.horizons))), 64, 2**14)
     )
-    with opened(Path(out), plan, block) as store, contextlib.ExitStack() as stack:
+    with opened(Path(out), plan, block, recompute) as store, contextlib.ExitStack() as stack:
+        warn_about(store.outdated, plan, Path(out))
         device = jax.local_devices()[0]
         together = (
             chunk_size

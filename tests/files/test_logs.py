@@ -70,7 +70,7 @@ FORMS = {
     "header case and spacing": lambda: text(header=(" Arm", "WON ", "Unit_Cost")),
     "all quoted": lambda: text(quoting=csv.QUOTE_ALL),
     "padded": lambda: text().replace(",", " , "),
-    "trailing delimiters": lambda: text(newline=",\n"),
+    "trailing delimiters": lambda: text().replace("\n", ",\n"),
     "decomposed accents": lambda: text().replace("é", "e\u0301"),
     "two files joined": lambda: text(ROWS[:20]) + text(ROWS[20:]),
     "json lines": lambda: "".join(

@@ -7,10 +7,11 @@ import pytest
 from jax.test_util import check_grads
 
 import qbwk_jax as qb
-from qbwk_jax.lp import Game, MirrorDescent, Simplex, Status, zero_sum
+from qbwk_jax.lp import Game, Inexact, MirrorDescent, Simplex, Status, zero_sum
 from qbwk_jax.lp.game import game_matrix
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.quantum import ClassicalGibbs, HintedGibbs, UniformGibbs
+from tests.lp.exact import exact_optimum, wide_programs
 from tests.support import highs, keys
 
 KINDS = (
@@ -249,3 +250,47 @@ def test_sampled_weights_reach_the_promised_accuracy(sampler):
         <= game_value(matrix)
         <= (rows @ matrix).min() + accuracy
     )
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "bandit", "signed"])
+def test_twelve_decades_against_exact_arithmetic(kind):
+    programs = wide_programs(kind, 256)
+    optima = np.array([float(exact_optimum(*program)) for program in zip(*programs, strict=True)])
+    exact = solve_all(Simplex(), *programs)
+    assert exact.converged.mean() >= (0.95 if kind == "signed" else 0.99)
+    assert ((exact.lower <= optima) & (optima <= exact.upper)).all()
+    np.testing.assert_allclose(exact.value[exact.converged], optima[exact.converged], rtol=2e-5)
+    for solver in [] if kind == "signed" else [MirrorDescent(1e-3), Inexact(1e-3)]:
+        rough = solve_all(solver, *programs)
+        assert_certified(rough, programs, optima)
+        tolerance = 1e-3 * np.maximum(np.minimum(programs[0].max(axis=1), optima), 1)
+        assert (rough.upper - rough.lower <= 1.001 * tolerance)[rough.converged].all()
+
+
+def test_a_tiny_entry_still_limits_its_variable():
+    solution = Simplex().solve([1, 1, 0.5], [[1, 1, 1], [3e5, 1, 0]], [1, 0.5])
+    assert solution.converged
+    assert (solution.value, solution.upper) == pytest.approx((0.75, 0.75), rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", [Simplex(), MirrorDescent(1e-4)])
+def test_a_budget_may_be_infinite(solver):
+    solution = solver.solve([1, 2], [[1, 1], [1, 3]], [1, np.inf])
+    assert solution.converged
+    assert solution.value == pytest.approx(2, abs=1e-3)
+    assert solution.prices[1] == 0
+    assert solver.solve([1, 2], [[1, 1], [1, 3]], [np.inf, np.inf]).status == Status.UNBOUNDED
+
+
+def test_an_accuracy_below_rounding_is_not_claimed():
+    solution = MirrorDescent(1e-9).solve([1, 2], [[1, 1], [1, 3]], [1, 2])
+    assert not solution.converged
+    assert solution.lower <= 1.5 <= solution.upper
+
+
+def test_the_inexact_solver_errs_by_its_whole_tolerance():
+    programs = generated("random")
+    exact, rough = solve_all(Simplex(), *programs), solve_all(Inexact(0.03), *programs)
+    assert rough.converged.all()
+    np.testing.assert_allclose(exact.value - rough.value, 0.03, rtol=2e-3)
+    assert ((rough.x > 0) & (exact.x == 0)).any(axis=1).mean() > 0.5

@@ -35,7 +35,7 @@ def worst_miss_rate(estimator, failure, narrowing):
     return worst
 
 
-@pytest.mark.parametrize("estimator", [qb.Bernstein(), qb.Hoeffding()])
+@pytest.mark.parametrize("estimator", [qb.Bernstein(), qb.Hoeffding(), qb.ClopperPearson()])
 @pytest.mark.parametrize("failure", [0.05, 1e-8])
 def test_classical_intervals_cover_and_narrowed_ones_do_not(estimator, failure):
     assert (

@@ -1,5 +1,6 @@
 """Whole runs. Most share the shape of `three-arms`, so that each policy is compiled once."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -213,3 +214,51 @@ def test_lowers_for_accelerators(name, instance, options):
 def test_bad_input(arguments, message):
     with pytest.raises(qb.InputError, match=message):
         qb.policy(**arguments)
+
+
+def test_rewards_far_below_their_largest_value_are_still_told_apart():
+    problem = qb.Problem.table([[0.5, 0.5, 0]] * 2, [[0, 0.9, 1e6], [0, 0.1, 1e6]])
+    assert not runs_of("clairvoyant", problem, 1000).regret.any()
+
+
+def test_a_tiny_price_beside_a_large_one_is_budgeted():
+    arm, ok = np.repeat([0, 1, 2], 10), np.arange(30) % 10 < np.repeat([3, 6, 9], 10)
+    usd, seconds = np.array([0, 2e-5, 30])[arm], np.array([1, 3, 9])[arm]
+    problem = qb.Problem.log(arm, ok, [usd, seconds], [1e-5, 2.5])
+    analysis = qb.analyze(problem)
+    assert analysis.opt_per_round == pytest.approx(0.45, rel=1e-5)
+    np.testing.assert_allclose(analysis.shares, [0.5, 0.5, 0], atol=1e-5)
+    runs = runs_of("clairvoyant", problem, 1000)
+    assert runs.regret.mean() < 2
+    assert runs.rounds.min() > 995
+
+
+def test_a_subclass_of_the_clairvoyant_is_kept():
+    class Stubborn(qb.Clairvoyant):
+        def select(self, state, key):
+            return qb.Action(0), state
+
+    assert (qb.sweep(qb.Problem.bernoulli([0.1, 0.9]), Stubborn(), 50, 4).pulls == [50, 0]).all()
+
+
+@pytest.mark.parametrize("name", [name for name in POLICIES if name != "clairvoyant"])
+def test_impossible_feedback_is_refused(name):
+    policy, left = qb.policy(name), np.array([5.0])
+    state = eqx.filter_jit(policy.init)(qb.Setting(2, 100, [0.5], binary=True))
+    for arm, reward, cost, message in (
+        (0, np.nan, [0], "reward must be between 0 and 1"),
+        (0, 39.9, [0], "largest possible value"),
+        (0, 1, [-1], "cost must be"),
+        (0, 0.5, [1], "0 or 1"),
+        (0, 1, [1, 1], "shapes"),
+        (2, 1, [1], "arm must be"),
+    ):
+        with pytest.raises(qb.InputError, match=message):
+            policy.update(state, qb.Action(arm), qb.Feedback(reward, np.array(cost), left))
+
+
+def test_the_classical_two_phase_tests_often_unless_told_otherwise():
+    often, doubling = runs_of("two-phase"), runs_of("two-phase", growth=2)
+    epochs = np.log2(doubling.info["phase_one_pulls"][doubling.info["identified"], 0] / 20 + 1)
+    np.testing.assert_array_equal(epochs, epochs.round())
+    assert often.regret.mean() < 0.8 * doubling.regret.mean()

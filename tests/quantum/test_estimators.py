@@ -14,6 +14,7 @@ from qbwk_jax.quantum import (
     Oracle,
     fejer,
     kaiser,
+    medians,
     outcome_law,
     vectors,
 )
@@ -176,7 +177,7 @@ def test_the_default_vector_method_is_the_cheaper_one(estimator):
         plan = method.plan(coordinates, jnp.int32(2**30), jnp.float32(1e-6))
         return float(plan.radius) * float(method.queries(coordinates, plan))
 
-    crossover = vectors._CROSSOVER[type(estimator).__name__]
+    crossover = estimator.multivariate_from
     for coordinates in (2, int(crossover * 0.95) - 1, math.ceil(crossover * 1.05), 4 * crossover):
         cheaper = min(
             (Coordinatewise(estimator), Multivariate()),
@@ -200,3 +201,23 @@ def test_the_default_vector_method_is_the_cheaper_one(estimator):
 def test_bad_input(build, message):
     with pytest.raises(qb.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("failure", [0.4, 0.03, 1e-6, 1e-12, 1e-24])
+def test_medians_use_all_of_their_failure_rate(failure):
+    repeats = np.array([3, 11, 45, 255])
+    rates = np.asarray(medians.allowed_miss_rates(jnp.float32(failure), tuple(repeats)), float)
+    tails = stats.binom.sf(repeats // 2, repeats, rates)
+    assert ((0.9 * failure < tails) & (tails <= failure)).all()
+
+
+@pytest.mark.parametrize(
+    "estimator", [qb.TaperedQAE(max_run=100), qb.CanonicalQAE(noise=1e-3), qb.TaperedQAE(noise=0.3)]
+)
+def test_limited_hardware_keeps_narrowing(estimator):
+    found = [many(estimator, 0.3, queries, 1e-6) for queries in (10**4, 10**5, 10**6)]
+    widths = np.array([(estimate.upper - estimate.lower).mean() for estimate in found])
+    assert (widths[1:] < 0.5 * widths[:-1]).all()
+    assert widths[1] < 0.016
+    vector = Coordinatewise(estimator).estimate(Oracle([1], [[0.3, 0.3]]), 2e5, 1e-6, keys(1)[0])
+    assert (vector.upper - vector.lower).max() < 0.016

@@ -6,7 +6,7 @@ import pytest
 
 import qbwk_jax as qb
 from qbwk_jax.sensitivity import score
-from tests.support import standard_error
+from tests.support import Fixed, standard_error
 
 KEY = jax.random.key(0)
 
@@ -236,3 +236,18 @@ def test_tuning_moves_settings_down_and_problems_up():
     assert widest.change > 4 * widest.change_se
     with pytest.raises(qb.InputError, match="no setting"):
         qb.tune(problem, qb.policy("clairvoyant"), 200, KEY)
+
+
+class Leaning(Fixed):
+    lean: float = 0.0
+
+    def select(self, state, key):
+        return qb.Action(jax.random.bernoulli(key, 0.5 + self.lean).astype(int)), state
+
+
+def test_a_setting_at_zero_has_a_slope():
+    problem = qb.Problem.bernoulli([0.5, 0.6])
+    gradient = qb.regret_gradient(problem, Leaning(), 200, KEY, 2048, parts=["settings"])
+    assert abs(gradient.policy.lean + 20) < 4 * gradient.policy_se.lean < 1
+    unmoved = qb.regret_gradient(problem, Leaning(lean=1e-12), 200, KEY, 2048, parts=["settings"])
+    assert unmoved.policy_se.lean == np.inf

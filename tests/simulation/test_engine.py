@@ -1,29 +1,17 @@
 import itertools
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qbwk_jax as qb
+from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.engine import prepare
 from qbwk_jax.simulation.environment import setting_of, total_budget
-from tests.support import agrees, keys, standard_error
-
-
-class Fixed(qb.Policy):
-    arm: jax.Array = eqx.field(converter=jnp.asarray, default=0)
-
-    def init(self, setting):
-        return ()
-
-    def select(self, state, key):
-        return qb.Action(self.arm), state
-
-    def update(self, state, action, feedback):
-        return state
+from qbwk_jax.sweeps import chunks
+from tests.support import Fixed, agrees, highs, keys, standard_error
 
 
 class Spy(qb.Policy):
@@ -81,9 +69,100 @@ def test_coherent_runs_give_nothing_until_they_are_paid_for():
     )
 
 
-def test_a_policy_is_told_no_probability():
-    one, other = (qb.Problem.table([[p, 1 - p]], [[0, 3.0]], [[[0, 2]]], [0.5]) for p in (0.0, 0.7))
-    chex.assert_trees_all_equal(setting_of(one, jnp.int32(9)), setting_of(other, jnp.int32(9)))
+def test_a_policy_is_told_no_probability(tmp_path):
+    def table(chances, order):
+        values = np.array([[0, 3.0, 1], [0, 2, 2]])[:, None, order]
+        return qb.Problem.table([chances], values[0], values[1:], [0.5])
+
+    def mixed(chance):
+        (tmp_path / "mixed.toml").write_text(
+            f"budget_per_round.fee = 0.01\n[[arms]]\nreward = {chance}\ncost.fee = {chance}\n"
+            "[[arms]]\noutcomes = [{ probability = 1, reward = 0.1, cost.fee = 0.02 }]"
+        )
+        return qb.load(tmp_path / "mixed.toml")
+
+    for pair in (
+        (table([0, 0, 1], [0, 1, 2]), table([0.7, 0.2, 0.1], [1, 2, 0])),
+        (mixed(0), mixed(0.5)),
+        (
+            qb.Problem.bernoulli([0, 1], [[0, 0]], [1]),
+            qb.Problem.bernoulli([0.3] * 2, [[1, 1]], [1]),
+        ),
+    ):
+        chex.assert_trees_all_equal(*(setting_of(problem, jnp.int32(9)) for problem in pair))
+
+
+@pytest.mark.parametrize("name", ["network-linear", "network-exponential", "network-logit"])
+def test_every_price_of_a_network_lists_the_same_sales(name):
+    values, counts = setting_of(qb.load(name), jnp.int32(9)).support
+    assert (counts == values.shape[1]).all()
+    used = [set(map(tuple, np.asarray(values[1:, :, arm].T).tolist())) for arm in range(5)]
+    assert all(one == used[0] for one in used)
+    assert (np.diff(values[0], axis=0) >= 0).all()
+
+
+def test_locked_regret_shows_a_burnt_budget_at_once():
+    problem = qb.Problem.bernoulli([0.9, 0.4], [[0.8, 0.1]], [0.5])
+    marks = np.array([0, 100, 400, 590, 800, 1000])
+    runs = qb.sweep(problem, Fixed(0), 1000, 4096, checkpoints=marks)
+    opt = 0.4 + 0.5 * 4 / 7
+    assert (runs.regret_curve[:, 3] < 0).mean() > 0.9
+    for seed, mark in itertools.product(range(8), range(4)):
+        left, rounds = runs.budget_curve[seed, mark, 0], 1000 - marks[mark]
+        best = highs([0.9, 0.4], [[1, 1], [0.8, 0.1]], [rounds, left])
+        expected = runs.regret_curve[seed, mark] + rounds * opt - best
+        assert runs.locked_regret_curve[seed, mark] == pytest.approx(expected, abs=1e-3)
+    assert not runs.locked_regret_curve[:, :3].any()
+    assert runs.locked_regret_curve[:, 3].mean() > 20
+    np.testing.assert_allclose(runs.locked_regret_curve[:, 4:].T, [runs.regret] * 2, rtol=1e-5)
+
+
+def test_each_estimator_has_its_own_register():
+    class Uneven(Spy):
+        reward: qb.TaperedQAE
+
+        def circuits(self, setting):
+            cost = qb.quantum.Coordinatewise(qb.CanonicalQAE(backend="statevector"))
+            return qb.Circuits(self.reward, cost)
+
+        def init(self, setting):
+            return jnp.zeros(())
+
+        def select(self, state, key):
+            return qb.Action(0, 0, 63), state
+
+        def update(self, state, action, feedback):
+            return feedback.estimate.value[1]
+
+        def report(self, state):
+            return {"estimate": state}
+
+    mean = np.sin(5 * np.pi / 32) ** 2  # On the grid of 32 register values, and of no fewer.
+    for reward in (qb.TaperedQAE(backend="statevector", max_run=3), qb.TaperedQAE()):
+        job = prepare(qb.Problem.bernoulli([0.5], [[mean]], [1]), Uneven(reward), 63)
+        assert job.registers.cost == 32
+    runs = qb.sweep(job.problem, Uneven(qb.TaperedQAE(backend="statevector", max_run=3)), 63, 4)
+    np.testing.assert_allclose(runs.info["estimate"], mean, rtol=1e-5)
+
+
+def test_an_uncertified_optimum_is_announced(monkeypatch, tmp_path):
+    problem = qb.load("three-arms")
+    with pytest.warns(qb.InputWarning, match="could not be certified.*between"):
+        assert not qb.analyze(problem, qb.lp.Simplex(max_iterations=1)).certified
+    monkeypatch.setattr(chunks, "_relax", lambda p: relax(p, qb.lp.Simplex(max_iterations=1)))
+    grid = {
+        "instances": ["three-arms"],
+        "policies": {"fixed": Fixed()},
+        "horizons": [9],
+        "seeds": 2,
+    }
+    for call in (
+        lambda: qb.sweep(problem, Fixed(), 9, 2),
+        lambda: qb.compare(problem, grid["policies"], 9, 2, curves=False),
+        lambda: qb.sweep_grid(grid, tmp_path),
+    ):
+        with pytest.warns(qb.InputWarning, match="could not be certified"):
+            call()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,33 @@
+"""Counted loops that `lanes` can batch. A `fori_loop` is a `scan`, which it leaves to `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+Carry = TypeVar("Carry")
+
+
+class _Counted(NamedTuple):
+    step: Int[Array, ""]
+    carry: Any
+
+
+def counted_while(
+    going: Callable[[Int[Array, ""], Carry], Bool[Array, ""]],
+    body: Callable[[Int[Array, ""], Carry], Carry],
+    start: Carry,
+) -> Carry:
+    """A `while_loop` whose test and body are also told the number of steps so far."""
+    return lax.while_loop(
+        lambda loop: going(loop.step, loop.carry),
+        lambda loop: _Counted(loop.step + 1, body(loop.step, loop.carry)),
+        _Counted(jnp.int32(0), start),
+    ).carry
+
+
+def repeat(count: ArrayLike, body: Callable[[Int[Array, ""], Carry], Carry], start: Carry) -> Carry:
+    """Apply `body` to the steps 0 … count - 1."""
+    return counted_while(lambda step, _: step < count, body, start)

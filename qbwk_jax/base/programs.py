@@ -1,0 +1,54 @@
+"""Reading a traced program: what it calls, and whether our interpreter may batch it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jax import lax
+from jax.extend import core
+from jax.extend.core import JaxprEqn
+
+# The names of two jitted functions that mark their place in a jaxpr.
+ANY_LANE = "qbwk_any_lane"
+LANES = "qbwk_lanes"
+
+# Primitives that, under `vmap`, treat each lane by itself. Those of other libraries need not.
+_LANE_BY_LANE = {
+    *(
+        value.name
+        for module in (lax, lax.linalg, core.primitives)
+        for value in vars(module).values()
+        if isinstance(value, core.Primitive)
+    ),
+    *("materialise", "random_wrap", "random_unwrap", "random_clone", "platform_index"),
+    *("checkpoint", "geqrf", "one_minus_square"),
+} - {"rng_bit_generator", "rng_uniform"}
+
+
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Every equation, those of branches, loops and calls included."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in subprograms(eqn):
+            yield from equations(inner)
+
+
+def subprograms(eqn: JaxprEqn) -> Iterator[Any]:
+    for value in eqn.params.values():
+        for item in value if isinstance(value, tuple | list) else [value]:
+            if hasattr(item, "eqns"):
+                yield item
+
+
+def is_call_to(eqn: JaxprEqn, name: str) -> bool:
+    return eqn.primitive.name == "jit" and eqn.params["name"] == name
+
+
+def is_lane_by_lane(program: Any) -> bool:
+    """Whether batching means evaluating for each lane: no effect, and no rule of someone else's."""
+
+    def is_known(eqn: JaxprEqn) -> bool:
+        if eqn.primitive.name == "custom_vmap_call":
+            return any(is_call_to(inner, LANES) for inner in eqn.params["call"].eqns)
+        return eqn.primitive.name in _LANE_BY_LANE
+
+    return not program.effects and all(map(is_known, equations(program)))

@@ -1,0 +1,143 @@
+"""The corrections since the first release, and which stored cells each of them touches.
+
+A store records how many of them its results have. A new one goes at the end of `CORRECTIONS`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qbwk_jax.files.grids import GridPolicy
+from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.primal_dual import PrimalDual
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.thompson import Thompson
+from qbwk_jax.policies.two_phase import OFTEN, TwoPhase
+from qbwk_jax.policies.ucb import UCB
+from qbwk_jax.problems.outcomes import Mixed, Table
+from qbwk_jax.problems.problem import Problem, finite_budget, units
+from qbwk_jax.quantum import Coordinatewise, TaperedQAE
+from qbwk_jax.quantum.estimator import QuantumEstimator
+from qbwk_jax.simulation.environment import setting_of
+from qbwk_jax.sweeps.chunks import relaxation
+
+_BUILT_IN = (PrimalDual, TwoPhase, UCB, Thompson, Clairvoyant)
+
+
+class Stored(NamedTuple):
+    """A problem and a policy as they are today, and what the store knows of them."""
+
+    problem: Problem
+    entry: GridPolicy
+    opt_per_round: float
+    relisted: bool  # The store holds the same law, with other outcomes listed.
+    had_other_default: bool  # The stored object is this policy with the old default growth.
+
+
+class Correction(NamedTuple):
+    name: str
+    touches: Callable[[Stored], bool]
+
+
+def _circuits(cell: Stored) -> Any:
+    return cell.entry.policy.circuits(setting_of(cell.problem, np.int32(2)))
+
+
+def _estimators(cell: Stored) -> list[QuantumEstimator]:
+    if (circuits := _circuits(cell)) is None:
+        return []
+    vector = [circuits.cost.estimator] if isinstance(circuits.cost, Coordinatewise) else []
+    return [circuits.reward, *vector]
+
+
+def _wide_lp(cell: Stored) -> bool:
+    if not np.isclose(relaxation(cell.problem).opt_per_round, cell.opt_per_round, 2e-5, 0):
+        return True
+    unit = np.asarray(units(cell.problem))
+    means = np.asarray(cell.problem.outcomes.means()) / unit[:, None]
+    rates = np.asarray(finite_budget(cell.problem)) / unit[1:]
+    # Beyond these, the old tolerances or the old floor under a budget could change a policy's LP.
+    wide = (rates < 1e-2).any() or means[0].max() < 1e-3 or ((means > 0) & (means < 1e-5)).any()
+    return wide and type(cell.entry.policy) is not PrimalDual
+
+
+def _leaky_setting(cell: Stored) -> bool:
+    outcomes = cell.problem.outcomes
+    if isinstance(outcomes, Mixed):
+        old = np.maximum(outcomes.table.largest(), (outcomes.coins.mean > 0).any(axis=1))
+        return bool(((old != outcomes.largest()) & (old > 0)).any())
+    if isinstance(outcomes, Table) and type(cell.entry.policy) not in _BUILT_IN:
+        # The built-in policies treat all orders alike, but another may not.
+        return cell.relisted or not np.array_equal(outcomes.support().values, outcomes.values)
+    return cell.relisted
+
+
+def _rare_tests(cell: Stored) -> bool:
+    options = cell.entry.options
+    return cell.had_other_default or (
+        options is not None and options["name"] == "two-phase" and "growth" not in options
+    )
+
+
+def _loose_medians(cell: Stored) -> bool:
+    return any(
+        isinstance(estimator, TaperedQAE)
+        and (estimator.noise is not None or estimator.max_run is not None)
+        and _circuits(cell).failure is not None
+        for estimator in _estimators(cell)
+    )
+
+
+def _shared_register(cell: Stored) -> bool:
+    hardware = {(e.backend, str(e.max_run)) for e in _estimators(cell)}
+    return len(hardware) > 1 and any(backend == "statevector" for backend, _ in hardware)
+
+
+def _replaced_subclass(cell: Stored) -> bool:
+    policy = cell.entry.policy
+    return (
+        isinstance(policy, Clairvoyant) and type(policy) is not Clairvoyant and policy.means is None
+    )
+
+
+CORRECTIONS = (
+    Correction("LPs whose entries span many decades are now solved rightly", _wide_lp),
+    Correction("a policy's Setting no longer gives away the means by its support", _leaky_setting),
+    Correction("two-phase now tests often by default (growth=2 is the old policy)", _rare_tests),
+    Correction("medians under noise or a cap are now sized by the exact tail", _loose_medians),
+    Correction("each statevector estimator now has a register of its own", _shared_register),
+    Correction("a subclass of Clairvoyant is no longer replaced by its base", _replaced_subclass),
+)
+
+
+def missed(cell: Stored, known: int) -> list[str]:
+    """The corrections, beyond the first `known`, that change this cell's results."""
+    return [correction.name for correction in CORRECTIONS[known:] if correction.touches(cell)]
+
+
+def with_old_default(policy: Policy) -> Policy | None:
+    """What the same constructor call built before the default growth changed, if it differs."""
+    if not isinstance(policy, TwoPhase) or not np.isclose(policy.growth, OFTEN, 1e-7, 0):
+        return None
+    return jax.tree.map(lambda leaf: leaf * 0 + 2 if leaf is policy.growth else leaf, policy)
+
+
+def is_relisted(problem: Problem, arrays: dict[str, np.ndarray]) -> bool:
+    """Whether stored `arrays` are this table, but for outcomes that hardly ever happen."""
+    if not isinstance(problem.outcomes, Table) or "probabilities" not in arrays:
+        return False
+    old = Table(arrays["probabilities"], arrays["values"], arrays["counts"])
+    return (
+        not np.array_equal(old.counts, problem.outcomes.counts)
+        and np.array_equal(arrays["budget_per_round"], problem.budget_per_round)
+        and all(_same_law(old, problem.outcomes, arm) for arm in range(len(problem.arms)))
+    )
+
+
+def _same_law(first: Table, second: Table, arm: int) -> bool:
+    values = np.hstack([np.asarray(table.values)[:, :, arm] for table in (first, second)])
+    signed = np.append(np.asarray(first.chances())[:, arm], -np.asarray(second.chances())[:, arm])
+    outcome = np.unique(values, axis=1, return_inverse=True)[1].ravel()
+    return bool(np.abs(np.bincount(outcome, signed)).sum() < 1e-6)

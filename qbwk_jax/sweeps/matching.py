@@ -1,0 +1,67 @@
+"""Whether a store holds this grid, and which of its cells a later release has corrected."""
+
+import collections
+import itertools
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qbwk_jax.base.errors import InputError, InputWarning
+from qbwk_jax.files.grids import Grid
+from qbwk_jax.sweeps import corrections, layout
+from qbwk_jax.sweeps.layout import Cell
+
+
+def outdated_cells(folder: Path, group: Any, grid: Grid) -> dict[Cell, list[str]]:
+    """The corrections that each cell lacks. Raises `InputError` if the grid is another one."""
+    known, stored = group.attrs.get("corrections", 0), json.loads(group.attrs["grid"])
+    wanted = json.loads(json.dumps(layout.identity(grid)))
+    if known is not None and known > len(corrections.CORRECTIONS):
+        raise InputError(f"{folder} has corrections that this release lacks. Upgrade qbwk-jax.")
+    problems, relisted, redefaulted = list(grid.instances.values()), set(), set()
+    if known == 0:  # The same words of a grid can mean corrected objects now.
+        for i, (old, new) in enumerate(zip(stored["instances"], wanted["instances"], strict=False)):
+            if old != new and old | {"digest": new["digest"]} == new:
+                arrays = {name: array[...] for name, array in group[f"problems/{i}"].arrays()}
+                if corrections.is_relisted(problems[i], arrays):
+                    relisted.add(i)
+                    wanted["instances"][i] = old
+        for p, (old, entry) in enumerate(zip(stored["policies"], grid.policies, strict=False)):
+            former = corrections.with_old_default(entry.policy)
+            if old != wanted["policies"][p] and former is not None:
+                redefaulted.add(p)
+                wanted["policies"][p] = layout.policy_identity(entry._replace(policy=former))
+    if different := [key for key in wanted if stored.get(key) != wanted[key]]:
+        raise InputError(
+            f"{folder} holds the results of another grid: its {' and '.join(different)} differ. "
+            "Only the number of seeds may change. Choose another folder."
+        )
+    if known in (None, len(corrections.CORRECTIONS)):
+        return {}
+    optima, outdated = np.asarray(group["opt_per_round"][...]), {}
+    for (i, problem), (p, entry) in itertools.product(
+        enumerate(problems), enumerate(grid.policies)
+    ):
+        cell = corrections.Stored(problem, entry, optima[i], i in relisted, p in redefaulted)
+        if names := corrections.missed(cell, known):
+            outdated |= {(i, p, h): names for h in range(len(grid.horizons))}
+    return outdated
+
+
+def warn_about(outdated: dict[Cell, list[str]], grid: Grid, folder: Path) -> None:
+    pairs: dict[str, dict[str, None]] = collections.defaultdict(dict)
+    for (i, p, _), names in outdated.items():
+        for name in names:
+            pairs[name][f"{grid.policies[p].label} on {list(grid.instances)[i]}"] = None
+    for name, touched in pairs.items():
+        more = f" and {len(touched) - 5} more" if len(touched) > 5 else ""
+        warnings.warn(
+            f"{folder} holds results from before a correction: {name}. These were kept as they "
+            f"are, and not extended: {', '.join(list(touched)[:5])}{more}. To recompute them, "
+            "give --recompute (recompute=True in Python), or choose another folder.",
+            InputWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,66 @@
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import qbwk_jax as qb
+from qbwk_jax.reports.stores import store_record
+from tests.sweeps import first_release
+
+
+@pytest.fixture
+def stores(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("first_release.zip"), tmp_path)
+    return tmp_path
+
+
+def rerun(grid, folder, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = qb.sweep_grid(grid, folder, chunk_size=16, **options).load()
+    return results, " ".join(str(warning.message) for warning in caught)
+
+
+def test_corrected_cells_are_named_and_kept_while_the_others_extend(stores):
+    old = qb.open_results(stores / "named").load()
+    assert old["complete"].all()
+    results, said = rerun(first_release.NAMED | {"seeds": 5}, stores / "named")
+    assert all(words in said for words in ("tests often", "support", "exact tail", "--recompute"))
+    assert results["finished_seeds"][..., 0].values.tolist() == [[5, 3, 3], [3, 3, 3]]
+    xr.testing.assert_equal(results["pulls"].isel(seed=slice(3)), old["pulls"])
+    assert [cell["seeds"] for cell in store_record(results)["cells"]] == [5, 3, 3, 3, 3, 3]
+
+
+@pytest.mark.slow
+def test_recomputing_gives_what_a_new_store_holds(stores):
+    grid = first_release.NAMED | {"seeds": 5}
+    results, said = rerun(grid, stores / "named", recompute=True)
+    assert not said
+    xr.testing.assert_allclose(results, rerun(grid, stores / "new")[0], rtol=1e-5)
+    assert not rerun(grid, stores / "named")[1]
+
+
+def test_a_store_of_policy_objects_resumes(stores):
+    old = qb.open_results(stores / "objects").load()
+    results, said = rerun(first_release.objects(), stores / "objects")
+    xr.testing.assert_equal(results, old)
+    assert "not extended: default on three-arms. " in said
+    assert said.count("before a correction") == 1
+
+
+@pytest.mark.slow
+def test_a_store_of_policy_objects_extends(stores):
+    results = rerun(first_release.objects() | {"seeds": 4}, stores / "objects")[0]
+    assert results["finished_seeds"].values.ravel().tolist() == [4, 4, 3, 4, 4, 4]
+
+
+def test_a_wrongly_solved_lp_is_recomputed_on_request(stores):
+    results, said = rerun(first_release.wide(), stores / "wide")
+    assert "many decades" in said
+    assert (results["regret"] > 30).all()
+    np.testing.assert_array_equal(
+        rerun(first_release.wide(), stores / "wide", recompute=True)[0]["regret"], 0
+    )
