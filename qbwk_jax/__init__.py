@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from qbwk_jax.base.errors import InputError as InputError
     from qbwk_jax.base.errors import InputWarning as InputWarning
     from qbwk_jax.files.loading import load as load
+    from qbwk_jax.learners.intervals import Bernstein as Bernstein
+    from qbwk_jax.learners.intervals import ClopperPearson as ClopperPearson
+    from qbwk_jax.learners.intervals import Hoeffding as Hoeffding
     from qbwk_jax.policies.clairvoyant import Clairvoyant as Clairvoyant
-    from qbwk_jax.policies.intervals import Bernstein as Bernstein
-    from qbwk_jax.policies.intervals import ClopperPearson as ClopperPearson
-    from qbwk_jax.policies.intervals import Hoeffding as Hoeffding
     from qbwk_jax.policies.names import policy as policy
     from qbwk_jax.policies.primal_dual import PrimalDual as PrimalDual
     from qbwk_jax.policies.protocol import Action as Action
@@ -50,7 +50,7 @@ _NAMES_BY_MODULE = {
     "base.errors": ("InputError", "InputWarning"),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),
-    "policies.intervals": ("Bernstein", "ClopperPearson", "Hoeffding"),
+    "learners.intervals": ("Bernstein", "ClopperPearson", "Hoeffding"),
     "policies.names": ("policy",),
     "policies.primal_dual": ("PrimalDual",),
     "policies.protocol": ("Action", "Circuits", "Feedback", "Policy", "Setting"),

@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class InputWarning(UserWarning):
-    """Input that was read, but may not be what was meant."""
+    """Input that was read, but may not be what was meant. The message says what was assumed."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str], where: str = "") -> InputError:

@@ -31,3 +31,13 @@ def counted_while(
 def repeat(count: ArrayLike, body: Callable[[Int[Array, ""], Carry], Carry], start: Carry) -> Carry:
     """Apply `body` to the steps 0 … count - 1."""
     return counted_while(lambda step, _: step < count, body, start)
+
+
+class Proposal(NamedTuple):
+    rejected: Bool[Array, ""]
+    value: Array
+
+
+def first_accepted(propose: Callable[[Int[Array, ""]], Proposal], start: Proposal) -> Array:
+    """Rejection sampling: the value of `start`, or of the first later proposal that stands."""
+    return counted_while(lambda _, last: last.rejected, lambda step, _: propose(step), start).value

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from qbwk_jax.base.errors import InputError
+from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.numbers import read_number
-from qbwk_jax.files.tables import Cells
 
 _PLAIN = r"(?:[0-9]+(?:M[0-9]*)?|M[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _THOUSAND_OR_ONE = r"[1-9][0-9]{0,2}M[0-9]{3}"

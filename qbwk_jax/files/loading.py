@@ -39,6 +39,13 @@ def load(
         decimal: the decimal mark, `"."` or `","`, where the file leaves it open.
         encoding: of a text file that is neither UTF-8 nor UTF-16.
         sheet: of a workbook in which several have the columns.
+
+    Returns:
+        The problem, in the file's own units and names.
+
+    Example:
+        >>> qb.load("pricing").resources
+        ('stock',)
     """
     words = {"arm": arm, "reward": reward, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     for name, word in words.items():

@@ -11,9 +11,10 @@ import pandas as pd
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, InputWarning
+from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.columns import arm_names, number_columns
 from qbwk_jax.files.headers import plain
-from qbwk_jax.files.tables import Cells, read_cells
+from qbwk_jax.files.tables import read_cells
 from qbwk_jax.problems.problem import Problem
 
 _FEW_ROWS = 10

@@ -16,8 +16,10 @@ from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
-from qbwk_jax.problems.outcomes import Bernoulli, Mixed, Outcomes, Table
+from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import Problem, assemble
+from qbwk_jax.problems.table import Mixed, Table
 
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
 

@@ -2,10 +2,11 @@
 
 import codecs
 import gzip
+import io
 import re
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import charset_normalizer
@@ -132,3 +133,12 @@ def _legacy(data: bytes, where: str, expected: Sequence[str]) -> str:
         stacklevel=2,
     )
     return text
+
+
+def split_lines(text: str) -> Iterator[str]:
+    """The lines in batches: a StringIO would hold four bytes for every character."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:stop], newline="\n")
+        start = stop

@@ -62,6 +62,9 @@ class Solver(Module):
             budget: one entry for each constraint, from 0 to infinity.
             start: the solution of a nearby LP. The approximate solvers go on from it.
             key: for a solver that samples; by default a fixed one.
+
+        Returns:
+            A feasible point with prices, and certified bounds on the optimum.
         """
         program = self._checked(as_float(reward), as_float(cost), as_float(budget))
         point = cold_start(program) if start is None else Point(start.x, start.prices)

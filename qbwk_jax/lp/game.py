@@ -57,6 +57,13 @@ class Game(ApproximateSolver):
     The theory fixes each game's accuracy at ε / (6R(r + 1)). This solver starts coarser, stops a
     game once its strategies certify a narrower bracket, and halves the accuracy when a game runs
     its full length without doing so. The certificates are classical, and are counted apart.
+
+    The reduction to games is [van Apeldoorn and Gilyén's (2019)](https://arxiv.org/abs/1904.03180).
+
+    Args:
+        eps: ε_LP, the additive error for rewards of at most 1.
+        sampler: `quantum.ClassicalGibbs()`, the default, `UniformGibbs()` or `HintedGibbs()`.
+        max_iterations: over all games of one solve.
     """
 
     eps: Scalar

@@ -40,11 +40,17 @@ class _State(NamedTuple):
 
 
 class MirrorDescent(ApproximateSolver):
-    """Mirror prox (Nemirovski, 2004) on the game whose value is 1 / OPT.
+    """Mirror prox, on the game whose value is 1 / OPT.
 
     With loadⱼᵢ = costⱼᵢ / (budgetⱼ · rewardᵢ), 1 / OPT = min_p max_q qᵀ·load·p over two simplices,
     so every iterate certifies both bounds. The step follows the curvature at the current point,
     and the iteration restarts from its average whenever that has closed enough of the gap.
+
+    The method is [Nemirovski's (2004)](https://doi.org/10.1137/S1052623403425629).
+
+    Args:
+        eps: ε_LP, the additive error for rewards of at most 1.
+        max_iterations: after which it stops, unconverged.
     """
 
     eps: Scalar

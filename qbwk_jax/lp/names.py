@@ -21,7 +21,15 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
 
 
 def solver(name: str, eps: float | None = None) -> Solver:
-    """The solver called `name`. `eps` is ε_LP, which the exact simplex meets whatever it is."""
+    """An LP solver by name.
+
+    Args:
+        name: `qbwk list` gives them all.
+        eps: ε_LP, which the exact simplex meets whatever it is.
+
+    Returns:
+        The solver.
+    """
     if name not in SOLVERS:
         raise unknown_name("LP solver", name, SOLVERS)
     return SOLVERS[name](**({} if eps is None else {"eps": eps}))

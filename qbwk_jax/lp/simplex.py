@@ -34,6 +34,16 @@ class Simplex(Solver):
 
     It takes the largest gain while the value rises, and Bland's rule after a pivot that does not
     raise it. A cycle would be made of such pivots alone, and Bland's rule has none.
+
+    See [Bland (1977)](https://doi.org/10.1287/moor.2.2.103).
+
+    Attributes:
+        max_iterations: the most pivots; by default 100, and 50 for each row and column.
+
+    Example:
+        >>> solution = qb.lp.Simplex().solve([3, 2], cost=[[1, 1], [2, 1]], budget=[4, 6])
+        >>> round(float(solution.value), 3), bool(solution.converged)
+        (10.0, True)
     """
 
     max_iterations: int | None = eqx.field(static=True, default=None)

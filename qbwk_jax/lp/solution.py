@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class Status(enum.IntEnum):
+    """How a solve ended. `Solution.message` says it in words, with what to do."""
+
     OPTIMAL = 0
     ITERATION_LIMIT = 1
     UNBOUNDED = 2
@@ -55,6 +57,19 @@ class Solution(eqx.Module):
 
     `x`, `prices` and `value` are differentiable in the LP's coefficients. Where `degenerate` is
     true the optimum has a kink, and the derivative is that of one optimal basis.
+
+    Attributes:
+        x: the point.
+        prices: of each row.
+        value: of the point.
+        lower: a bound on the optimum.
+        upper: the other.
+        degenerate: whether the optimal point or its prices are not unique.
+        status: a `Status`, as an integer.
+        iterations: pivots or steps.
+        queries: reads of a matrix entry, classical or through QRAM.
+        qram_writes: entries written to QRAM.
+        certificate_queries: a game solver's classical checks of its gap.
     """
 
     x: Float[Array, " columns"]
@@ -65,12 +80,13 @@ class Solution(eqx.Module):
     degenerate: Bool[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
-    queries: Float[Array, ""]  # Reads of a matrix entry, classical or through QRAM.
+    queries: Float[Array, ""]
     qram_writes: Float[Array, ""]
-    certificate_queries: Float[Array, ""]  # A game solver's classical checks of its gap.
+    certificate_queries: Float[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the certified bounds are within the solver's tolerance."""
         return self.status == int(Status.OPTIMAL)
 
     @property

@@ -1,1 +1,1 @@
-"""Policies, and the confidence bounds and posteriors that they learn with."""
+"""The protocol, and one rule for each algorithm. A rule chooses arms; its learner queries."""

@@ -6,7 +6,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.randomness import derive
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.policies.planner import Planner, checked_solver, untied
+from qbwk_jax.policies.options import checked_solver
+from qbwk_jax.policies.planner import Planner, untied
 from qbwk_jax.policies.protocol import Action, Feedback, Policy, Setting
 from qbwk_jax.problems.problem import Problem, units
 
@@ -14,7 +15,9 @@ from qbwk_jax.problems.problem import Problem, units
 class Clairvoyant(Policy):
     """Re-solve the LP on the remaining budget, at means that are its own parameters.
 
-    It copies them from `problem`. Without one, `simulate` hands it those of the problem at hand.
+    Args:
+        problem: whose means it copies. Without one, it is handed those of the problem at hand.
+        solver: for each round's LP; by default the simplex.
     """
 
     means: Float[Array, "coordinates arms"] | None

@@ -3,25 +3,44 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import pick
+from qbwk_jax.base.loops import repeat
 from qbwk_jax.base.randomness import derive
+from qbwk_jax.learners.abstract import Bounds
 from qbwk_jax.lp.abstract import Solver, cold_start
 from qbwk_jax.lp.certificate import certify
 from qbwk_jax.lp.solution import Program
-from qbwk_jax.policies.confidence import Bounds
 from qbwk_jax.policies.planner import Work
 from qbwk_jax.problems.analysis import equalised, with_time
 
 
 class Findings(NamedTuple):
-    """The arms, then the rows: an arm is found to be optimal (I*), and a row to be slack (J')."""
-
-    found: Bool[Array, " arms+rows"]
+    found: Bool[Array, " arms+rows"]  # That an arm is optimal (I*), or that a row is slack (J′).
     margin: Float[Array, ""]  # The least by which a finding held: a lower bound on δ.
     shares: Float[Array, " arms"]  # The lower LP's solution.
+    complete: Bool[Array, ""]  # Phase I has ended.
+
+    @staticmethod
+    def none(arms: int, rows: int) -> "Findings":
+        return Findings(
+            jnp.zeros(arms + rows, bool), jnp.ones(()), jnp.zeros(arms), jnp.array(False)
+        )
+
+    @property
+    def optimal_arms(self) -> Bool[Array, " arms"]:
+        return self.found[: self.shares.size]
+
+    @property
+    def binding(self) -> Bool[Array, " rows"]:
+        return ~self.found[self.shares.size :]
+
+
+class _Progress(NamedTuple):
+    opt_lower: Float[Array, ""]  # OPT^L.
+    findings: Findings
+    work: Work
 
 
 def examine(
@@ -30,54 +49,44 @@ def examine(
     budget: Float[Array, " resources"],
     findings: Findings,
     work: Work,
-    wanted: Bool[Array, ""],
     key: PRNGKeyArray,
 ) -> tuple[Findings, Work]:
     """Solve the lower LP, then the upper LP of each arm and row that is still open.
 
     Only certified bounds are compared, so an inexact solver can delay a finding but not fake one.
     """
-    hopeful, fearful = (
-        equalised(with_time(means, budget)) for means in (bounds.optimistic, bounds.pessimistic)
-    )
-    rows, arms = hopeful.cost.shape
+    best, worst = (equalised(with_time(means, budget)) for means in bounds)
+    (rows, arms), wanted = best.cost.shape, ~findings.complete
     labels = jnp.arange(arms + rows, dtype=jnp.int32)
 
-    def solve_next(
-        carry: tuple[Array, Array, Findings, Work],
-    ) -> tuple[Array, Array, Findings, Work]:
-        index, floor, (found, margin, shares), work = carry
-        is_lower, is_arm = index < 0, index < arms
+    def upper_reward(index: Int[Array, ""]) -> Float[Array, " arms"]:
+        without_arm = jnp.where(labels[:arms] == index, 0.0, best.reward)
         # The dual of the paper's LP for a row j: maximise (r^U + C^U_j)ᵀx - b.
-        bonus = pick(fearful.cost.T, jnp.maximum(index - arms, 0))
-        reward = jnp.where(
-            is_arm, jnp.where(labels[:arms] == index, 0.0, hopeful.reward), hopeful.reward + bonus
-        )
-        needed = wanted & ~(found & (labels == index)).any()
-        program = Program(
-            jnp.where(needed, jnp.where(is_lower, fearful.reward, reward), 0.0),
-            jnp.where(is_lower, fearful.cost, hopeful.cost),
-            hopeful.budget,
-        )
-        point, effort = solver.search(program, cold_start(program), derive(key, index + 1))
-        point, lower, upper = certify(program, point)
-        gap = floor - (upper - jnp.where(is_arm, 0.0, program.budget[0]))
-        admitted = needed & ~is_lower & (gap > 0)
-        findings = Findings(
-            found | (admitted & (labels == index)),
-            jnp.where(admitted, jnp.minimum(margin, gap), margin),
-            jnp.where(is_lower & wanted, point.x, shares),
-        )
-        written = (
-            jnp.where(is_lower, 2.0 * (rows + 1) * arms, jnp.where(is_arm, 2.0, arms))
-            * solver.uses_qram
-        )
-        return (
-            index + 1,
-            jnp.where(is_lower, lower, floor),
-            findings,
-            work.add(effort, needed, written),
-        )
+        with_bonus = best.reward + pick(worst.cost.T, jnp.maximum(index - arms, 0))
+        return jnp.where(index < arms, without_arm, with_bonus)
 
-    start = (jnp.int32(-1), jnp.zeros(()), findings, work)
-    return lax.while_loop(lambda carry: carry[0] < arms + rows, solve_next, start)[2:]
+    def solve_next(step: Int[Array, ""], progress: _Progress) -> _Progress:
+        index, known = step - 1, progress.findings
+        is_lower, is_arm = index < 0, index < arms
+        needed = wanted & ~(known.found & (labels == index)).any()
+        reward = jnp.where(needed, jnp.where(is_lower, worst.reward, upper_reward(index)), 0.0)
+        program = Program(reward, jnp.where(is_lower, worst.cost, best.cost), best.budget)
+        point, effort = solver.search(program, cold_start(program), derive(key, step))
+        point, lower, upper = certify(program, point)
+        lead = progress.opt_lower - (upper - jnp.where(is_arm, 0.0, program.budget[0]))
+        admitted = needed & ~is_lower & (lead > 0)  # OPT^L > OPT^U_i, or OPT^U_j.
+        known = known._replace(
+            found=known.found | (admitted & (labels == index)),
+            margin=jnp.where(admitted, jnp.minimum(known.margin, lead), known.margin),
+            shares=jnp.where(is_lower & wanted, point.x, known.shares),
+        )
+        written = jnp.where(is_lower, 2.0 * (rows + 1) * arms, jnp.where(is_arm, 2.0, arms))
+        work = progress.work.add(effort, needed, written * solver.uses_qram)
+        return _Progress(jnp.where(is_lower, lower, progress.opt_lower), known, work)
+
+    _, findings, work = repeat(
+        1 + arms + rows, solve_next, _Progress(jnp.zeros(()), findings, work)
+    )
+    # The paper's loop goes on while |I*| + |J′| ≤ d, which would never end.
+    complete = (findings.found.sum() >= rows) & findings.optimal_arms.any()
+    return findings._replace(complete=complete), work

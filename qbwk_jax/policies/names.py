@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from qbwk_jax.base.errors import require_positive, unknown_name
+from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator, ClopperPearson, Hoeffding
 from qbwk_jax.lp import solver
 from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.intervals import Bernstein, ClopperPearson, Hoeffding
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
@@ -35,7 +35,7 @@ QUANTUM_ESTIMATORS: dict[str, Callable[..., QuantumEstimator]] = {
     "tapered": TaperedQAE,
     "canonical": CanonicalQAE,
 }
-CLASSICAL_ESTIMATORS = {
+CLASSICAL_ESTIMATORS: dict[str, Callable[[], ClassicalEstimator]] = {
     "bernstein": Bernstein,
     "hoeffding": Hoeffding,
     "clopper-pearson": ClopperPearson,
@@ -70,11 +70,27 @@ def policy(
     lp_eps: float | None = None,
     **settings: Any,
 ) -> Policy:
-    """The policy called `name`, such as `"q-primal-dual"`.
+    """A built-in policy by name.
 
-    The named options apply where they can, so one set serves a whole comparison: a quantum
-    estimator, `backend`, `noise` and `max_run` to quantum policies; a classical estimator to every
-    classical interval; `lp` and `lp_eps` to policies that solve LPs. `settings` go to the class.
+    Each named option applies where it can, so one set serves a whole comparison.
+
+    Args:
+        name: such as `"q-primal-dual"`; `qbwk list` gives them all.
+        estimator: a quantum one's name, for quantum policies; or a classical one's, for every
+            classical interval.
+        backend: `"law"` or `"statevector"`, for quantum policies.
+        noise: the depolarising rate of a coherent query.
+        max_run: the most queries in one coherent run.
+        lp: the solver's name, for policies that solve LPs.
+        lp_eps: that solver's accuracy.
+        **settings: go to the policy's class.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> type(qb.policy("q-ucb", noise=1e-4, width=0.5)).__name__
+        'UCB'
     """
     known = setting_names(name)
     for setting in settings:

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import Sum
-from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.randomness import categorical, derive, uniform
-from qbwk_jax.lp import Simplex, Status
+from qbwk_jax.lp import Status
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.solution import Effort, Point, Program
 from qbwk_jax.policies.protocol import Feedback, Setting
@@ -100,11 +99,3 @@ def untied(
     """Rewards nudged in their fifth digit, so that the order of arms breaks no tie."""
     nudge = 1 + 2.0**-14 * uniform(key, means.shape[1:])
     return means * jnp.where(jnp.arange(means.shape[0])[:, None] == 0, nudge[None], 1.0)
-
-
-def checked_solver(solver: object) -> Solver:
-    if solver is None:
-        return Simplex()
-    if not isinstance(solver, Solver):
-        raise InputError(f"A solver such as qb.lp.Simplex() is needed, not {solver!r}.")
-    return solver

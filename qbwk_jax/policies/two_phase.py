@@ -1,32 +1,33 @@
-"""Algorithm 2, and its classical twin (Li, Sun and Ye, 2021)."""
+"""Algorithm 2, and its classical twin."""
 
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, one_hot, vecmat
+from qbwk_jax.base.arrays import as_float, one_hot
 from qbwk_jax.base.batching import any_lane
 from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.base.randomness import derive
+from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent
+from qbwk_jax.learners.coherent_bounds import EpochBounds
+from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.policies.confidence import Bounds, Estimator, IntervalPolicy
 from qbwk_jax.policies.identification import Findings, examine
-from qbwk_jax.policies.intervals import ClassicalEstimator
-from qbwk_jax.policies.ladder import Ladder, coherent_action, ladder
-from qbwk_jax.policies.planner import Planner, checked_solver
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting, require_possible
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_solver
+from qbwk_jax.policies.planner import Planner, Work
+from qbwk_jax.policies.protocol import Action, Feedback, Setting
+from qbwk_jax.policies.residual import Thresholds, second_lp_applies, solve_residual
 from qbwk_jax.problems.analysis import equalised, least_singular_value, with_time
 from qbwk_jax.problems.theorems import switch_thresholds
-from qbwk_jax.quantum.estimator import QuantumEstimator
 
 Scalar = Float[Array, ""]
-OFTEN = 1.0001  # As a growth: each epoch is one pull longer than the last.
 
 
-class _Clock(NamedTuple):
+class Clock(NamedTuple):
     """Where Phase I stands. All seeds share it, so an epoch's end is a true branch."""
 
     arm: Int[Array, ""]
@@ -34,24 +35,40 @@ class _Clock(NamedTuple):
     length: Int[Array, ""]  # N: this epoch's pulls of each arm.
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     setting: Setting
-    bounds: Bounds
+    belief: Belief
     planner: Planner
-    ladder: Ladder | None
-    clock: _Clock
+    clock: Clock
     findings: Findings
-    exploring: Bool[Array, ""]
-    thresholds: Float[Array, " 2"]  # θ and ε.
-    explored: Int[Array, " arms"]
-    tight_rounds: Int[Array, ""]  # Those played from the second residual LP.
+    thresholds: Thresholds
+    phase_one_pulls: Int[Array, " arms"]
+    second_lp_rounds: Int[Array, ""]
 
 
 class TwoPhase(IntervalPolicy):
     """Find the optimal arms and the binding resources, then spend the budget on those arms alone.
 
-    With a quantum estimator this is Algorithm 2: Phase I estimates rewards and costs in coherent
-    runs, and Phase II samples. It needs a non-degenerate LP; otherwise Phase I never ends.
+    With a quantum estimator this is Algorithm 2 of
+    [Su et al. (2025)](https://arxiv.org/abs/2507.04438). With a classical one it is that of
+    [Li, Sun and Ye (2021)](https://arxiv.org/abs/2102.06385). It needs a non-degenerate LP;
+    otherwise Phase I never ends.
+
+    Args:
+        estimator: for Phase I; by default `Bernstein()`. Phase II always samples.
+        solver: for the LPs of both phases; by default the simplex.
+        classical: the interval for whatever a quantum policy samples.
+        failure: the rate at which each interval may miss; by default 1/T².
+        width: a factor on the radius of every interval.
+        growth: the ratio of one epoch's length to the last one's. With a quantum estimator the
+            default is 2. Samples need no long epochs, so with those it is 1.0001.
+        vectors: for costs: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
+        theta: the width of the cost intervals below which the second residual LP is used.
+        epsilon: how near the remaining budget rate must then be to the first one. Both default
+            to the paper's formulas, at estimates of δ, σ and χ from Phase I.
+
+    Example:
+        >>> inexact = qb.TwoPhase(qb.TaperedQAE(), qb.lp.MirrorDescent(eps=1e-3))
     """
 
     solver: Solver
@@ -72,19 +89,6 @@ class TwoPhase(IntervalPolicy):
         theta: ArrayLike | None = None,
         epsilon: ArrayLike | None = None,
     ) -> None:
-        """`estimator`, `classical`, `failure` and `width` are as in `PrimalDual`.
-
-        Args:
-            solver: for the LPs of both phases; by default the simplex.
-            growth: the ratio of one epoch's length to the last one's. With a quantum estimator
-                the default is 2. Samples need no long epochs, so with those it is 1.0001.
-            vectors: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
-            theta: the width of the cost intervals below which the second residual LP is used.
-            epsilon: how near the remaining budget rate must then be to the first one. Both
-                default to the paper's formulas, at estimates of δ, σ and χ from Phase I.
-        """
-        if growth is None:
-            growth = 2.0 if isinstance(estimator, QuantumEstimator) else OFTEN
         self._configure(estimator, classical, failure, width, growth)
         self.solver, self.vectors = checked_solver(solver), vectors
         for name, value in (("theta", theta), ("epsilon", epsilon)):
@@ -92,142 +96,93 @@ class TwoPhase(IntervalPolicy):
         self.theta = None if theta is None else as_float(theta)
         self.epsilon = None if epsilon is None else as_float(epsilon)
 
-    def circuits(self, setting: Setting) -> Circuits | None:
-        return self._vector_circuits(setting, self.vectors)
+    @property
+    def learner(self) -> BoundsLearner:
+        return self._learner(EpochBounds, self.vectors)
 
-    def init(self, setting: Setting) -> _State:
-        circuits, zero = self.circuits(setting), jnp.int32(0)
-        rungs = None if circuits is None else ladder(circuits, setting.resources, self.growth)
-        length = jnp.ceil(-jnp.log(self._failure(setting))).astype(jnp.int32)
-        if rungs is not None:
-            length = jnp.maximum(length, (rungs.first + rungs.granule).max())
-        found = jnp.zeros(setting.arms + 1 + setting.resources, bool)
-        return _State(
+    def init(self, setting: Setting) -> State:
+        belief, zero = self.learner.init(setting), jnp.zeros((), setting.count_type)
+        return State(
             setting=setting,
-            bounds=self._initial_bounds(setting),
+            belief=belief,
             planner=Planner.start(setting),
-            ladder=rungs,
-            clock=_Clock(zero, zero, length),
-            findings=Findings(found, jnp.ones(()), jnp.zeros(setting.arms)),
-            exploring=jnp.array(True),
-            thresholds=jnp.zeros(2),
-            explored=jnp.zeros(setting.arms, jnp.int32),
-            tight_rounds=zero,
+            clock=Clock(jnp.int32(0), zero, self.learner.epochs(belief).first),
+            findings=Findings.none(setting.arms, 1 + setting.resources),
+            thresholds=Thresholds(*jnp.zeros(2)),
+            phase_one_pulls=jnp.full(setting.arms, zero),
+            second_lp_rounds=zero,
         )
 
-    def select(self, state: _State, key: PRNGKeyArray) -> tuple[Action, _State]:
-        clock = state.clock
-        ended = clock.lap == clock.length
-        findings, work, exploring, thresholds = lax.cond(
-            ended & any_lane(state.exploring),
-            lambda: self._end_epoch(state, derive(key, 2)),
-            lambda: (state.findings, state.planner.work, state.exploring, state.thresholds),
+    def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
+        state, second = self._plan(self._end_epoch_if_due(state, derive(key, 2)), derive(key, 0))
+        exploring, clock = ~state.findings.complete, state.clock
+        arm = jnp.where(exploring, clock.arm, state.planner.draw(key, state.findings.optimal_arms))
+        action = self.learner.action(
+            state.belief, Intent(arm, jnp.where(exploring, clock.length, 0))
         )
-        growth = self.growth if state.ladder is None else state.ladder.growth
-        longer = jnp.ceil(clock.length.astype(float) * growth).clip(max=2.0**30).astype(jnp.int32)
-        clock = _Clock(
-            clock.arm, jnp.where(ended, 0, clock.lap), jnp.where(ended, longer, clock.length)
-        )
-        state = state._replace(
-            findings=findings,
-            exploring=exploring,
-            thresholds=thresholds,
-            clock=clock,
-            planner=state.planner._replace(work=work),
-        )
-        planner, tight = self._solve_residual(state, derive(key, 0))
-        arm = jnp.where(
-            exploring, clock.arm, planner.draw(key, findings.found[: state.setting.arms])
-        )
-        state = state._replace(
-            planner=planner, tight_rounds=state.tight_rounds + tight.astype(jnp.int32)
-        )
-        if state.ladder is None:
-            return Action(arm), state
-        # Once noise or a cap has stopped the intervals from shrinking, samples tell more.
-        useful = clock.length.astype(float) < growth * state.ladder.longest.astype(float)
-        return coherent_action(arm, jnp.where(exploring & useful, clock.length, 0)), state
+        return action, state._replace(second_lp_rounds=state.second_lp_rounds + second)
 
-    def update(self, state: _State, action: Action, feedback: Feedback) -> _State:
-        require_possible(state.setting, action, feedback)
-        arm, lap, length = state.clock
-        wraps = arm + 1 == state.setting.arms
+    def update(self, state: State, action: Action, feedback: Feedback) -> State:
+        (arm, lap, length), arms = state.clock, state.setting.arms
+        wraps, explored = arm + 1 == arms, ~state.findings.complete & one_hot(arm, arms)
         return state._replace(
-            bounds=self._tighten(state.bounds, state.setting, action, feedback),
+            belief=self.learner.update(state.belief, action, feedback),
             planner=state.planner.observe(feedback),
-            clock=_Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(jnp.int32), length),
-            explored=state.explored
-            + (state.exploring & one_hot(arm, state.setting.arms)).astype(jnp.int32),
+            clock=Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(lap.dtype), length),
+            phase_one_pulls=state.phase_one_pulls + explored.astype(lap.dtype),
         )
 
-    def report(self, state: _State) -> dict[str, Array]:
-        arms = state.setting.arms
+    def report(self, state: State) -> dict[str, Array]:
         return state.planner.report() | {
-            "identified": ~state.exploring,
-            "optimal_arms": state.findings.found[:arms],
-            "binding": ~state.findings.found[arms:],
-            "phase_one_pulls": state.explored,
-            "second_lp_rounds": state.tight_rounds,
+            "identified": state.findings.complete,
+            "optimal_arms": state.findings.optimal_arms,
+            "binding": state.findings.binding,
+            "phase_one_pulls": state.phase_one_pulls,
+            "second_lp_rounds": state.second_lp_rounds,
         }
 
-    def _end_epoch(self, state: _State, key: PRNGKeyArray) -> tuple:
-        arms, budget = state.setting.arms, state.setting.budget_per_round
+    def _end_epoch_if_due(self, state: State, key: PRNGKeyArray) -> State:
+        arm, lap, length = state.clock
+        due = lap == length
+        findings, work, thresholds = lax.cond(
+            due & any_lane(~state.findings.complete),
+            lambda: self._identify(state, key),
+            lambda: (state.findings, state.planner.work, state.thresholds),
+        )
+        longer = self.learner.epochs(state.belief).after(length)
+        return state._replace(
+            clock=Clock(arm, jnp.where(due, 0, lap), jnp.where(due, longer, length)),
+            findings=findings,
+            planner=state.planner._replace(work=work),
+            thresholds=thresholds,
+        )
+
+    def _identify(self, state: State, key: PRNGKeyArray) -> tuple[Findings, Work, Thresholds]:
+        """Grow I* and J′, and estimate θ and ε from what is known now."""
+        bounds, budget = self.learner.bounds(state.belief), state.setting.budget_per_round
         findings, work = examine(
-            self.solver,
-            state.bounds,
-            budget,
-            state.findings,
-            state.planner.work,
-            state.exploring,
-            key,
+            self.solver, bounds, budget, state.findings, state.planner.work, key
         )
-        optimal, binding = findings.found[:arms], ~findings.found[arms:]
-        scaled = equalised(
-            with_time((state.bounds.optimistic + state.bounds.pessimistic) / 2, budget)
-        )
-        sigma = least_singular_value(scaled.cost, binding, optimal)
-        chi = jnp.where(optimal, findings.shares, 1.0).min()
+        scaled = equalised(with_time((bounds.optimistic + bounds.pessimistic) / 2, budget))
+        rows, arms = scaled.cost.shape
+        sigma = least_singular_value(scaled.cost, findings.binding, findings.optimal_arms)
+        chi = jnp.where(findings.optimal_arms, findings.shares, 1.0).min()
         theta, epsilon = switch_thresholds(
-            findings.margin, sigma, chi, scaled.budget[0], arms, binding.size
+            findings.margin, sigma, chi, scaled.budget[0], arms, rows
         )
-        thresholds = jnp.stack(
-            [
-                theta if self.theta is None else self.theta,
-                epsilon if self.epsilon is None else self.epsilon,
-            ]
+        fresh = Thresholds(
+            theta if self.theta is None else self.theta,
+            epsilon if self.epsilon is None else self.epsilon,
         )
-        # The paper's loop runs while |I*| + |J'| ≤ d, which would never end.
-        exploring = (findings.found.sum() < binding.size) | ~optimal.any()
-        return findings, work, exploring, jnp.where(state.exploring, thresholds, state.thresholds)
+        settled = state.findings.complete
+        kept = jax.tree.map(lambda old, new: jnp.where(settled, old, new), state.thresholds, fresh)
+        return findings, work, kept
 
-    def _solve_residual(self, state: _State, key: PRNGKeyArray) -> tuple[Planner, Bool[Array, ""]]:
-        """Solve the second residual LP where it applies and is feasible, and else the first.
-
-        The second one's ≥ rows make the binding rows equalities. They are as many as the optimal
-        arms, so it has at most one feasible point: the one that fills those rows. Maximising their
-        fill is a packing LP, which any solver takes.
-        """
-        arms, bounds, (theta, epsilon) = state.setting.arms, state.bounds, state.thresholds
-        optimal, binding = state.findings.found[:arms], ~state.findings.found[arms:]
-        first = state.planner.program(bounds.optimistic)
-        initial = jnp.concatenate([jnp.ones(1), state.setting.budget_per_round])
-        scale = initial.min() / initial
-        widths = (bounds.pessimistic - bounds.optimistic)[1:] * scale[1:, None]
-        accurate = jnp.where(optimal, widths.max(axis=0, initial=0.0), 0.0).max() <= theta
-        on_course = (
-            jnp.where(binding, jnp.abs(first.budget - initial) * scale, 0.0).max() <= epsilon
+    def _plan(self, state: State, key: PRNGKeyArray) -> tuple[State, Int[Array, ""]]:
+        """Solve Phase II's LP. Also gives 1 if it was the second one."""
+        bounds, findings = self.learner.bounds(state.belief), state.findings
+        second = second_lp_applies(
+            bounds, state.planner, findings, state.thresholds, state.setting.budget_per_round
         )
-        fill = jnp.where(binding, 1 / first.budget, 0.0) / binding.sum().astype(float)
-        filling = jnp.where(optimal, vecmat(fill, first.cost), 0.0)
-        tolerance = 1e-5 + self.solver.tolerance(filling)
-
-        def attempt(carry: tuple[Planner, Array, Array]) -> tuple[Planner, Array, Array]:
-            planner, _, tight = carry
-            reward = jnp.where(tight, filling, jnp.where(optimal, first.reward, 0.0))
-            planner = planner.solve(self.solver, first._replace(reward=reward), key)
-            infeasible = tight & ((filling * planner.point.x).sum() < 1 - tolerance)
-            return planner, infeasible, tight & ~infeasible
-
-        start = (state.planner, ~state.exploring, ~state.exploring & accurate & on_course)
-        planner, _, tight = lax.while_loop(lambda carry: carry[1], attempt, start)
-        return planner, tight
+        planner, second = solve_residual(self.solver, bounds, state.planner, findings, second, key)
+        return state._replace(planner=planner), second.astype(state.setting.count_type)

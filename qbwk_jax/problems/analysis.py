@@ -124,7 +124,21 @@ def _sets(program: Program, solution: Solution, exact: bool) -> tuple[Array, Arr
 
 
 def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
-    """Solve a problem's LP, by default with the simplex. The result is differentiable."""
+    """Solve a problem's LP, and measure its hardness. The result is differentiable.
+
+    Args:
+        problem: the one to analyse.
+        solver: by default the simplex.
+
+    Returns:
+        `opt_per_round` with `certified` and `opt_bounds`; each arm's `shares`, `gaps` and
+        `optimal_arms`; `prices` and `binding`, with time first; `degenerate`; and the paper's
+        `delta`, `sigma`, `chi` and `budget_rate`.
+
+    Example:
+        >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
+        0.7
+    """
     analysis = _analyze(anonymous(problem), solver)
     warn_if_uncertified(analysis)
     return analysis

@@ -12,8 +12,8 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import unknown_name, whole_number
 from qbwk_jax.base.randomness import typed, uniform
-from qbwk_jax.problems.outcomes import Table
 from qbwk_jax.problems.problem import Problem, assemble
+from qbwk_jax.problems.table import Table
 
 
 class Entry(NamedTuple):
@@ -106,7 +106,17 @@ def from_catalog(name: str) -> Problem:
 def random_problem(
     key: PRNGKeyArray, arms: int, resources: int, budget_per_round: ArrayLike = 0.45
 ) -> Problem:
-    """Bernoulli arms whose means are uniform on [0.05, 0.95]."""
+    """Bernoulli arms whose means are uniform on [0.05, 0.95].
+
+    Args:
+        key: decides the means.
+        arms: how many.
+        resources: how many, without time.
+        budget_per_round: one for all resources, or one for each.
+
+    Returns:
+        The problem.
+    """
     arms = whole_number("arms", arms, 1, limits.ARMS)
     resources = whole_number("resources", resources, 0, limits.RESOURCES)
     means = 0.05 + 0.9 * uniform(typed(key), (1 + resources, arms))

@@ -21,7 +21,10 @@ from qbwk_jax.base.errors import (
     whole_number,
 )
 from qbwk_jax.base.modules import Module
-from qbwk_jax.problems.outcomes import Bernoulli, Log, Outcomes, Table
+from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.log import Log
+from qbwk_jax.problems.outcomes import Outcomes
+from qbwk_jax.problems.table import Table
 
 Names = Sequence[str] | None
 Numbers = ArrayLike | Sequence[Any]
@@ -43,6 +46,9 @@ class Problem(Module):
 
     Build one with `bernoulli`, `table` or `log`, or read one with `qb.load`. Time is always a
     resource, and is not listed. A problem is a pytree, and its numbers may be traced.
+
+    Attributes:
+        budget_per_round: for each resource. The whole budget is this times the horizon.
     """
 
     outcomes: Outcomes
@@ -58,7 +64,22 @@ class Problem(Module):
         arms: Names = None,
         resources: Names = None,
     ) -> "Problem":
-        """Independent coins: `reward[arm]` and `cost[resource][arm]` are their means."""
+        """Arms whose reward and costs are independent coins.
+
+        Args:
+            reward: the mean of each arm.
+            cost: the means, as `cost[resource][arm]`.
+            budget_per_round: for each resource; above 0, and it may be infinite.
+            arms: their names; by default `arm0`, `arm1` and so on.
+            resources: their names, likewise.
+
+        Returns:
+            The problem.
+
+        Example:
+            >>> qb.Problem.bernoulli([0.9, 0.5], cost=[[0.8, 0.2]], budget_per_round=[0.5]).arms
+            ('arm0', 'arm1')
+        """
         means = _stack(reward, cost, ndim=1)
         require_unit("A Bernoulli reward", means[0])
         require_unit("A Bernoulli cost", means[1:])
@@ -74,7 +95,24 @@ class Problem(Module):
         arms: Names = None,
         resources: Names = None,
     ) -> "Problem":
-        """Joint outcomes: `probabilities[arm][k]`, `reward[arm][k]`, `cost[resource][arm][k]`."""
+        """Arms with listed outcomes, in which reward and costs may depend on each other.
+
+        Args:
+            probabilities: as `probabilities[arm][outcome]`.
+            reward: as `reward[arm][outcome]`.
+            cost: as `cost[resource][arm][outcome]`.
+            budget_per_round: for each resource.
+            arms: their names; by default `arm0`, `arm1` and so on.
+            resources: their names, likewise.
+
+        Returns:
+            The problem.
+
+        Example:
+            >>> shop = qb.Problem.table([[0.75, 0.25]], [[0, 8]], [[[0, 1]]], [0.5])
+            >>> shop.mean_reward.tolist()
+            [2.0]
+        """
         values, chances = _stack(reward, cost, ndim=2), _numbers("probabilities", probabilities)
         if chances.shape != values.shape[1:]:
             raise InputError(
@@ -99,9 +137,22 @@ class Problem(Module):
         arms: Names = None,
         resources: Names = None,
     ) -> "Problem":
-        """One row for each pull: the index `arm[row]`, `reward[row]` and `cost[resource][row]`.
+        """Arms whose joint distribution is their rows in a log. These numbers cannot be traced.
 
-        An arm's rows are its joint distribution. These numbers cannot be traced.
+        Args:
+            arm: for each row, the index of the arm that was pulled.
+            reward: for each row.
+            cost: as `cost[resource][row]`.
+            budget_per_round: for each resource.
+            arms: their names; by default `arm0`, `arm1` and so on.
+            resources: their names, likewise.
+
+        Returns:
+            The problem.
+
+        Example:
+            >>> qb.Problem.log(arm=[0, 0, 1], reward=[1, 3, 5]).mean_reward.tolist()
+            [2.0, 5.0]
         """
         rows = _stack(reward, cost, ndim=1, module=np).T
         index = _numbers("arm", arm, np)
@@ -140,22 +191,33 @@ class Problem(Module):
 
     @property
     def arms(self) -> tuple[str, ...]:
+        """The arms' names."""
         return self.labels.arms
 
     @property
     def resources(self) -> tuple[str, ...]:
+        """The resources' names, without time."""
         return self.labels.resources
 
     @property
     def mean_reward(self) -> Float[Array, " arms"]:
+        """Of each arm."""
         return self.outcomes.means()[0]
 
     @property
     def mean_cost(self) -> Float[Array, "resources arms"]:
+        """Of each resource and arm."""
         return self.outcomes.means()[1:]
 
     def with_budget(self, budget_per_round: Numbers) -> "Problem":
-        """The same arms with other budgets."""
+        """The same arms with other budgets.
+
+        Args:
+            budget_per_round: for each resource.
+
+        Returns:
+            A new problem.
+        """
         checked = assemble(self.outcomes, budget_per_round, self.arms, self.resources)
         return dataclasses.replace(checked, labels=self.labels)
 

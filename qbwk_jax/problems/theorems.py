@@ -45,7 +45,21 @@ def switch_thresholds(
 def theorem_bounds(
     problem: Problem, horizon: ArrayLike, solver: Solver | None = None
 ) -> TheoremBounds:
-    """Evaluate the theorems for a problem and a horizon. Differentiable."""
+    """Evaluate Theorems 1 and 3 of [Su et al. (2025)](https://arxiv.org/abs/2507.04438).
+
+    Every hidden constant is set to 1, so the terms show growth and not size. They are
+    differentiable.
+
+    Args:
+        problem: the one to evaluate them for.
+        horizon: T.
+        solver: by default the simplex.
+
+    Returns:
+        Algorithm 2's `theta`, `epsilon` and largest `lp_eps`; Algorithm 1's terms
+        `primal_dual_quantum`, `primal_dual_classical`, `primal_dual_factor` and
+        `primal_dual_startup`; and `phase_one_quantum`, `phase_one_classical` and `phase_two`.
+    """
     require("horizon", horizon, lambda x: x >= 1, "at least 1")
     return bounds_of(analyze(problem, solver), units(problem)[0], as_float(horizon))
 

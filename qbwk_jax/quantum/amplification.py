@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from qbwk_jax.base.loops import counted_while
 from qbwk_jax.base.randomness import categorical, derive, uniform
 
 Scalar = Float[Array, ""]
@@ -24,22 +25,34 @@ class Search(NamedTuple):
     preparations: Scalar  # Of the state or its inverse.
 
 
+class _Schedule(NamedTuple):
+    reach: Scalar  # The most iterates of the next try.
+    search: Search
+
+
+class _Climb(NamedTuple):
+    threshold: Scalar
+    spent: Search
+
+
 def amplify(chance: Scalar, least: Scalar, patience: Scalar, key: PRNGKeyArray) -> Search:
     """Try random, growing numbers of iterates until a success, or `patience` preparations.
 
     `least` is a known floor under any `chance` that is not zero. The schedule never reads `chance`.
     """
 
-    def attempt(carry: tuple[Array, Scalar, Search]) -> tuple[Array, Scalar, Search]:
-        count, reach, search = carry
+    def attempt(count: Array, last: _Schedule) -> _Schedule:
         length_coin, success_coin = uniform(derive(key, count), (2,))
-        iterates = jnp.floor(length_coin * reach)
+        iterates = jnp.floor(length_coin * last.reach)
         found = success_coin < success_probability(chance, iterates)
-        search = Search(found, search.preparations + 2 * iterates + 1)
-        return count + 1, jnp.minimum(reach * _GROWTH, 1 + lax.rsqrt(least)), search
+        search = Search(found, last.search.preparations + 2 * iterates + 1)
+        return _Schedule(jnp.minimum(last.reach * _GROWTH, 1 + lax.rsqrt(least)), search)
 
-    start = (jnp.int32(0), jnp.ones(()), Search(jnp.array(False), jnp.zeros(())))
-    return lax.while_loop(lambda c: ~c[2].found & (c[2].preparations < patience), attempt, start)[2]
+    def going(_: Array, last: _Schedule) -> Bool[Array, ""]:
+        return ~last.search.found & (last.search.preparations < patience)
+
+    start = _Schedule(jnp.ones(()), Search(jnp.array(False), jnp.zeros(())))
+    return counted_while(going, attempt, start).search
 
 
 def find_maximum(scores: Float[Array, " size"], key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
@@ -50,15 +63,15 @@ def find_maximum(scores: Float[Array, " size"], key: PRNGKeyArray) -> tuple[Scal
     size = scores.size
     least, patience = jnp.full((), 1 / size), jnp.full((), 16 * size**0.5)
 
-    def climb(carry: tuple[Array, Scalar, Search]) -> tuple[Array, Scalar, Search]:
-        count, threshold, spent = carry
+    def climb(count: Array, last: _Climb) -> _Climb:
+        threshold, spent = last
         above = (scores > threshold).astype(float)
         search = amplify(above.mean(), least, patience, derive(key, count))
         threshold = jnp.where(
             search.found, scores[categorical(derive(key, count, 1), above)], threshold
         )
-        return count + 1, threshold, Search(search.found, spent.preparations + search.preparations)
+        return _Climb(threshold, Search(search.found, spent.preparations + search.preparations))
 
-    start = (jnp.int32(0), jnp.full((), -jnp.inf), Search(jnp.array(True), jnp.zeros(())))
-    _, largest, spent = lax.while_loop(lambda carry: carry[2].found, climb, start)
+    start = _Climb(jnp.full((), -jnp.inf), Search(jnp.array(True), jnp.zeros(())))
+    largest, spent = counted_while(lambda _, last: last.spent.found, climb, start)
     return largest, spent.preparations

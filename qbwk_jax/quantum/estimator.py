@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,7 +27,14 @@ Scalar = Float[Array, ""]
 
 
 class Estimate(NamedTuple):
-    """An estimate of a mean, with its confidence interval and the queries that it took."""
+    """An estimate of a mean, with its confidence interval and the queries that it took.
+
+    Attributes:
+        value: the estimate.
+        lower: the interval's lower end.
+        upper: its upper end.
+        queries: calls to the oracle and to its inverse.
+    """
 
     value: Float[Array, " *coordinates"]
     lower: Float[Array, " *coordinates"]
@@ -62,13 +69,6 @@ class QuantumEstimator(Module):
     def __init__(
         self, *, backend: str = "law", noise: ArrayLike | None = None, max_run: int | None = None
     ) -> None:
-        """Choose the back end and the hardware.
-
-        Args:
-            backend: `"law"` samples the closed form, `"statevector"` runs the circuit.
-            noise: the chance that a query depolarises the whole register. It is taken as known.
-            max_run: the most queries that one coherent run may hold.
-        """
         if backend not in BACKENDS:
             raise unknown_name("back end", backend, BACKENDS)
         if noise is not None:
@@ -109,6 +109,15 @@ class QuantumEstimator(Module):
         """Estimate the mean with at most `queries`. The interval misses it at rate `failure`.
 
         Noise or a cap puts a floor under a median's width. Where samples do better, it samples.
+
+        Args:
+            oracle: of the random variable.
+            queries: the most that it may use, inverse calls included.
+            failure: the rate at which the interval may miss.
+            key: for the draws.
+
+        Returns:
+            The estimate, its interval, and the queries that it took.
         """
         if oracle.values.ndim != 1:
             raise InputError("This oracle has vector values: use quantum.Coordinatewise.")
@@ -231,6 +240,11 @@ def checked_request(queries: ArrayLike, failure: ArrayLike) -> tuple[ArrayLike, 
 def require_failure(failure: ArrayLike) -> None:
     rule = f"at least {SMALLEST_FAILURE} and below 1"
     require("failure", failure, lambda x: (x >= 0.999 * SMALLEST_FAILURE) & (x < 1), rule)
+
+
+def longest_exponent(count_type: Any) -> int:
+    """No run is longer than 2 to this power, which is beyond the horizons of the type."""
+    return 30 if jnp.iinfo(count_type).bits == 32 else 41
 
 
 def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

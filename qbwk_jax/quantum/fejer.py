@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.loops import Proposal, first_accepted
 from qbwk_jax.base.randomness import derive, uniform
 
 Scalar = Float[Array, ""]
@@ -30,14 +31,15 @@ def sample(turn: Scalar, size: Int[Array, ""], key: PRNGKeyArray) -> tuple[Int[A
     coin = uniform(derive(key, 0, 1))
     below, above = jnp.sinc(fraction) ** 2, jnp.sinc(1 - fraction) ** 2
 
-    def attempt(carry: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
-        side, size_coin, accept = uniform(derive(key, carry[0]), (3,))
+    def attempt(count: Array) -> Proposal:
+        side, size_coin, accept = uniform(derive(key, count), (3,))
         far = jnp.floor(jnp.minimum(1 / size_coin, 2.0**24))  # P(k) = 1 / (k(k + 1)).
         step = jnp.where(side < 0.5, -far, 1 + far)
-        return carry[0] + 1, 2 * accept * (step - fraction) ** 2 >= far * (far + 1), step
+        return Proposal(2 * accept * (step - fraction) ** 2 >= far * (far + 1), step)
 
-    start = (jnp.int32(0), coin >= below + above, jnp.where(coin < below, 0.0, 1.0))
-    step = lax.while_loop(lambda carry: carry[1], attempt, start)[2]
+    step = first_accepted(
+        attempt, Proposal(coin >= below + above, jnp.where(coin < below, 0.0, 1.0))
+    )
     readout = (base.astype(jnp.int32) + step.astype(jnp.int32)) & (size - 1)
     return readout, size.astype(float) * _log_slope(step, fraction)
 

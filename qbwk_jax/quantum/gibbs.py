@@ -84,8 +84,9 @@ class UniformGibbs(GibbsSampler):
 
 
 class HintedGibbs(GibbsSampler):
-    """Proposes from a hint that is rebuilt from fresh samples (Bouland et al., 2023).
+    """Proposes from a hint that is rebuilt from fresh samples.
 
+    The method is that of [Bouland et al. (2023)](https://arxiv.org/abs/2301.03763).
     A hint made of k samples cuts the preparations for each later one to about √(size / k). So a
     refresh takes as many samples as the hint will serve, which is 1 / step.
     """
@@ -103,7 +104,8 @@ class HintedGibbs(GibbsSampler):
             indices, preparations = jax.vmap(
                 lambda index: _reject(scores, hint.ceiling, derive(derive(key, batch), index))
             )(jnp.arange(_HINT_BATCH))
-            return carry[0].at[indices].add(1.0), carry[1] + preparations.sum()
+            counts, spent = carry
+            return counts.at[indices].add(1.0), spent + preparations.sum()
 
         batches, start = (period + _HINT_BATCH - 1) // _HINT_BATCH, jnp.zeros_like(scores)
         counts, preparations = lax.fori_loop(

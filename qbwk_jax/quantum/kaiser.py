@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from qbwk_jax.base.loops import Proposal, first_accepted
 from qbwk_jax.base.randomness import derive, normal, uniform
 
 Scalar = Float[Array, ""]
@@ -88,8 +89,7 @@ def sample(taper: Scalar, key: PRNGKeyArray) -> Scalar:
     curvature = (wide / jnp.tanh(wide) - 1) / wide**2
     lobe_mass, tail_mass = jnp.sqrt(jnp.pi / curvature), 2 * zero / (jnp.pi * peak) ** 2
 
-    def attempt(carry: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
-        count = carry[0]
+    def attempt(count: Array) -> Proposal:
         coins, gaussian = uniform(derive(key, count), (3,)), normal(derive(key, count, 1))
         in_tail = coins[0] * (lobe_mass + tail_mass) < tail_mass
         error = jnp.where(
@@ -97,7 +97,6 @@ def sample(taper: Scalar, key: PRNGKeyArray) -> Scalar:
         )
         tail = jnp.where(jnp.abs(error) >= zero, (zero / (jnp.pi * peak * error)) ** 2, 0.0)
         envelope = jnp.exp(-curvature * error**2) + tail
-        return count + 1, coins[2] * envelope >= (transform(error, taper) / peak) ** 2, error
+        return Proposal(coins[2] * envelope >= (transform(error, taper) / peak) ** 2, error)
 
-    start = (jnp.int32(0), jnp.array(True), jnp.zeros(()))
-    return lax.while_loop(lambda carry: carry[1], attempt, start)[2]
+    return first_accepted(attempt, Proposal(jnp.array(True), jnp.zeros(())))

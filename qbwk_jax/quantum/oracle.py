@@ -18,6 +18,14 @@ class Oracle(Module):
     W(O ⊗ I), `apply`, on an ancilla and an outcome register: O loads √P(ω)|ω⟩ and W turns the
     ancilla to |1⟩ with probability y(ω). The register |y(ω)⟩ is a function of ω, so it is
     computed and uncomputed inside W and needs no amplitudes.
+
+    Args:
+        probabilities: of each outcome.
+        values: a number or a vector for each outcome.
+
+    Example:
+        >>> float(qb.quantum.Oracle([0.5, 0.5], [0.25, 0.75]).mean)
+        0.5
     """
 
     probabilities: Float[Array, " outcomes"]
@@ -35,12 +43,20 @@ class Oracle(Module):
 
     @staticmethod
     def bernoulli(mean: ArrayLike) -> "Oracle":
-        """The oracle of a coin."""
+        """The oracle of a coin.
+
+        Args:
+            mean: the chance of a 1.
+
+        Returns:
+            An oracle with the outcomes 0 and 1.
+        """
         require_unit("A mean", mean)
         return Oracle(jnp.stack([1 - as_float(mean), as_float(mean)]), jnp.arange(2.0))
 
     @property
     def mean(self) -> Float[Array, " *coordinates"]:
+        """Of the random variable."""
         return self._average(self.values)
 
     @property
@@ -49,15 +65,36 @@ class Oracle(Module):
         return jnp.arctan2(jnp.sqrt(self.mean), jnp.sqrt(self._average(1 - self.values)))
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " *coordinates"]:
-        """One classical query."""
+        """One classical query.
+
+        Args:
+            key: for the draw.
+
+        Returns:
+            One outcome's value.
+        """
         return self.values[categorical(key, self.probabilities)]
 
     def apply(self, state: State) -> State:
-        """One coherent query."""
+        """One coherent query.
+
+        Args:
+            state: real amplitudes, by ancilla and outcome.
+
+        Returns:
+            The amplitudes after the query.
+        """
         return self._rotate(self._load(state), 1.0)
 
     def apply_inverse(self, state: State) -> State:
-        """One coherent query to the inverse."""
+        """One coherent query to the inverse.
+
+        Args:
+            state: real amplitudes, by ancilla and outcome.
+
+        Returns:
+            The amplitudes after the query.
+        """
         return self._load(self._rotate(state, -1.0))
 
     def _weights(self) -> Float[Array, " outcomes"]:

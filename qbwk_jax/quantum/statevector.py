@@ -37,12 +37,14 @@ def grover_powers(
     start = oracle.apply(jnp.zeros((2, oracle.probabilities.size)).at[0, 0].set(1.0))
 
     def step(power: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = grover_iterate(oracle, carry[0])
+        state, powers = carry
+        state = grover_iterate(oracle, state)
         state = state * lax.rsqrt((state**2).sum())  # Rounding would compound over many iterates.
-        return state, carry[1].at[power].set(state)
+        return state, powers.at[power].set(state)
 
     branches = jnp.zeros((register, *start.shape)).at[0].set(start)
-    return lax.fori_loop(1, size, step, (start, branches))[1]
+    _, branches = lax.fori_loop(1, size, step, (start, branches))
+    return branches
 
 
 def readout_law(
@@ -55,10 +57,22 @@ def readout_law(
 
 
 def outcome_law(oracle: Oracle, size: int, *, noise: ArrayLike = 0.0) -> Float[Array, " size"]:
-    """The law of the canonical readout y = 0 … size - 1, whose estimate is sin²(πy / size).
+    """The law of one run of canonical amplitude estimation, from its statevector.
 
-    `noise` is the depolarising rate of each of the run's 2·size - 1 queries. The law is
-    differentiable in the oracle's probabilities and values, at means of 0 and 1 too.
+    It is differentiable in the oracle's probabilities and values, at means of 0 and 1 too.
+
+    Args:
+        oracle: of a number.
+        size: M, the number of values of the phase register.
+        noise: the depolarising rate of each of the run's 2M - 1 queries.
+
+    Returns:
+        The probability of each readout y = 0 … M - 1, whose estimate is sin²(πy / M).
+
+    Example:
+        >>> law = qb.quantum.outcome_law(qb.quantum.Oracle.bernoulli(0.2), 4)
+        >>> print(*(f"{chance:.3f}" for chance in law))
+        0.288 0.320 0.072 0.320
     """
     size = whole_number("The size of the phase register", size, 1, 2**62)
     require_unit("noise", noise)

@@ -23,6 +23,19 @@ class TaperedQAE(QuantumEstimator):
     independent of the mean. The window is sampled at a random shift too, drawn in proportion to
     its squared norm, which makes the error law that of the continuous window at every size.
     Under noise or a cap, it takes the median of shorter runs where that is narrower.
+
+    Windows of this kind are studied by [Patel et al. (2024)](https://arxiv.org/abs/2403.18927).
+
+    Args:
+        backend: `"law"` samples the closed form, `"statevector"` runs the circuit.
+        noise: the chance that a query depolarises the whole register. It is taken as known.
+        max_run: the most queries that one coherent run may hold.
+
+    Example:
+        >>> coin = qb.quantum.Oracle.bernoulli(0.3)
+        >>> estimate = qb.TaperedQAE().estimate(coin, 4096, 1e-6, jax.random.key(0))
+        >>> bool(0.28 < estimate.lower < 0.3 < estimate.upper < 0.32)
+        True
     """
 
     multivariate_from: ClassVar[float] = 1231

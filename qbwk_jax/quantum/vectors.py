@@ -61,7 +61,17 @@ class VectorEstimator(Module):
     def estimate(
         self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
     ) -> Estimate:
-        """Estimate the mean vector with at most `queries` in all."""
+        """Estimate the mean vector with at most `queries` in all.
+
+        Args:
+            oracle: of the random variable.
+            queries: the most that it may use.
+            failure: the rate at which the interval may miss, for each coordinate.
+            key: for the draws.
+
+        Returns:
+            The estimate, its interval, and the queries that it took.
+        """
         if oracle.values.ndim != 2:
             raise InputError("This oracle has no vector values: use TaperedQAE or CanonicalQAE.")
         queries, failure = checked_request(queries, failure)
@@ -79,7 +89,11 @@ class VectorEstimator(Module):
 
 
 class Coordinatewise(VectorEstimator):
-    """Amplitude estimation of each coordinate, with an equal share of the queries."""
+    """Amplitude estimation of each coordinate, with an equal share of the queries.
+
+    Attributes:
+        estimator: for each coordinate; by default `TaperedQAE()`.
+    """
 
     estimator: QuantumEstimator = eqx.field(default_factory=TaperedQAE)
 
@@ -99,7 +113,7 @@ class Coordinatewise(VectorEstimator):
 
 
 class Multivariate(VectorEstimator):
-    """The √d algorithm of Cornelissen, Hamoudi and Jerbi (2022).
+    """The √d algorithm of [Cornelissen et al. (2022)](https://arxiv.org/abs/2111.09787).
 
     A phase oracle over a grid of M^d points leaves a product state, an inverse Fourier transform
     reads each coordinate to within 2/M, and medians tame the tails. The readouts are simulated

@@ -25,7 +25,15 @@ _MOST_PANELS = 24
 
 
 def plot(result: Comparison | Crossover | Ranking | xr.Dataset, unit: str = "reward") -> Figure:
-    """Draw the result of `compare`, `crossover`, `rank_parameters` or `open_results`."""
+    """Draw the result of `compare`, `crossover`, `rank_parameters` or `open_results`.
+
+    Args:
+        result: what one of those returned.
+        unit: the reward's name, for a crossover or a ranking.
+
+    Returns:
+        A Matplotlib figure.
+    """
     if isinstance(result, Comparison):
         return _regret_over_time(result)
     if isinstance(result, Crossover):

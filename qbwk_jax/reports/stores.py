@@ -101,7 +101,7 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
         names=2,
     )
     if with_differences and record["differences"]:
-        rows = (
+        differences = (
             (
                 d["instance"],
                 d["policy"],
@@ -113,7 +113,7 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
         )
         yield table(
             ("instance", "policy", "minus", "T", "regret"),
-            rows,
+            differences,
             "Paired differences, on the same seeds",
             names=3,
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from qbwk_jax.base.arrays import as_float
-from qbwk_jax.policies.confidence import IntervalPolicy
+from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase

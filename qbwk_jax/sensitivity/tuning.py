@@ -15,12 +15,15 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
 from qbwk_jax.base.randomness import derive, seed_key, typed
-from qbwk_jax.policies.confidence import IntervalPolicy, default_failure
+from qbwk_jax.learners.messages import checked_horizon
+from qbwk_jax.learners.sampled_bounds import default_failure
+from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy, checked_horizon
+from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.two_phase import TwoPhase
-from qbwk_jax.problems.outcomes import Bernoulli, Table
+from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.table import Table
 from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
 from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
 from qbwk_jax.sensitivity.smoothing import Leaves, regret_of, smoothed_samples
@@ -126,6 +129,9 @@ def tune(
         fresh_seeds: for the final comparison, rounded up to a multiple of `seeds`.
         learning_rate: the first step size, in logarithms.
         progress: called with the steps done and their total.
+
+    Returns:
+        The tuned `policy` or `problem`, with `before`, `after`, `change_se` and `voids_guarantee`.
     """
     family = [problem] if isinstance(problem, Problem) else list(problem)
     steps, key = whole_number("steps", steps, 1, 10**6), typed(key)

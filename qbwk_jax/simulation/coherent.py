@@ -9,8 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import one_hot, pick, put
 from qbwk_jax.base.randomness import derive
-from qbwk_jax.policies.protocol import Circuits, by_coordinate
-from qbwk_jax.problems.outcomes import Bernoulli, Outcomes
+from qbwk_jax.learners.messages import by_coordinate
+from qbwk_jax.policies.protocol import Circuits
+from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.oracle import Oracle
 
@@ -31,7 +33,7 @@ class OpenRuns(NamedTuple):
     score: Float[Array, "coordinates arms"] | None  # d log P(all readouts) / d scaled means.
 
 
-class Laboratory(NamedTuple):
+class Oracles(NamedTuple):
     """The oracles of every arm, and the circuits to run on them."""
 
     circuits: Circuits

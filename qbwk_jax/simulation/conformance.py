@@ -1,7 +1,9 @@
 """A check that a policy keeps to the protocol, for its author to run."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,17 +15,24 @@ from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.simulation.engine import informed, simulate
-from qbwk_jax.simulation.environment import setting_of
+from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION, setting_of
 
 
 def check_policy(
     policy: Policy, problems: Sequence[Problem] | None = None, *, horizon: int = 200
 ) -> None:
-    """Raise `InputError`, naming the rule, if `policy` breaks the protocol.
+    """Check that a policy keeps to the protocol.
 
     It must trace, keep its state's shapes and types, be a pure function of its arguments, keep its
-    state free of NaN, and take only possible actions. By default it is tried on coins with two
-    resources, on a table, and on a plain bandit.
+    state free of NaN, and take only possible actions.
+
+    Args:
+        policy: the one to check.
+        problems: to try it on; by default coins with two resources, a table and a plain bandit.
+        horizon: of the trial runs.
+
+    Raises:
+        InputError: naming the rule that is broken.
     """
     if not isinstance(policy, Policy):
         raise InputError("A policy must be an instance of a subclass of qb.Policy.")
@@ -46,12 +55,6 @@ def check_policy(
             raise InputError(IMPOSSIBLE_ACTION)
 
 
-IMPOSSIBLE_ACTION = (
-    "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
-    "coherent query to an oracle that its `circuits` do not cover."
-)
-
-
 def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
     setting = setting_of(problem, jnp.int32(horizon))
 
@@ -63,11 +66,10 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
         ):
             raise InputError("select must return (qb.Action, state).")
         action, middle = selected
-        if any(
-            jnp.ndim(part) or not jnp.issubdtype(jnp.result_type(part), jnp.integer)
-            for part in action
-        ):
-            raise InputError("Each part of an Action must be one integer.")
+        with _rule("Each part of an Action must be one integer."):
+            parts = [jnp.asarray(part) for part in action]
+            chex.assert_rank(parts, 0)
+            chex.assert_type(parts, [jnp.integer] * len(parts))
         zeros = jnp.zeros(1 + setting.resources)
         estimate = Estimate(zeros, zeros, zeros + 1, zeros.astype(jnp.int32))
         left = setting.budget_per_round * horizon
@@ -77,10 +79,13 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
             Feedback(zeros[0], zeros[1:], left, estimate if policy.circuits(setting) else None),
         )
         for method, state in (("select", middle), ("update", end)):
-            if _signature(state) != _signature(start):
-                raise InputError(
-                    f"{method} must return a state with the structure, shapes and types that init "
-                    "gave."
+            rule = (
+                f"{method} must return a state with the structure, shapes and types that init gave."
+            )
+            with _rule(rule):
+                chex.assert_trees_all_equal_structs(state, start)
+                chex.assert_trees_all_equal_shapes_and_dtypes(
+                    *jax.tree.map(jnp.asarray, (state, start))
                 )
         return action, end, policy.report(end)
 
@@ -100,6 +105,9 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
         )
 
 
-def _signature(state: object) -> tuple:
-    leaves, structure = jax.tree.flatten(state)
-    return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+@contextlib.contextmanager
+def _rule(words: str) -> Iterator[None]:
+    try:
+        yield
+    except AssertionError as error:
+        raise InputError(f"{words} {str(error).partition('failed: ')[2]}") from None

@@ -15,12 +15,13 @@ from qbwk_jax.base.batching import any_lane, lanes, one_by_one
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name
 from qbwk_jax.base.loops import repeat
 from qbwk_jax.base.randomness import derive, typed
+from qbwk_jax.learners.messages import checked_horizon
 from qbwk_jax.lp import Game
 from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.protocol import Policy, checked_horizon
+from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem, anonymous, units
-from qbwk_jax.simulation.coherent import Laboratory, Registers
+from qbwk_jax.simulation.coherent import Oracles, Registers
 from qbwk_jax.simulation.environment import CHARGES, Accounts, Environment, setting_of, total_budget
 from qbwk_jax.simulation.regret import Snapshot, phase_figures, snapshot
 from qbwk_jax.simulation.run import Ledger, Run
@@ -90,6 +91,14 @@ def simulate(
         charge: what a coherent consumption query costs: a fresh `"sample"`, or its `"mean"`.
             The second shows the exact mean in `budget_left`. No built-in policy reads it there,
             and yours must not, or it learns for free.
+
+    Returns:
+        The run's record.
+
+    Example:
+        >>> problem, key = qb.load("three-arms"), jax.random.key(0)
+        >>> qb.simulate(problem, qb.PrimalDual(), 1000, key, checkpoints=[100]).regret_curve.shape
+        (1,)
     """
     return _simulate(prepare(problem, policy, horizon, checkpoints, charge), typed(key))
 
@@ -184,14 +193,14 @@ def _play(
 ) -> tuple[Run, Scores | None]:
     problem, policy, horizon = job.problem, informed(job.policy, job.problem), job.horizon
     setting, unit, means = setting_of(problem, horizon), units(problem), problem.outcomes.means()
-    circuits, laboratory = policy.circuits(setting), None
+    circuits, oracles = policy.circuits(setting), None
     if circuits is not None:
         scaled = jnp.minimum(means / unit[:, None], 1.0)
-        laboratory = Laboratory(
+        oracles = Oracles(
             circuits, problem.outcomes, unit, scaled, job.registers, derive(key, 0, 2)
         )
     environment = Environment(
-        problem, means, unit, total_budget(problem, horizon), job.charge, laboratory
+        problem, means, unit, total_budget(problem, horizon), job.charge, oracles
     )
 
     def play_round(progress: _Progress) -> _Progress:
@@ -214,7 +223,8 @@ def _play(
 
     stops, state = jnp.append(jnp.minimum(job.checkpoints, horizon), horizon), policy.init(setting)
     progress = _Progress(jnp.int32(0), state, environment.start(with_scores), policy.report(state))
-    empty = Snapshot(*jnp.zeros((2, stops.size)), jnp.zeros((setting.resources, stops.size)))
+    zeros = jnp.zeros(stops.size)
+    empty = Snapshot(zeros, zeros, jnp.zeros((setting.resources, stops.size)))
     (_, _, accounts, info), curves = repeat(stops.size, play_until, (progress, empty))
     run = _record(optimum, accounts, dict(info), curves)
     if not with_scores:

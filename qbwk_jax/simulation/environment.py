@@ -7,12 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import Sum, one_hot, pick
-from qbwk_jax.policies.protocol import Action, Feedback, Setting, by_coordinate
+from qbwk_jax.learners.messages import by_coordinate
+from qbwk_jax.policies.protocol import Action, Feedback, Setting
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, finite_budget, units
-from qbwk_jax.simulation.coherent import Laboratory, OpenRuns
+from qbwk_jax.simulation.coherent import OpenRuns, Oracles
 
 CHARGES = ("sample", "mean")
+IMPOSSIBLE_ACTION = (
+    "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
+    "coherent query to an oracle that its `circuits` do not cover."
+)
 
 
 class Accounts(NamedTuple):
@@ -61,7 +66,7 @@ class Environment(NamedTuple):
     unit: Float[Array, " coordinates"]
     budget: Float[Array, " resources"]
     charge: str
-    laboratory: Laboratory | None
+    quantum: Oracles | None
 
     def start(self, with_score: bool) -> Accounts:
         balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))
@@ -73,7 +78,7 @@ class Environment(NamedTuple):
             forfeited=jnp.zeros(()),
             forfeited_mean=jnp.int32(-1),
             coherent=jnp.zeros(2, jnp.int32),
-            runs=None if self.laboratory is None else self.laboratory.start(with_score),
+            runs=None if self.quantum is None else self.quantum.start(with_score),
             score=jax.tree.map(jnp.zeros_like, self.problem.outcomes.chances())
             if with_score
             else None,
@@ -105,8 +110,8 @@ class Environment(NamedTuple):
         overdrawn = live & (balance.value[1:] < -grace).any()
 
         runs, estimate, score = accounts.runs, None, accounts.score
-        if self.laboratory is not None and runs is not None:
-            runs, estimate = self.laboratory.pay(runs, arm, asked[:oracles], live & ~overdrawn)
+        if self.quantum is not None and runs is not None:
+            runs, estimate = self.quantum.pay(runs, arm, asked[:oracles], live & ~overdrawn)
         if score is not None:
             score = self.problem.outcomes.add_score(score, arm, draw, live & ~averaged)
         shown = jnp.where(coherent, 0.0, jnp.minimum(values * (1 / self.unit), 1.0))

@@ -20,8 +20,21 @@ class Ledger(eqx.Module):
 class Run(eqx.Module):
     """The result of one run or, with a leading axis, of many. All in the user's units.
 
-    `regret` has the same mean as OPT_LP - `reward`, and far less noise. It is NaN if the policy
-    took an impossible action. `pulls`, `rounds` and `budget_left` include an overdrawing round.
+    Attributes:
+        regret: has the mean of OPT_LP - `reward`, and far less noise. It is NaN if the policy
+            took an impossible action.
+        reward: the total.
+        pulls: of each arm. Like `rounds` and `budget_left`, it includes an overdrawing round.
+        rounds: how many were played.
+        budget_left: of each resource.
+        regret_curve: at each checkpoint t, against t · OPT per round.
+        budget_curve: the budget left at each checkpoint.
+        ledger: the counted queries and LP work.
+        info: what the policy reports. A two-phase policy gives `identified`,
+            `identified_correctly`, `optimal_arms`, `binding`, `phase_one_pulls`,
+            `phase_one_rounds`, `phase_one_regret`, `phase_two_regret` and `second_lp_rounds`.
+            Phase I's regret is Σ nᵢΔᵢ over its pulls, or all of the regret if it never ends.
+        locked_regret_curve: at each checkpoint, the regret that no later choice can undo.
     """
 
     regret: Float[Array, " *seeds"]
@@ -29,8 +42,8 @@ class Run(eqx.Module):
     pulls: Int[Array, "*seeds arms"]
     rounds: Int[Array, " *seeds"]
     budget_left: Float[Array, "*seeds resources"]
-    regret_curve: Float[Array, "*seeds checkpoints"]  # Against t · OPT per round.
+    regret_curve: Float[Array, "*seeds checkpoints"]
     budget_curve: Float[Array, "*seeds checkpoints resources"]
     ledger: Ledger
-    info: dict[str, Array]  # What the policy reports.
+    info: dict[str, Array]
     locked_regret_curve: Float[Array, "*seeds checkpoints"] = None  # type: ignore[assignment]

@@ -90,9 +90,20 @@ def compare(
     curves: bool = True,
     progress: Stages | None = None,
 ) -> Comparison:
-    """`sweep` for each policy, given by name or in a dict.
+    """`sweep` for each of several policies, with the same seeds.
 
-    `curves` records the regret over time. `progress` is called with (stage, done, total).
+    Args:
+        problem: the truth, which a policy never sees.
+        policies: a list of names, or a dict from labels to policies.
+        horizon: T.
+        seeds: the number of runs.
+        seed: the root of all keys.
+        charge: as for `simulate`.
+        curves: whether to record the regret over time.
+        progress: called with the stage, the work done and its total.
+
+    Returns:
+        Each policy's `runs`, and their means as `summary()`. A notebook shows it as a table.
     """
     horizon, seeds = (
         whole_number("horizon", horizon, 1, limits.HORIZON),

@@ -71,13 +71,25 @@ def crossover(
     progress: Stages | None = None,
     **options: Any,
 ) -> Crossover:
-    """Run quantum policies, their twins and `thompson` up to `horizon`, in half decades.
+    """Find the horizon from which each quantum policy stays below its classical rivals.
 
-    Each crossing is then narrowed by running horizons inside its bracket, with up to 16 times the
-    seeds where the sign is unclear.
+    It runs them, their twins and `thompson` in half decades. Each crossing is then narrowed by
+    running horizons inside its bracket, with up to 16 times the seeds where the sign is unclear.
 
-    Each rate in `noise` and each cap in `max_run` is tried by itself, on the policies that beat a
-    rival on ideal hardware. `options` go to `qb.policy`.
+    Args:
+        problem: the truth, which a policy never sees.
+        horizon: the longest.
+        seeds: the number of runs at each horizon.
+        policies: names of quantum policies.
+        noise: rates to try, each by itself, on the policies that win on ideal hardware.
+        max_run: caps to try likewise.
+        seed: the root of all keys.
+        charge: as for `simulate`.
+        progress: called with the stage, the work done and its total.
+        **options: go to `qb.policy`.
+
+    Returns:
+        `crossings`, each with its `horizon` between `low` and `high`, and all the `regrets`.
     """
     horizon, seeds = (
         whole_number("horizon", horizon, 1, limits.HORIZON),

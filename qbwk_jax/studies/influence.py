@@ -13,8 +13,9 @@ from qbwk_jax.base.errors import unknown_name, whole_number
 from qbwk_jax.base.randomness import derive
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
-from qbwk_jax.problems.outcomes import Bernoulli, Tilted
+from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
 from qbwk_jax.sensitivity.settings import float_settings
 from qbwk_jax.sweeps.chunks import relaxation
@@ -77,8 +78,23 @@ def rank_parameters(
 ) -> Ranking:
     """The gradient in every arm's means, every budget and every setting, on all cores.
 
-    `method` is that of `expected_regret`; by default the score function up to T = 1,000 and
-    smoothing beyond. A table's or a log's mean is moved by reweighting its outcomes.
+    A table's or a log's mean is moved by reweighting its outcomes.
+
+    Args:
+        problem: the truth, which a policy never sees.
+        policy: a built-in one or your own.
+        horizon: T.
+        seeds: the number of runs.
+        seed: the root of all keys.
+        method: for the arms' probabilities: `"score"`, which is unbiased, or `"smoothing"`, which
+            is less noisy at long horizons. By default the first up to T = 1,000.
+        step: of smoothing, in standard deviations of a coin and as a share of a budget. The
+            default is 2/√T, and at most 0.1.
+        charge: as for `simulate`.
+        progress: called with the seeds done and their total.
+
+    Returns:
+        The `regret`, and `parameters`, ranked by how much 1% more of each moves it.
     """
     horizon, seeds = (
         whole_number("horizon", horizon, 1, limits.HORIZON),

@@ -18,8 +18,8 @@ from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.randomness import seed_key
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem, anonymous
-from qbwk_jax.simulation.conformance import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.engine import Job, play
+from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.run import Run
 
 # Widths are multiples of a vector register, so that every seed takes the same instructions.

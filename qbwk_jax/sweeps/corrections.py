@@ -7,17 +7,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.options import OFTEN
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
-from qbwk_jax.policies.two_phase import OFTEN, TwoPhase
+from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
-from qbwk_jax.problems.outcomes import Mixed, Table
 from qbwk_jax.problems.problem import Problem, finite_budget, units
+from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.quantum import Coordinatewise, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.simulation.environment import setting_of
@@ -42,7 +44,7 @@ class Correction(NamedTuple):
 
 
 def _circuits(cell: Stored) -> Any:
-    return cell.entry.policy.circuits(setting_of(cell.problem, np.int32(2)))
+    return cell.entry.policy.circuits(setting_of(cell.problem, jnp.int32(2)))
 
 
 def _estimators(cell: Stored) -> list[QuantumEstimator]:
@@ -128,7 +130,7 @@ def is_relisted(problem: Problem, arrays: dict[str, np.ndarray]) -> bool:
     """Whether stored `arrays` are this table, but for outcomes that hardly ever happen."""
     if not isinstance(problem.outcomes, Table) or "probabilities" not in arrays:
         return False
-    old = Table(arrays["probabilities"], arrays["values"], arrays["counts"])
+    old = Table(*(jnp.asarray(arrays[name]) for name in ("probabilities", "values", "counts")))
     return (
         not np.array_equal(old.counts, problem.outcomes.counts)
         and np.array_equal(arrays["budget_per_round"], problem.budget_per_round)

@@ -38,11 +38,28 @@ def sweep(
     chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> Run:
-    """`simulate` for many seeds. The result holds NumPy arrays with a leading seed axis.
+    """`simulate` for many seeds, on all cores or devices.
 
     Run i has the key `jax.random.fold_in(jax.random.key(seed), i)`, so its result depends neither
-    on `seeds`, nor on `chunk_size`, nor on the number of devices. `progress` is called with the
-    seeds done and their total.
+    on `seeds`, nor on `chunk_size`, nor on the number of devices.
+
+    Args:
+        problem: the truth, which a policy never sees.
+        policy: a built-in one or your own.
+        horizon: T.
+        seeds: the number of runs.
+        seed: the root of all keys.
+        checkpoints: as for `simulate`.
+        charge: as for `simulate`.
+        chunk_size: the seeds that run together.
+        progress: called with the seeds done and their total.
+
+    Returns:
+        The runs, as NumPy arrays with a leading seed axis.
+
+    Example:
+        >>> qb.sweep(qb.load("three-arms"), qb.PrimalDual(), horizon=1000, seeds=16).pulls.shape
+        (16, 3)
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     job = prepare(problem, policy, horizon, checkpoints, charge)

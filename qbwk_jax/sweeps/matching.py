@@ -41,7 +41,8 @@ def outdated_cells(folder: Path, group: Any, grid: Grid) -> dict[Cell, list[str]
         )
     if known in (None, len(corrections.CORRECTIONS)):
         return {}
-    optima, outdated = np.asarray(group["opt_per_round"][...]), {}
+    optima = np.asarray(group["opt_per_round"][...])
+    outdated: dict[Cell, list[str]] = {}
     for (i, problem), (p, entry) in itertools.product(
         enumerate(problems), enumerate(grid.policies)
     ):

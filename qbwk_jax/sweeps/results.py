@@ -13,11 +13,16 @@ from qbwk_jax.sweeps.store import require_known_format
 
 
 def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
-    """The results of `sweep_grid`, over the dimensions instance, policy, horizon and seed.
+    """Open the results of `sweep_grid`.
 
-    `complete` marks the cells whose every seed has run, and `finished_seeds` counts the seeds of
-    the largest request that a cell has finished. The rest reads as NaN, with a warning, so that
-    no mean is taken over an accidental part of a cell. `partial=True` shows all that have run.
+    Args:
+        folder: the store.
+        partial: show every seed that has run. Without it, seeds beyond a cell's last finished
+            request read as NaN, with a warning, so that no mean is taken over an accidental part.
+
+    Returns:
+        A dataset over instance, policy, horizon and seed. `complete` marks the cells whose every
+        seed has run, and `finished_seeds` counts those of the largest finished request.
     """
     path = Path(folder)
     if not (path / ".zmetadata").exists():

@@ -56,6 +56,9 @@ def sweep_grid(
         progress: called with the rounds done and their total, over all seeds and cells.
         recompute: replace the cells that a later release has corrected. Without it they are
             kept as they are, and named in a warning.
+
+    Returns:
+        What `open_results` gives.
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give either a number of workers or a scheduler's address, not both.")

@@ -65,10 +65,11 @@ def test_the_map_names_real_code_and_tests():
     assert [name for name in re.findall(r"`(test_\w+)`", page) if f"def {name}(" not in tests] == []
 
 
-def test_the_api_page_has_every_public_name():
-    page = text(ROOT / "docs/api.md")
-    names = [*qb.__all__, *qb.lp.__all__, *qb.quantum.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
+def test_the_lines_that_the_map_quotes_are_in_the_code():
+    quoted = re.findall(r"\| `(\S+\.py)` \| `(?!test_)([^`]+)` \|", text(ROOT / "docs/paper.md"))
+    sources = {path: re.sub(r"\s", "", text(ROOT / "qbwk_jax" / path)) for path, _ in quoted}
+    assert len(quoted) > 20
+    assert [line for path, line in quoted if line.replace(" ", "") not in sources[path]] == []
 
 
 @pytest.mark.parametrize(

@@ -157,11 +157,11 @@ def test_a_whole_run_on_the_statevector_agrees_with_the_law():
 
 def test_canonical_runs_are_paid_only_for_queries_that_they_make():
     policy = qb.policy("q-thompson", estimator="canonical")
-    rungs = policy.init(qb.Setting(2, 1000)).coherent.ladder
-    length = rungs.near(np.array([100]))
+    lengths = policy.init(qb.Setting(2, 1000)).belief.lengths
+    length = lengths.near(np.array([100]))
     for _ in range(5):
         assert policy.estimator.plan(length[0], None).queries == length[0]
-        length = rungs.after(length)
+        length = lengths.after(length)
 
 
 def test_hopeless_hardware_falls_back_to_sampling():

@@ -8,7 +8,8 @@ from jax.test_util import check_grads
 
 import qbwk_jax as qb
 from qbwk_jax.problems.analysis import relax
-from qbwk_jax.problems.outcomes import Tilted, _below
+from qbwk_jax.problems.log import _below
+from qbwk_jax.problems.tilted import Tilted
 from tests.support import agrees, follows, keys
 
 _relax = jax.jit(relax)

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import qbwk_jax as qb
-from qbwk_jax.policies import angle_posterior, posteriors
+from qbwk_jax.learners import angle_posterior, posteriors
+from qbwk_jax.learners.messages import Samples
 from qbwk_jax.quantum import Oracle
 from qbwk_jax.simulation.environment import setting_of
 from tests.support import agrees, keys, rate_at_most
@@ -58,7 +59,7 @@ def test_bernstein_adapts_to_the_variance_and_still_covers():
 
 def posterior_draws(problem, outcomes):
     def observe(posterior, values):
-        return posterior.observe(jnp.int32(0), values, jnp.ones(values.size, bool)), None
+        return posterior.observe(0, Samples(jnp.ones(values.size, int), values, values**2)), None
 
     posterior = jax.lax.scan(
         observe, posteriors.prior(setting_of(problem, jnp.int32(10))), jnp.asarray(outcomes, float)

@@ -32,7 +32,17 @@ class ClassicalEstimator(Module):
     def estimate(
         self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
     ) -> Estimate:
-        """Estimate the mean from `queries` samples."""
+        """Estimate the mean from `queries` samples.
+
+        Args:
+            oracle: of the random variable.
+            queries: how many samples to take.
+            failure: the rate at which the interval may miss.
+            key: for the draws.
+
+        Returns:
+            The estimate, its interval, and the queries that it took.
+        """
         queries, failure = checked_request(queries, failure)
         oracle = lax.stop_gradient(oracle)
         block = min(queries, _BLOCK) if isinstance(queries, int) else _BLOCK
@@ -63,7 +73,11 @@ class ClassicalEstimator(Module):
 
 
 class Hoeffding(ClassicalEstimator):
-    """Hoeffding's radius, √(ln(2/δ) / 2n), which ignores the variance."""
+    """The radius √(ln(2/δ) / 2n), which ignores the variance.
+
+    It is [Hoeffding's (1963)](https://doi.org/10.1080/01621459.1963.10500830), and the paper's
+    kind of interval.
+    """
 
     def radii(
         self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]
@@ -77,7 +91,14 @@ class Bernstein(ClassicalEstimator):
 
     It inverts Chernoff's bound through KL(p, q) ≥ (p - q)² / 2m(1 - m) at m = (p + 2q) / 3, which
     is a quadratic and exact to third order. Unless the outcomes are coins, it also takes the
-    empirical Bernstein bound (Maurer and Pontil, 2009), with a tenth of the failure rate.
+    empirical Bernstein bound of [Maurer and Pontil (2009)](https://arxiv.org/abs/0907.3740), with
+    a tenth of the failure rate.
+
+    Example:
+        >>> coin = qb.quantum.Oracle.bernoulli(0.3)
+        >>> estimate = qb.Bernstein().estimate(coin, 4096, 1e-6, jax.random.key(0))
+        >>> bool(estimate.lower < 0.3 < estimate.upper)
+        True
     """
 
     def radii(
@@ -99,7 +120,8 @@ class ClopperPearson(Bernstein):
     """The exact binomial interval on coins, and `Bernstein` on any other outcomes.
 
     On coins `Bernstein` misses at about a twentieth of its failure rate, where a tapered run uses
-    all of it. This is the interval that leaves the classical side nothing to spare.
+    all of it. The interval of [Clopper and Pearson (1934)](https://doi.org/10.1093/biomet/26.4.404)
+    leaves the classical side nothing to spare.
     """
 
     def radii(

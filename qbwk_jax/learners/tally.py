@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from qbwk_jax.base.arrays import Sum, pick, put
-from qbwk_jax.policies.protocol import Setting
+from qbwk_jax.learners.messages import Samples, Setting
 
 
 class Tally(NamedTuple):
@@ -21,7 +21,7 @@ class Tally(NamedTuple):
     @staticmethod
     def empty(setting: Setting) -> "Tally":
         shape = (1 + setting.resources, setting.arms)
-        zeros = jnp.zeros(shape, jnp.int32)
+        zeros = jnp.zeros(shape, setting.count_type)
         if setting.binary:
             return Tally(zeros, zeros, None, None)
         return Tally(zeros, None, Sum.zeros(*shape), Sum.zeros(*shape))
@@ -32,15 +32,13 @@ class Tally(NamedTuple):
     def with_arm(self, arm: Int[Array, ""], column: "Tally") -> "Tally":
         return jax.tree.map(lambda array, value: put(array, arm, value), self, column)
 
-    def add(
-        self, values: Float[Array, " coordinates"], measured: Bool[Array, " coordinates"]
-    ) -> "Tally":
-        values = jnp.where(measured, values, 0.0)
+    def add(self, seen: Samples) -> "Tally":
+        heads = jnp.round(seen.total).astype(self.samples.dtype)
         return Tally(
-            self.samples + measured.astype(jnp.int32),
-            None if self.successes is None else self.successes + (values > 0.5).astype(jnp.int32),
-            None if self.total is None else self.total.add(values),
-            None if self.squares is None else self.squares.add(values**2),
+            self.samples + seen.size,
+            None if self.successes is None else self.successes + heads,
+            None if self.total is None else self.total.add(seen.total),
+            None if self.squares is None else self.squares.add(seen.squares),
         )
 
     @property
@@ -55,3 +53,15 @@ class Tally(NamedTuple):
         return jnp.maximum(
             self.squares.value / jnp.maximum(self.samples, 1).astype(float) - self.mean**2, 0.0
         )
+
+    @property
+    def beta_shapes(self) -> tuple[Float[Array, "coordinates *arms"], ...]:
+        """The Beta with the classical posterior's mean and variance. For coins it is exact."""
+        count, observed, variance = self.samples.astype(float), self.mean, self.variance
+        mean, total = (1 + count * observed) / (count + 2), count + 2
+        if variance is not None:
+            spread = (
+                count * (variance + (observed - mean) ** 2) + mean**2 + (1 - mean) ** 2
+            ) / total
+            total = jnp.maximum(mean * (1 - mean) * (total + 1) / spread - 1, total)
+        return mean * total, (1 - mean) * total

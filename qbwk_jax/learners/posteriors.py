@@ -4,18 +4,17 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import one_hot, pick, put, ratio
 from qbwk_jax.base.randomness import derive, normal, uniform
-from qbwk_jax.policies.protocol import Setting
-from qbwk_jax.policies.tally import Tally
+from qbwk_jax.learners.messages import Samples, Setting
+from qbwk_jax.learners.tally import Tally
 from qbwk_jax.problems.outcomes import Support
 
 Scalar = Float[Array, ""]
 Arm = Int[Array, ""]
 Means = Float[Array, "coordinates arms"]
-Vector = Float[Array, " coordinates"]
 _MOST_DIRICHLET_OUTCOMES = 8
 _MOST_CORRELATED = 8
 
@@ -28,12 +27,10 @@ class Posterior(eqx.Module):
         """A draw of every mean. A `width` other than 1 scales its spread."""
 
     @abc.abstractmethod
-    def observe(
-        self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]
-    ) -> "Posterior": ...
+    def observe(self, arm: Arm, seen: Samples) -> "Posterior": ...
 
-    def _tallied(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> Tally:
-        return self.tally.with_arm(arm, self.tally.of(arm).add(values, measured))
+    def _tallied(self, arm: Arm, seen: Samples) -> Tally:
+        return self.tally.with_arm(arm, self.tally.of(arm).add(seen))
 
 
 def prior(setting: Setting) -> Posterior:
@@ -79,8 +76,8 @@ class Beta(Posterior):
             heads + gamma(1 + (self.tally.samples - successes).astype(float), derive(key, 1), width)
         )
 
-    def observe(self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]) -> "Beta":
-        return Beta(self._tallied(arm, values, measured))
+    def observe(self, arm: Arm, seen: Samples) -> "Beta":
+        return Beta(self._tallied(arm, seen))
 
 
 class Dirichlet(Posterior):
@@ -92,21 +89,19 @@ class Dirichlet(Posterior):
 
     def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
         weights = jnp.where(
-            listed(self.support), gamma(1 + self.counts.astype(float), key, width), 0.0
+            self.support.listed, gamma(1 + self.counts.astype(float), key, width), 0.0
         )
         return (self.support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
 
-    def observe(
-        self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]
-    ) -> "Dirichlet":
-        distances = jnp.abs(pick(self.support.values, arm) - values[:, None]).sum(axis=0)
-        distances = jnp.where(pick(listed(self.support), arm), distances, jnp.inf)
+    def observe(self, arm: Arm, seen: Samples) -> "Dirichlet":
+        distances = jnp.abs(pick(self.support.values, arm) - seen.total[:, None]).sum(axis=0)
+        distances = jnp.where(pick(self.support.listed, arm), distances, jnp.inf)
         matches = distances == distances.min()
-        seen = matches & (jnp.cumsum(matches) == 1) & measured.all()
-        counts = self.counts + (seen[:, None] & one_hot(arm, self.counts.shape[1])[None]).astype(
+        drawn = matches & (jnp.cumsum(matches) == 1) & (seen.size > 0).all()
+        counts = self.counts + (drawn[:, None] & one_hot(arm, self.counts.shape[1])[None]).astype(
             jnp.int32
         )
-        return Dirichlet(self._tallied(arm, values, measured), self.support, counts)
+        return Dirichlet(self._tallied(arm, seen), self.support, counts)
 
 
 class Bootstrap(Posterior):
@@ -151,17 +146,15 @@ class Bootstrap(Posterior):
             1, 0, 2
         )
 
-    def observe(
-        self, arm: Arm, values: Vector, measured: Bool[Array, " coordinates"]
-    ) -> "Bootstrap":
-        tally = self._tallied(arm, values, measured)
+    def observe(self, arm: Arm, seen: Samples) -> "Bootstrap":
+        tally = self._tallied(arm, seen)
         if self.scatter is None or self.mixing is None:
             return Bootstrap(tally, self.support, None, None)
         before = self.tally.of(arm)
         count = before.samples.astype(float)
         # Welford's update, from the rounds that measured everything.
         surprise = jnp.where(
-            measured.all(), (values - before.mean) * jnp.sqrt(count / (count + 1)), 0.0
+            (seen.size > 0).all(), (seen.total - before.mean) * jnp.sqrt(count / (count + 1)), 0.0
         )
         scatter = pick(self.scatter, arm) + surprise[:, None] * surprise[None]
         return Bootstrap(
@@ -170,10 +163,6 @@ class Bootstrap(Posterior):
             put(self.scatter, arm, scatter),
             put(self.mixing, arm, _correlation_root(scatter)),
         )
-
-
-def listed(support: Support) -> Bool[Array, "outcomes arms"]:
-    return jnp.arange(support.values.shape[1], dtype=jnp.int32)[:, None] < support.counts[None]
 
 
 def _correlation_root(scatter: Float[Array, "size size"]) -> Float[Array, "size size"]:

@@ -1,0 +1,41 @@
+# mkdocs build --strict --config-file .ci/mkdocs.yml
+site_name: qbwk-jax
+docs_dir: ../docs
+site_dir: ../build/site
+theme: readthedocs
+nav:
+  - index.md
+  - policies.md
+  - model.md
+  - files.md
+  - results.md
+  - paper.md
+  - gradients.md
+  - scaling.md
+  - api.md
+  - performance.md
+  - architecture.md
+  - contributing.md
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            merge_init_into_class: true
+            members_order: source
+            # Methods that the engine calls on an estimator or a solver are not public.
+            filters:
+              - "!^_"
+              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density)$"
+              - "!^(radii|queries|search|optimum|tolerance|allowed_gap|learner|count_type)$"

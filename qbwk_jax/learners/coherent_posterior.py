@@ -1,0 +1,132 @@
+"""A posterior that takes in single runs of amplitude estimation, under their real outcome law."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import pick, put
+from qbwk_jax.base.randomness import derive, normal
+from qbwk_jax.learners import angle_posterior
+from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
+from qbwk_jax.learners.affine_span import AffineSpan
+from qbwk_jax.learners.messages import Action, Circuits, Feedback, Setting, by_coordinate
+from qbwk_jax.learners.run_lengths import Lengths, RunLengths, coherent_action
+from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
+from qbwk_jax.learners.tally import Tally
+from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator, longest_exponent
+from qbwk_jax.quantum.vectors import Coordinatewise
+
+Quantiles = Float[Array, "knots coordinates arms"]
+# A run of N queries has an angle variance near 9/N², and N coin flips have 1/4N.
+_BREAK_EVEN = 36.0
+
+
+class Estimated(NamedTuple):
+    sampled: Sampled
+    lengths: RunLengths
+    span: AffineSpan | None
+    runs: Int[Array, "oracles arms"]  # The length of each open or next run; 0 to sample.
+    quantiles: Quantiles  # Of each angle. All 0 until a run has ended.
+
+
+class CoherentPosterior(PosteriorLearner):
+    """Samples each oracle until a run would tell more, and then estimates it in growing runs."""
+
+    sampled: SampledPosterior
+    estimator: QuantumEstimator
+    growth: Float[Array, ""]
+    patience: Float[Array, ""]
+
+    def circuits(self, setting: Setting) -> Circuits:
+        return Circuits(
+            self.estimator, Coordinatewise(self.estimator) if setting.resources else None
+        )
+
+    def init(self, setting: Setting) -> Estimated:
+        lengths = RunLengths.of(self.circuits(setting), setting, self.growth)
+        return Estimated(
+            self.sampled.init(setting),
+            lengths,
+            None if setting.support is None else AffineSpan.of(setting.support),
+            jnp.zeros((lengths.oracles, setting.arms), setting.count_type),
+            jnp.zeros((len(angle_posterior.SCORES), 1 + setting.resources, setting.arms)),
+        )
+
+    def action(self, belief: Estimated, intent: Intent) -> Action:
+        return coherent_action(intent.arm, pick(belief.runs, intent.arm))
+
+    def update(self, belief: Estimated, action: Action, feedback: Feedback) -> Estimated:
+        sampled = self.sampled.update(belief.sampled, action, feedback)
+        if (estimate := feedback.estimate) is None:
+            return belief._replace(sampled=sampled)
+        arm, old = action.arm, belief.quantiles
+        tally, run = belief.sampled.posterior.tally.of(arm), pick(belief.runs, arm)
+        ended = belief.lengths.ended(estimate)
+        quantiles = lax.cond(
+            ended.any(), lambda: self._absorb(old, arm, tally, estimate), lambda: old
+        )
+        run = jnp.where(ended, belief.lengths.after(run), run)
+        run = jnp.where(run == 0, self._first_run(belief, arm, tally), run)
+        return belief._replace(
+            sampled=sampled, runs=put(belief.runs, arm, run), quantiles=quantiles
+        )
+
+    def draw(self, belief: Estimated, key: PRNGKeyArray) -> Means:
+        means, estimated = self.sampled.draw(belief.sampled, key), belief.quantiles[-1] > 0
+        scores = self.sampled.width * normal(derive(key, 2), means.shape)
+        angles = angle_posterior.draw(belief.quantiles, scores)
+        drawn = jnp.where(estimated, jnp.sin(angles) ** 2, means)
+        if belief.span is None:
+            return drawn
+        # Separate runs do not know how a table ties rewards to costs: put their draw back on it.
+        return jnp.where(estimated.all(axis=0)[None], belief.span.project(drawn), means)
+
+    def _first_run(self, belief: Estimated, arm: Int[Array, ""], tally: Tally) -> Lengths:
+        """A run about as long as the samples so far, if it beats as many again; else 0."""
+        lengths, span = belief.lengths, belief.span
+        length = lengths.near(tally.samples[: lengths.oracles])
+        heads, tails = tally.beta_shapes
+        information = (heads + tails) / (tally.samples.astype(float) + 2)  # A coin flip's is 1.
+        if span is not None:
+            information = jnp.where(pick(span.varies, arm), information, 0.0)
+        needed = self.patience * _BREAK_EVEN * lengths.circuits.astype(float) ** 2
+        intact = self.estimator.intact(length // lengths.circuits)
+        pays = length.astype(float) * intact**2 >= needed * lengths.by_oracle(information)
+        if span is not None:
+            # A table's posterior needs whole outcomes, so its two oracles switch together.
+            pays = pays.all() & pick(span.varies, arm).any()
+        return jnp.where(pays, length, 0)
+
+    def _absorb(
+        self, quantiles: Quantiles, arm: Int[Array, ""], tally: Tally, estimate: Estimate
+    ) -> Quantiles:
+        """Take the runs that have just ended into the arm's posteriors."""
+        size, count_type = tally.samples.size, estimate.queries.dtype
+        sharing = by_coordinate(1, size - 1, size).astype(count_type)
+
+        def one(old: Array, heads: Array, tails: Array, value: Array, queries: Array) -> Array:
+            plan = self.estimator.plan(jnp.maximum(queries, 1), None)
+            readout = jnp.arctan2(jnp.sqrt(value), jnp.sqrt(1 - value))
+            # A float32 mean near 1 cannot name its angle as finely as a very long run could.
+            eps = jnp.finfo(value.dtype).eps
+            rounding = eps / jnp.sqrt(1 - value + eps)
+            finest = jnp.minimum(1 / rounding, 2.0 ** longest_exponent(count_type))
+            plan = plan._replace(size=jnp.minimum(plan.size, finest.astype(count_type)))
+            new = angle_posterior.update(
+                old,
+                old[-1] == 0,
+                (heads, tails),
+                lambda grid: self.estimator.likelihood(readout, grid, plan),
+                readout,
+                1 / plan.size.astype(float),
+            )
+            return jnp.where(queries > 0, new, old)
+
+        heads, tails = tally.beta_shapes
+        updated = jax.vmap(one, (1, 0, 0, 0, 0), 1)(
+            pick(quantiles, arm), heads, tails, estimate.value, estimate.queries // sharing
+        )
+        return put(quantiles, arm, updated)

@@ -1,0 +1,109 @@
+"""The options that the built-in policies share, and the learner that they select."""
+
+import abc
+
+from jaxtyping import Array, ArrayLike, Float
+
+from qbwk_jax.base.arrays import as_float
+from qbwk_jax.base.errors import InputError, require, require_positive
+from qbwk_jax.learners.abstract import BoundsLearner, Learner, PosteriorLearner
+from qbwk_jax.learners.coherent_bounds import CoherentBounds
+from qbwk_jax.learners.coherent_posterior import CoherentPosterior
+from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator
+from qbwk_jax.learners.messages import Circuits, Setting
+from qbwk_jax.learners.sampled_bounds import SampledBounds
+from qbwk_jax.learners.sampled_posterior import SampledPosterior
+from qbwk_jax.lp import Simplex
+from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
+
+Scalar = Float[Array, ""]
+Estimator = ClassicalEstimator | QuantumEstimator
+OFTEN = 1.0001  # As a growth: each epoch is one pull longer than the last.
+
+
+class LearningPolicy(Policy):
+    """A rule and a learner. A quantum policy and its twin differ in the learner alone."""
+
+    @property
+    @abc.abstractmethod
+    def learner(self) -> Learner:
+        """Built from the policy's own fields, which are what users set and stores identify."""
+
+    def circuits(self, setting: Setting) -> Circuits | None:
+        return self.learner.circuits(setting)
+
+
+class IntervalPolicy(LearningPolicy):
+    """A policy that acts on confidence bounds."""
+
+    estimator: Estimator
+    classical: ClassicalEstimator
+    failure: Scalar | None
+    width: Scalar
+    growth: Scalar
+
+    def _configure(
+        self,
+        estimator: Estimator | None,
+        classical: ClassicalEstimator | None,
+        failure: ArrayLike | None,
+        width: ArrayLike,
+        growth: ArrayLike | None,
+    ) -> None:
+        if not isinstance(estimator, Estimator | None):
+            raise InputError(
+                f"An estimator such as qb.TaperedQAE() or qb.Bernstein() is needed, not "
+                f"{estimator!r}."
+            )
+        self.estimator = Bernstein() if estimator is None else estimator
+        own = self.estimator if isinstance(self.estimator, ClassicalEstimator) else Bernstein()
+        self.classical = own if classical is None else classical
+        if not isinstance(self.classical, ClassicalEstimator):
+            raise InputError(
+                "classical must be qb.Bernstein(), qb.ClopperPearson() or qb.Hoeffding()."
+            )
+        if failure is not None:
+            require_failure(failure)
+        if growth is None:
+            growth = 2.0 if isinstance(estimator, QuantumEstimator) else OFTEN
+        self.failure = None if failure is None else as_float(failure)
+        self.width, self.growth = positive("width", width), checked_growth(growth)
+
+    def _learner(self, schedule: type[CoherentBounds], vectors: str | None) -> BoundsLearner:
+        sampled = SampledBounds(self.classical, self.failure, self.width, self.growth)
+        if isinstance(self.estimator, QuantumEstimator):
+            return schedule(sampled, self.estimator, vectors)
+        return sampled
+
+
+def posterior_learner(
+    estimator: QuantumEstimator | None, width: Scalar, growth: Scalar, patience: Scalar
+) -> PosteriorLearner:
+    sampled = SampledPosterior(width)
+    return sampled if estimator is None else CoherentPosterior(sampled, estimator, growth, patience)
+
+
+def positive(name: str, value: ArrayLike) -> Scalar:
+    require_positive(name, value)
+    return as_float(value)
+
+
+def checked_growth(growth: ArrayLike) -> Scalar:
+    require("growth", growth, lambda x: (x > 1) & (x <= 100), "above 1 and at most 100")
+    return as_float(growth)
+
+
+def checked_quantum(estimator: object) -> QuantumEstimator | None:
+    if not isinstance(estimator, QuantumEstimator | None):
+        raise InputError(
+            "Thompson sampling takes a quantum estimator, or none: it uses no intervals."
+        )
+    return estimator
+
+
+def checked_solver(solver: object) -> Solver:
+    if not isinstance(solver, Solver | None):
+        raise InputError(f"A solver such as qb.lp.Simplex() is needed, not {solver!r}.")
+    return Simplex() if solver is None else solver

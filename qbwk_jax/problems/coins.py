@@ -1,0 +1,48 @@
+"""Arms whose reward and costs are independent coins."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from qbwk_jax.base.arrays import one_hot, pick, ratio
+from qbwk_jax.base.randomness import uniform
+from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes
+
+
+class Bernoulli(Outcomes):
+    """Independent coins."""
+
+    mean: Means
+
+    def means(self) -> Means:
+        return self.mean
+
+    def covariance(self) -> Float[Array, "coordinates coordinates arms"]:
+        return jnp.eye(self.mean.shape[0])[:, :, None] * (self.mean * (1 - self.mean))[None]
+
+    def largest(self) -> Float[Array, " coordinates"]:
+        return jnp.ones(self.mean.shape[0])
+
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+        return Draw((uniform(key, self.mean.shape[:1]) < pick(self.mean, arm)).astype(float), arm)
+
+    def marginals(self, arm: Arm) -> Marginals:
+        mean = pick(self.mean, arm)
+        return jnp.stack([1 - mean, mean], axis=1), jnp.broadcast_to(
+            jnp.arange(2.0), (mean.size, 2)
+        )
+
+    @property
+    def binary(self) -> bool:
+        return True
+
+    def chances(self) -> Means:
+        return self.mean
+
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> Array:
+        mean = pick(self.mean, arm)
+        term = jnp.where(seen, ratio(draw.values - mean, mean * (1 - mean)), 0.0)
+        return jnp.asarray(score) + jnp.where(
+            one_hot(arm, self.mean.shape[1])[None], term[:, None], 0.0
+        )

@@ -1,0 +1,112 @@
+"""Arms with listed outcomes, alone or beside coins."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import SHORT_AXIS, pick
+from qbwk_jax.base.randomness import uniform
+from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes, Support
+
+
+class Table(Outcomes):
+    """Listed outcomes. An arm with fewer than the others is padded with probability 0."""
+
+    probabilities: Float[Array, "outcomes arms"]
+    values: Float[Array, "coordinates outcomes arms"]
+    counts: Int[Array, " arms"]
+
+    def chances(self) -> Float[Array, "outcomes arms"]:
+        listed = Support(self.values, self.counts).listed
+        weights = jnp.where(listed, self.probabilities, 0.0)
+        return weights / weights.sum(axis=0, keepdims=True)
+
+    def means(self) -> Means:
+        return (self.values * self.chances()[None]).sum(axis=1)
+
+    def covariance(self) -> Float[Array, "coordinates coordinates arms"]:
+        centred = self.values - self.means()[:, None]
+        return jnp.einsum("ika,jka,ka->ija", centred, centred, self.chances(), precision="highest")
+
+    def largest(self) -> Float[Array, " coordinates"]:
+        return self.values.max(axis=(1, 2))
+
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+        size, coin = self.probabilities.shape[0], uniform(key)
+        # Summing from the far end keeps rare outcomes, which tables list last, exact.
+        beyond = lax.cumsum(self.chances(), axis=0, reverse=True)
+        beyond = beyond / beyond[:1]
+        if size <= SHORT_AXIS:
+            row = jnp.sum(coin < pick(beyond, arm)[1:], dtype=jnp.int32)
+            return Draw(pick(pick(self.values, arm), row), row)
+        row = jnp.int32(0)
+        for bit in reversed(range((size - 1).bit_length())):
+            probe = jnp.minimum(row + 2**bit, size - 1)
+            row = jnp.where(coin < beyond[probe, arm], probe, row)
+        return Draw(self.values[:, row, arm], row)
+
+    def marginals(self, arm: Arm) -> Marginals:
+        values = self.values[:, :, arm]
+        return jnp.broadcast_to(self.chances()[:, arm], values.shape), values
+
+    def support(self) -> Support:
+        # In the order of their values: a table's own order may follow its probabilities.
+        unlisted = ~Support(self.values, self.counts).listed
+        order = jnp.lexsort([*self.values[::-1], unlisted], axis=0)
+        return Support(jnp.take_along_axis(self.values, order[None], axis=1), self.counts)
+
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> Array:
+        # Every drawn row counts, so the scores of an arm's rows can be centred as one.
+        term = jnp.where(seen.any(), 1 / self.chances()[draw.row, arm], 0.0)
+        return jnp.asarray(score).at[draw.row, arm].add(term)
+
+
+class Mixed(Outcomes):
+    """Some arms are coins and the others are tables."""
+
+    coins: Bernoulli
+    table: Table
+    tabulated: Bool[Array, " arms"]
+    tossed: tuple[bool, ...] = eqx.field(static=True)  # The coordinates for which a coin is given.
+
+    def means(self) -> Means:
+        return jnp.where(self.tabulated[None], self.table.means(), self.coins.means())
+
+    def covariance(self) -> Float[Array, "coordinates coordinates arms"]:
+        return jnp.where(
+            self.tabulated[None, None], self.table.covariance(), self.coins.covariance()
+        )
+
+    def largest(self) -> Float[Array, " coordinates"]:
+        # A cost that no coin arm names must not widen a table's small range.
+        return jnp.maximum(self.table.largest(), jnp.asarray(self.tossed, float))
+
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+        listed, tossed = self.table.draw(arm, key), self.coins.draw(arm, key)
+        return Draw(jnp.where(pick(self.tabulated, arm), listed.values, tossed.values), listed.row)
+
+    def marginals(self, arm: Arm) -> Marginals:
+        size = max(2, self.table.probabilities.shape[0])
+        listed, tossed = (
+            jnp.pad(jnp.stack(parts), ((0, 0), (0, 0), (0, size - parts[0].shape[1])))
+            for parts in (self.table.marginals(arm), self.coins.marginals(arm))
+        )
+        probabilities, values = jnp.where(self.tabulated[arm], listed, tossed)
+        return probabilities, values
+
+    def chances(self) -> tuple[Array, Array]:
+        return self.coins.chances(), self.table.chances()
+
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> tuple[Array, Array]:
+        coins, table = jax.tree.leaves(score)
+        listed = pick(self.tabulated, arm)
+        return self.coins.add_score(coins, arm, draw, seen & ~listed), self.table.add_score(
+            table, arm, draw, seen & listed
+        )

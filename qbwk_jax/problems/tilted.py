@@ -1,0 +1,53 @@
+"""Reweighted outcomes, by which the mean of a table or a log is moved."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from qbwk_jax.base.arrays import one_hot, pick
+from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes, Support
+
+
+class Tilted(Outcomes):
+    """`base`, with each outcome's probability times 1 + tilt · (outcome - mean).
+
+    This is how a table's or a log's mean is moved: its own outcomes become more or less likely.
+    It is exact while Σ |tilt| · range ≤ 1 for each arm.
+    """
+
+    base: Outcomes
+    tilt: Means
+
+    def means(self) -> Means:
+        return self.base.means() + (self.base.covariance() * self.tilt[None]).sum(axis=1)
+
+    def covariance(self) -> Float[Array, "coordinates coordinates arms"]:
+        raise NotImplementedError("A tilted distribution cannot be tilted again.")
+
+    def largest(self) -> Float[Array, " coordinates"]:
+        return self.base.largest()
+
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+        one, other = self.base.draw(arm, derive(key, 0)), self.base.draw(arm, derive(key, 1))
+        lead = (pick(self.tilt, arm) * (one.values - other.values)).sum()
+        keep = uniform(derive(key, 2)) < (1 + lead) / 2
+        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), one, other)
+
+    def marginals(self, arm: Arm) -> Marginals:
+        raise NotImplementedError("A tilted distribution runs on the 'law' back end.")
+
+    def support(self) -> Support | None:
+        return self.base.support()
+
+    def chances(self) -> Means:
+        return self.tilt
+
+    def add_score(
+        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+    ) -> Array:
+        centred = draw.values - pick(self.base.means(), arm)
+        term = jnp.where(seen.any(), centred / (1 + (pick(self.tilt, arm) * centred).sum()), 0.0)
+        return jnp.asarray(score) + jnp.where(
+            one_hot(arm, self.tilt.shape[1])[None], term[:, None], 0.0
+        )
