@@ -16,10 +16,13 @@ if TYPE_CHECKING:
     from qbwk_jax.policies.names import policy as policy
     from qbwk_jax.policies.primal_dual import PrimalDual as PrimalDual
     from qbwk_jax.policies.protocol import Action as Action
+    from qbwk_jax.policies.protocol import Block as Block
     from qbwk_jax.policies.protocol import Circuits as Circuits
     from qbwk_jax.policies.protocol import Feedback as Feedback
+    from qbwk_jax.policies.protocol import Limit as Limit
     from qbwk_jax.policies.protocol import Policy as Policy
     from qbwk_jax.policies.protocol import Setting as Setting
+    from qbwk_jax.policies.protocol import Totals as Totals
     from qbwk_jax.policies.thompson import Thompson as Thompson
     from qbwk_jax.policies.two_phase import TwoPhase as TwoPhase
     from qbwk_jax.policies.ucb import UCB as UCB
@@ -53,7 +56,16 @@ _NAMES_BY_MODULE = {
     "learners.intervals": ("Bernstein", "ClopperPearson", "Hoeffding"),
     "policies.names": ("policy",),
     "policies.primal_dual": ("PrimalDual",),
-    "policies.protocol": ("Action", "Circuits", "Feedback", "Policy", "Setting"),
+    "policies.protocol": (
+        "Action",
+        "Block",
+        "Circuits",
+        "Feedback",
+        "Limit",
+        "Policy",
+        "Setting",
+        "Totals",
+    ),
     "policies.thompson": ("Thompson",),
     "policies.two_phase": ("TwoPhase",),
     "policies.ucb": ("UCB",),

@@ -5,8 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from qbwk_jax.base.precision import x64_scope
 from qbwk_jax.sweeps.cache import enable_cache
-from qbwk_jax.sweeps.threads import x64_scope
 
 # Compilation is most of the suite's time, so workers and subprocesses share one cache.
 os.environ.setdefault("QBWK_CACHE", str(Path(tempfile.gettempdir()) / "qbwk-test-cache"))

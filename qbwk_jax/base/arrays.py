@@ -63,6 +63,21 @@ def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Floa
     return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), otherwise)
 
 
+def semidefinite_root(covariance: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """A Cholesky factor of the correlation matrix, which may be singular."""
+    size = covariance.shape[0]
+    identity = jnp.eye(size, dtype=bool)
+    scale = ratio(1.0, jnp.sqrt(jnp.where(identity, covariance, 0.0).sum(axis=0)))
+    rest = jnp.where(identity, 1.0, covariance * scale[:, None] * scale[None])
+    root = jnp.zeros_like(covariance)
+    for index in range(size):
+        pivot = rest[index, index]
+        column = rest[index] * jnp.where(pivot > 1e-4, jnp.maximum(pivot, 1e-4) ** -0.5, 0.0)
+        rest = rest - column[:, None] * column[None]
+        root = jnp.where(jnp.arange(size)[None] == index, column[:, None], root)
+    return root
+
+
 class Sum(NamedTuple):
     """A running sum in two floats. One float32 stops growing at 2^24 and drifts long before."""
 

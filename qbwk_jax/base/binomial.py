@@ -5,7 +5,7 @@ counts (Loader, 2000; DiDonato and Morris, 1992).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -41,11 +41,19 @@ def _deviance(count: Values, mean: Values, excess: Values) -> Values:
     return jnp.where(square < 0.01, near, count * jnp.log(count / mean) - excess)
 
 
-def log_probability(heads: Values, tails: Values, chance: Values, complement: Values) -> Values:
-    """ln P(these heads and tails), where `complement` is 1 - chance."""
+def log_probability(
+    heads: Values, tails: Values, chance: Values, complement: Values, dtype: Any = float
+) -> Values:
+    """ln P(these heads and tails), where `complement` is 1 - chance.
+
+    Only the distance from the mean needs the inputs' precision. The rest is done in `dtype`.
+    """
+    excess = heads * complement - tails * chance
+    heads, tails, chance, complement, excess = (
+        part.astype(dtype) for part in (heads, tails, chance, complement, excess)
+    )
     count, inner = heads + tails, (heads > 0) & (tails > 0)
     some_heads, some_tails = jnp.maximum(heads, 1), jnp.maximum(tails, 1)
-    excess = heads * complement - tails * chance
     saddle = (
         _stirling_error(jnp.maximum(count, 1))
         - _stirling_error(some_heads)
@@ -160,7 +168,11 @@ def _by_rejection(
     slope = 1.15 + 2.53 * spread
     bend, centre = -0.0873 + 0.0248 * slope + 0.01 * chance, count * chance + 0.5
     mode = jnp.floor((count + 1) * chance)
-    peak = log_probability(mode, count - mode, chance, 1 - chance)
+
+    def log_density(heads: Values) -> Values:
+        return log_probability(heads, count - heads, chance, 1 - chance, jnp.float32)
+
+    peak = log_density(mode)
     height = (2.83 + 5.1 / slope) * spread
 
     def attempt(step: Array, last: _Attempt) -> _Attempt:
@@ -168,7 +180,7 @@ def _by_rejection(
         margin = 0.5 - jnp.abs(across - 0.5)
         heads = jnp.floor((2 * bend / margin + slope) * (across - 0.5) + centre)
         inside = jnp.clip(heads, 0, count)
-        density = jnp.exp(log_probability(inside, count - inside, chance, 1 - chance) - peak)
+        density = jnp.exp(log_density(inside) - peak).astype(float)
         accepted = (heads == inside) & (up * height <= density * (bend / margin**2 + slope))
         return _Attempt(jnp.where(last.rejected, heads, last.heads), last.rejected & ~accepted)
 

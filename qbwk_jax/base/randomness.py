@@ -66,18 +66,37 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "...
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-    centred = (bits(key, shape) >> np.uint32(9)).astype(jnp.int32).astype(float) - (2**22 - 0.5)
-    return materialise(math.sqrt(2) * lax.erf_inv(centred * 2.0**-22))
+    """From 23 random bits, so float32 does the work at any precision."""
+    steps = (bits(key, shape) >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32)
+    centred = (steps - (2**22 - 0.5)) * 2.0**-22
+    return materialise(math.sqrt(2) * lax.erf_inv(centred)).astype(float)
+
+
+def largest_normal(key: PRNGKeyArray, counts: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """The largest of `counts` standard normal draws, by inverting its distribution function."""
+    level = -jnp.log1p(-uniform(key, counts.shape).astype(jnp.float32).clip(max=1 - 2.0**-24))
+    tail = -jnp.expm1(-level / counts.astype(jnp.float32))
+    return materialise(-jax.scipy.special.ndtri(tail.clip(1e-30, 1 - 2.0**-24))).astype(float)
+
+
+def apportion(key: PRNGKeyArray, weights: Float[Array, " size"], total: Int[Array, ""]) -> Array:
+    """Whole numbers that sum to `total`, each its share on average and within 1 of it."""
+    ends = _running_totals(weights)
+    ends = jnp.floor(ends / ends[-1] * total.astype(float) + uniform(key)).astype(total.dtype)
+    ends = jnp.minimum(ends, total)
+    return ends - jnp.concatenate([jnp.zeros(1, total.dtype), ends[:-1]])
+
+
+def _running_totals(weights: Float[Array, " size"]) -> Float[Array, " size"]:
+    if weights.size > SHORT_AXIS:
+        return jnp.cumsum(weights)
+    indices = jnp.arange(weights.size, dtype=jnp.int32)
+    return jnp.where(indices[:, None] <= indices[None], weights[:, None], 0.0).sum(axis=0)
 
 
 def categorical(key: PRNGKeyArray, weights: Float[Array, " size"]) -> Int[Array, ""]:
     """An index drawn in proportion to `weights`. One with weight 0 is never drawn."""
-    size = weights.shape[0]
-    indices = jnp.arange(size, dtype=jnp.int32)
-    if size <= SHORT_AXIS:
-        totals = jnp.where(indices[:, None] <= indices[None], weights[:, None], 0.0).sum(axis=0)
-    else:
-        totals = jnp.cumsum(weights)
+    indices, totals = jnp.arange(weights.size, dtype=jnp.int32), _running_totals(weights)
     # Rounding can put the threshold past the last total, hence the second condition.
     passed = (totals > uniform(key) * totals[-1]) & (weights > 0)
     last = jnp.where(weights > 0, indices, 0).max()

@@ -82,7 +82,7 @@ def run(given: Given) -> None:
 def crossover(given: Given) -> None:
     require_writable(given["plot"], figure=True)
     problem, scan = problem_of(given), given["hardware"]
-    caps = [read_count("--max-run", cap, 1, limits.HORIZON) for cap in given["max_run"] or ()]
+    caps = [read_count("--max-run", cap, 1, limits.ROUNDS) for cap in given["max_run"] or ()]
     with progress() as report:
         result = crossover_study.crossover(
             problem,

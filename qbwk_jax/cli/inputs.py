@@ -98,7 +98,7 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
         if name in given
     }
     if given["max_run"] is not None:
-        options["max_run"] = read_count("--max-run", given["max_run"], 1, limits.HORIZON)
+        options["max_run"] = read_count("--max-run", given["max_run"], 1, limits.ROUNDS)
     return {
         name: names.policy(name, **options, **{key: v for key, v in settings.items() if key in own})
         for name, own in known.items()

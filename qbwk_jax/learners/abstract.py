@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Action, Circuits, Feedback, Setting
+from qbwk_jax.learners.draws import Draw
+from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
 
 Means = Float[Array, "coordinates arms"]  # The reward's row, then each cost's.
 Belief = Any
@@ -18,6 +19,7 @@ class Intent(NamedTuple):
 
     arm: Int[Array, ""]
     epoch: ArrayLike = 0  # The pulls of this arm before the rule looks again; 0 if it may at once.
+    prices: Float[Array, " resources"] | None = None  # What an error in each cost would cost.
 
 
 class Learner(eqx.Module):
@@ -33,7 +35,7 @@ class Learner(eqx.Module):
         return Action(intent.arm)
 
     @abc.abstractmethod
-    def update(self, belief: Belief, action: Action, feedback: Feedback) -> Belief: ...
+    def update(self, belief: Belief, action: Action, feedback: Observed) -> Belief: ...
 
 
 class Bounds(NamedTuple):
@@ -74,5 +76,5 @@ class BoundsLearner(Learner):
 
 class PosteriorLearner(Learner):
     @abc.abstractmethod
-    def draw(self, belief: Belief, key: PRNGKeyArray) -> Means:
+    def draw(self, belief: Belief, key: PRNGKeyArray) -> Draw:
         """Every mean, drawn from the posterior."""

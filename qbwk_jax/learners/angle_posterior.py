@@ -14,18 +14,31 @@ from jaxtyping import Array, Bool, Float
 from qbwk_jax.base.arrays import ratio
 
 SCORES = (-6.0, -4.4, -3.4, -2.7, -2.0, -1.0, 0.0, 1.0, 2.0, 2.7, 3.4, 4.4, 6.0)
+# Blocks look at the best of up to 1e12 draws, and would always find the outermost of those.
+_DEEP = (1.0, 2.0, 2.7, 3.4, 4.2, 5.0, 5.8, 6.6, 7.4, 8.2, 9.5)
+DEEP_SCORES = (*(-score for score in reversed(_DEEP)), 0.0, *_DEEP)
 Quantiles = Float[Array, " knots"]
 Grid = Float[Array, " grid"]
 Scalar = Float[Array, ""]
+
+
+def _knots(quantiles: Array) -> tuple[float, ...]:
+    return SCORES if len(quantiles) == len(SCORES) else DEEP_SCORES
+
+
+def spread(quantiles: Float[Array, "knots *shape"]) -> Float[Array, " *shape"]:
+    """About a standard deviation."""
+    middle = len(quantiles) // 2
+    return (quantiles[middle + 1] - quantiles[middle - 1]) / 2
 
 
 def draw(
     quantiles: Float[Array, "knots *shape"], score: Float[Array, " *shape"]
 ) -> Float[Array, " *shape"]:
     """The angle at a standard normal `score`."""
-    angle = quantiles[0]
-    for knot in range(len(SCORES) - 1):
-        along = (score - SCORES[knot]) * (1 / (SCORES[knot + 1] - SCORES[knot]))
+    angle, knots = quantiles[0], _knots(quantiles)
+    for knot in range(len(knots) - 1):
+        along = (score - knots[knot]) * (1 / (knots[knot + 1] - knots[knot]))
         angle = jnp.where(
             along > 0,
             quantiles[knot] + jnp.minimum(along, 1) * (quantiles[knot + 1] - quantiles[knot]),
@@ -45,10 +58,12 @@ def update(
     """Multiply in one run's likelihood. Before the first, the prior is a Beta on the mean."""
     heads, tails = beta_shapes
     mode = jnp.arctan2(jnp.sqrt(heads), jnp.sqrt(tails))
-    scores = jnp.asarray(np.linspace(-5.5, 5.5, 56), float)
-    spread = jnp.broadcast_to(quantiles[:, None], (len(SCORES), scores.size))
+    knots = _knots(quantiles)
+    reach, floor = knots[-1] - 0.5, 1e-9 if knots is SCORES else 1e-21
+    scores = jnp.asarray(np.linspace(-reach, reach, round(10 * reach) + 1), float)
+    copies = jnp.broadcast_to(quantiles[:, None], (len(knots), scores.size))
     around_prior = jnp.where(
-        is_first, mode + scores * 0.6 * jax.lax.rsqrt(heads + tails), draw(spread, scores)
+        is_first, mode + scores * 0.6 * jax.lax.rsqrt(heads + tails), draw(copies, scores)
     )
     # Dense within the main lobe, and ever wider through the tails.
     around_readout = readout + resolution * jnp.asarray(
@@ -59,8 +74,8 @@ def update(
     )
     grid, widths = (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1]
     prior = jnp.where(is_first, _beta_density(grid, heads, tails, mode), _density(quantiles, grid))
-    mass = (prior + 1e-9) * likelihood(grid) * widths + 1e-30
-    return _quantiles(edges, mass / mass.sum())
+    mass = (prior + floor) * likelihood(grid) * widths + 1e-21 * floor
+    return _quantiles(edges, mass / mass.sum(), knots)
 
 
 def _merge(first: Grid, second: Grid) -> Grid:
@@ -84,7 +99,7 @@ def _beta_density(grid: Grid, heads: Scalar, tails: Scalar, mode: Scalar) -> Gri
 
 def _density(quantiles: Quantiles, grid: Grid) -> Grid:
     low, high = quantiles[:-1, None], quantiles[1:, None]
-    scores = jnp.asarray(SCORES)[:, None]
+    scores = jnp.asarray(_knots(quantiles))[:, None]
     slope = ratio(scores[1:] - scores[:-1], high - low)
     score = scores[:-1] + (grid[None] - low) * slope
     inside = (grid[None] >= low) & (grid[None] < high)
@@ -95,10 +110,10 @@ def _density(quantiles: Quantiles, grid: Grid) -> Grid:
     )
 
 
-def _quantiles(edges: Grid, mass: Grid) -> Quantiles:
+def _quantiles(edges: Grid, mass: Grid, knots: tuple[float, ...]) -> Quantiles:
     """Each half is summed from its own end, so that float32 resolves both tails."""
-    widths, middle = edges[1:] - edges[:-1], len(SCORES) // 2
-    levels = jax.scipy.special.ndtr(-jnp.abs(jnp.asarray(SCORES[1:-1])))[:, None]
+    widths, middle = edges[1:] - edges[:-1], len(knots) // 2
+    levels = jax.scipy.special.ndtr(-jnp.abs(jnp.asarray(knots[1:-1])))[:, None]
     before, after = jnp.cumsum(mass) - mass, jax.lax.cumsum(mass, reverse=True) - mass
     from_below = jnp.clip((levels[:middle] - before[None]) / mass[None], 0, 1)
     from_above = 1 - jnp.clip((levels[middle:] - after[None]) / mass[None], 0, 1)

@@ -8,13 +8,11 @@ from jaxtyping import Array, Bool, Int
 
 from qbwk_jax.base.arrays import pick, put
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs, Intent
-from qbwk_jax.learners.messages import Action, Circuits, Feedback, Setting
-from qbwk_jax.learners.run_lengths import Lengths, RunLengths, coherent_action
+from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
+from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_bounds import Intervals, SampledBounds
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.vectors import vector_estimator
-
-_RETIRED = -1  # In place of a length: longer runs would tell no more, so sample for good.
 
 
 class Scheduled(NamedTuple):
@@ -45,12 +43,12 @@ class CoherentBounds(BoundsLearner):
     def action(self, belief: Scheduled, intent: Intent) -> Action:
         return coherent_action(intent.arm, pick(belief.runs, intent.arm))
 
-    def update(self, belief: Scheduled, action: Action, feedback: Feedback) -> Scheduled:
+    def update(self, belief: Scheduled, action: Action, feedback: Observed) -> Scheduled:
         intervals = self.sampled.update(belief.intervals, action, feedback)
         if feedback.estimate is None:
             return belief._replace(intervals=intervals)
         lengths, run = belief.lengths, pick(belief.runs, action.arm)
-        following = jnp.where(run < lengths.longest, lengths.after(run), _RETIRED)
+        following = jnp.where(run < lengths.longest, lengths.after(run), RETIRED)
         run = jnp.where(lengths.ended(feedback.estimate), following, run)
         run = jnp.where(run == 0, self._first_run(belief, action.arm), run)
         return Scheduled(intervals, lengths, put(belief.runs, action.arm, run))
@@ -90,7 +88,7 @@ class EpochBounds(CoherentBounds):
         useful = epoch.astype(float) < lengths.growth * lengths.longest.astype(float)
         return coherent_action(intent.arm, jnp.where(useful, epoch, 0))
 
-    def update(self, belief: Scheduled, action: Action, feedback: Feedback) -> Scheduled:
+    def update(self, belief: Scheduled, action: Action, feedback: Observed) -> Scheduled:
         return belief._replace(intervals=self.sampled.update(belief.intervals, action, feedback))
 
 

@@ -1,6 +1,6 @@
 """A posterior that takes in single runs of amplitude estimation, under their real outcome law."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from qbwk_jax.base.randomness import derive, normal
 from qbwk_jax.learners import angle_posterior
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.affine_span import AffineSpan
-from qbwk_jax.learners.messages import Action, Circuits, Feedback, Setting, by_coordinate
-from qbwk_jax.learners.run_lengths import Lengths, RunLengths, coherent_action
+from qbwk_jax.learners.draws import Draw
+from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, by_coordinate
+from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator, longest_exponent
@@ -22,6 +23,8 @@ from qbwk_jax.quantum.vectors import Coordinatewise
 Quantiles = Float[Array, "knots coordinates arms"]
 # A run of N queries has an angle variance near 9/N², and N coin flips have 1/4N.
 _BREAK_EVEN = 36.0
+# Each run ends a block, so runs that cannot grow must stop. Samples take over after this many.
+_MOST_CAPPED_RUNS = 400
 
 
 class Estimated(NamedTuple):
@@ -30,6 +33,7 @@ class Estimated(NamedTuple):
     span: AffineSpan | None
     runs: Int[Array, "oracles arms"]  # The length of each open or next run; 0 to sample.
     quantiles: Quantiles  # Of each angle. All 0 until a run has ended.
+    capped: Int[Array, "oracles arms"] | None  # In blocks, the runs of the longest length so far.
 
 
 class CoherentPosterior(PosteriorLearner):
@@ -47,18 +51,25 @@ class CoherentPosterior(PosteriorLearner):
 
     def init(self, setting: Setting) -> Estimated:
         lengths = RunLengths.of(self.circuits(setting), setting, self.growth)
+        runs, in_blocks = (
+            jnp.zeros((lengths.oracles, setting.arms), setting.count_type),
+            setting.in_blocks,
+        )
+        limited = self.estimator.noise is not None or self.estimator.max_run is not None
+        knots = angle_posterior.DEEP_SCORES if in_blocks else angle_posterior.SCORES
         return Estimated(
             self.sampled.init(setting),
             lengths,
             None if setting.support is None else AffineSpan.of(setting.support),
-            jnp.zeros((lengths.oracles, setting.arms), setting.count_type),
-            jnp.zeros((len(angle_posterior.SCORES), 1 + setting.resources, setting.arms)),
+            runs,
+            jnp.zeros((len(knots), 1 + setting.resources, setting.arms)),
+            runs if in_blocks and limited else None,
         )
 
     def action(self, belief: Estimated, intent: Intent) -> Action:
         return coherent_action(intent.arm, pick(belief.runs, intent.arm))
 
-    def update(self, belief: Estimated, action: Action, feedback: Feedback) -> Estimated:
+    def update(self, belief: Estimated, action: Action, feedback: Observed) -> Estimated:
         sampled = self.sampled.update(belief.sampled, action, feedback)
         if (estimate := feedback.estimate) is None:
             return belief._replace(sampled=sampled)
@@ -68,21 +79,35 @@ class CoherentPosterior(PosteriorLearner):
         quantiles = lax.cond(
             ended.any(), lambda: self._absorb(old, arm, tally, estimate), lambda: old
         )
-        run = jnp.where(ended, belief.lengths.after(run), run)
+        following, capped = belief.lengths.after(run), belief.capped
+        if capped is not None:
+            count = pick(capped, arm) + (ended & (following == run))
+            following = jnp.where(count < _MOST_CAPPED_RUNS, following, RETIRED)
+            capped = put(capped, arm, count)
+        run = jnp.where(ended, following, run)
         run = jnp.where(run == 0, self._first_run(belief, arm, tally), run)
         return belief._replace(
-            sampled=sampled, runs=put(belief.runs, arm, run), quantiles=quantiles
+            sampled=sampled, runs=put(belief.runs, arm, run), quantiles=quantiles, capped=capped
         )
 
-    def draw(self, belief: Estimated, key: PRNGKeyArray) -> Means:
-        means, estimated = self.sampled.draw(belief.sampled, key), belief.quantiles[-1] > 0
-        scores = self.sampled.width * normal(derive(key, 2), means.shape)
-        angles = angle_posterior.draw(belief.quantiles, scores)
-        drawn = jnp.where(estimated, jnp.sin(angles) ** 2, means)
-        if belief.span is None:
-            return drawn
-        # Separate runs do not know how a table ties rewards to costs: put their draw back on it.
-        return jnp.where(estimated.all(axis=0)[None], belief.span.project(drawn), means)
+    def draw(self, belief: Estimated, key: PRNGKeyArray) -> Draw:
+        sampled, estimated = self.sampled.draw(belief.sampled, key), belief.quantiles[-1] > 0
+        if belief.capped is not None:
+            heads, tails = belief.sampled.posterior.tally.beta_shapes
+            wider = 4 * (heads + tails) * angle_posterior.spread(belief.quantiles) ** 2 > 1
+            retired = belief.runs[jnp.minimum(jnp.arange(len(wider)), len(belief.runs) - 1)] < 0
+            estimated &= ~(retired & wider)
+
+        def means_at(scores: tuple[Any, Means]) -> Means:
+            means = sampled.means_at(scores[0])
+            angles = angle_posterior.draw(belief.quantiles, self.sampled.width * scores[1])
+            drawn = jnp.where(estimated, jnp.sin(angles) ** 2, means)
+            if belief.span is None:
+                return drawn
+            # Separate runs do not know how a table ties rewards to costs: put their draw on it.
+            return jnp.where(estimated.all(axis=0)[None], belief.span.project(drawn), means)
+
+        return Draw((sampled.scores, normal(derive(key, 2), estimated.shape)), means_at)
 
     def _first_run(self, belief: Estimated, arm: Int[Array, ""], tally: Tally) -> Lengths:
         """A run about as long as the samples so far, if it beats as many again; else 0."""

@@ -6,12 +6,14 @@ Rewards and costs reach a policy divided by their largest possible value, so the
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, concrete, require, require_positive, whole_number
+from qbwk_jax.base.precision import x64_enabled
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
 from qbwk_jax.quantum.vectors import VectorEstimator
@@ -63,11 +65,20 @@ class Setting(eqx.Module):
         """The integer type that holds any count of rounds."""
         return self.horizon.dtype
 
+    @property
+    def in_blocks(self) -> bool:
+        """Whether the run counts in 64 bits, as blocks do."""
+        return self.count_type == jnp.int64
+
 
 def checked_horizon(horizon: ArrayLike) -> Int[Array, ""]:
+    """In 32 bits, unless it comes as an array of 64 or needs them."""
+    wide = isinstance(horizon, jax.Array) and horizon.dtype == jnp.int64
     if concrete(horizon) is not None:
-        horizon = whole_number("horizon", horizon, 1, limits.HORIZON)
-    return jnp.asarray(horizon).astype(jnp.int32)
+        most = limits.HORIZON if x64_enabled() else limits.ROUNDS
+        horizon = whole_number("horizon", horizon, 1, most)
+        wide |= horizon > limits.ROUNDS
+    return jnp.asarray(horizon).astype(jnp.int64 if wide else jnp.int32)
 
 
 class Action(NamedTuple):
@@ -103,6 +114,66 @@ class Feedback(NamedTuple):
     budget_left: Float[Array, " resources"]
     estimate: Estimate | None = None
 
+    @property
+    def pulls(self) -> int:
+        """1, so that one `update` can serve rounds and blocks."""
+        return 1
+
+
+class Limit(NamedTuple):
+    """How long the next block may be.
+
+    Attributes:
+        rounds: the most pulls in all; at least 1. A longer block is an impossible action.
+        pulls: for each arm, the share ρ of its pulls so far, or 1. This is advice.
+        batch: ρ, for whatever else in the policy's state must not move far.
+    """
+
+    rounds: Int[Array, ""]
+    pulls: Int[Array, " arms"]
+    batch: Float[Array, ""]
+
+
+class Block(NamedTuple):
+    """The pulls that a policy commits to. Those of an arm stop early if its coherent run ends.
+
+    Attributes:
+        pulls: of each arm.
+        reward_run: as in `Action`, for all arms or for each.
+        cost_run: likewise.
+    """
+
+    pulls: Int[Array, " arms"]
+    reward_run: ArrayLike = 0
+    cost_run: ArrayLike = 0
+
+
+class Totals(NamedTuple):
+    """What one arm's pulls in a block show, in the units of `Feedback`.
+
+    Attributes:
+        pulls: how many were played.
+        reward: their sum.
+        cost: likewise, for each resource.
+        reward_squares: the sum of their squares.
+        cost_squares: likewise.
+        counts: for a table of up to 16 outcomes, how often each of `Setting.support` came.
+        budget_left: after them.
+        estimate: as in `Feedback`.
+    """
+
+    pulls: Int[Array, ""]
+    reward: Float[Array, ""]
+    cost: Float[Array, " resources"]
+    reward_squares: Float[Array, ""]
+    cost_squares: Float[Array, " resources"]
+    counts: Int[Array, " outcomes"] | None
+    budget_left: Float[Array, " resources"]
+    estimate: Estimate | None = None
+
+
+Observed = Feedback | Totals
+
 
 class Circuits(NamedTuple):
     """The quantum estimators that the environment is to run for a policy.
@@ -124,15 +195,23 @@ class Samples(NamedTuple):
     size: Int[Array, " coordinates"]
     total: Float[Array, " coordinates"]
     squares: Float[Array, " coordinates"]
+    counts: Int[Array, " outcomes"] | None = None  # In a block, of a short table's outcomes.
 
 
-def samples(setting: Setting, action: Action, feedback: Feedback) -> Samples:
-    require_possible(setting, action, feedback)
-    values = jnp.concatenate([as_float(feedback.reward)[None], as_float(feedback.cost)])
+def samples(setting: Setting, action: Action, feedback: Observed) -> Samples:
     reward, cost = jnp.asarray(action.reward_run) == 0, jnp.asarray(action.cost_run) == 0
-    measured = by_coordinate(reward, cost, values.size)
-    values = jnp.where(measured, values, 0.0)
-    return Samples(measured.astype(setting.count_type), values, values**2)
+    measured = by_coordinate(reward, cost, 1 + setting.resources)
+
+    def joined(reward: ArrayLike, cost: ArrayLike) -> Float[Array, " coordinates"]:
+        return jnp.where(measured, jnp.concatenate([as_float(reward)[None], as_float(cost)]), 0.0)
+
+    size = measured.astype(setting.count_type) * feedback.pulls
+    if isinstance(feedback, Totals):
+        squares = joined(feedback.reward_squares, feedback.cost_squares)
+        return Samples(size, joined(feedback.reward, feedback.cost), squares, feedback.counts)
+    require_possible(setting, action, feedback)
+    values = joined(feedback.reward, feedback.cost)
+    return Samples(size, values, values**2)
 
 
 def by_coordinate(reward: ArrayLike, cost: ArrayLike, coordinates: int) -> Array:

@@ -4,10 +4,11 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import one_hot, pick, put, ratio
+from qbwk_jax.base.arrays import one_hot, pick, put, semidefinite_root
 from qbwk_jax.base.randomness import derive, normal, uniform
+from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Samples, Setting
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.problems.outcomes import Support
@@ -23,7 +24,7 @@ class Posterior(eqx.Module):
     tally: eqx.AbstractVar[Tally]
 
     @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
+    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
         """A draw of every mean. A `width` other than 1 scales its spread."""
 
     @abc.abstractmethod
@@ -39,7 +40,7 @@ def prior(setting: Setting) -> Posterior:
     if setting.binary:
         return Beta(tally)
     if support is not None and support.values.shape[1] <= _MOST_DIRICHLET_OUTCOMES:
-        return Dirichlet(tally, support, jnp.zeros(support.values.shape[1:], jnp.int32))
+        return Dirichlet(tally, support, jnp.zeros(support.values.shape[1:], setting.count_type))
     size = 1 + setting.resources
     if size > _MOST_CORRELATED:
         return Bootstrap(tally, support, None, None)
@@ -50,7 +51,7 @@ def prior(setting: Setting) -> Posterior:
 
 
 def gamma(
-    shape: Float[Array, " *shape"], key: PRNGKeyArray, width: ArrayLike = 1.0
+    shape: Float[Array, " *shape"], score: Float[Array, " *shape"]
 ) -> Float[Array, " *shape"]:
     """Gamma draws for shapes of at least 1, as the cube of a normal (Wilson and Hilferty).
 
@@ -58,10 +59,7 @@ def gamma(
     needs a rejection loop, which would cost more than the round's LP.
     """
     ninth = 1 / (9 * shape)
-    return (
-        shape
-        * jnp.maximum(1 - ninth + width * normal(key, shape.shape) * jnp.sqrt(ninth), 0.02) ** 3
-    )
+    return shape * jnp.maximum(1 - ninth + score * jnp.sqrt(ninth), 0.02) ** 3
 
 
 class Beta(Posterior):
@@ -69,12 +67,15 @@ class Beta(Posterior):
 
     tally: Tally
 
-    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
+    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
         successes = jnp.asarray(self.tally.successes)
-        heads = gamma(1 + successes.astype(float), derive(key, 0), width)
-        return heads / (
-            heads + gamma(1 + (self.tally.samples - successes).astype(float), derive(key, 1), width)
-        )
+        shapes = [1 + count.astype(float) for count in (successes, self.tally.samples - successes)]
+
+        def means_at(scores: list[Means]) -> Means:
+            heads, tails = (gamma(n, width * z) for n, z in zip(shapes, scores, strict=True))
+            return heads / (heads + tails)
+
+        return Draw([normal(derive(key, side), successes.shape) for side in (0, 1)], means_at)
 
     def observe(self, arm: Arm, seen: Samples) -> "Beta":
         return Beta(self._tallied(arm, seen))
@@ -87,21 +88,20 @@ class Dirichlet(Posterior):
     support: Support
     counts: Int[Array, "outcomes arms"]
 
-    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
-        weights = jnp.where(
-            self.support.listed, gamma(1 + self.counts.astype(float), key, width), 0.0
-        )
-        return (self.support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
+    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
+        def means_at(scores: Float[Array, "outcomes arms"]) -> Means:
+            weights = gamma(1 + self.counts.astype(float), width * scores)
+            weights = jnp.where(self.support.listed, weights, 0.0)
+            return (self.support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
+
+        return Draw(normal(key, self.counts.shape), means_at)
 
     def observe(self, arm: Arm, seen: Samples) -> "Dirichlet":
-        distances = jnp.abs(pick(self.support.values, arm) - seen.total[:, None]).sum(axis=0)
-        distances = jnp.where(pick(self.support.listed, arm), distances, jnp.inf)
-        matches = distances == distances.min()
-        drawn = matches & (jnp.cumsum(matches) == 1) & (seen.size > 0).all()
-        counts = self.counts + (drawn[:, None] & one_hot(arm, self.counts.shape[1])[None]).astype(
-            jnp.int32
-        )
-        return Dirichlet(self._tallied(arm, seen), self.support, counts)
+        (outcomes, arms), drawn = self.counts.shape, seen.counts
+        if drawn is None:
+            drawn = one_hot(self.support.find(arm, seen.total), outcomes) & (seen.size > 0).all()
+        added = jnp.where(one_hot(arm, arms)[None], drawn.astype(self.counts.dtype)[:, None], 0)
+        return Dirichlet(self._tallied(arm, seen), self.support, self.counts + added)
 
 
 class Bootstrap(Posterior):
@@ -117,21 +117,24 @@ class Bootstrap(Posterior):
     scatter: Float[Array, "coordinates coordinates arms"] | None
     mixing: Float[Array, "coordinates coordinates arms"] | None  # A root of the correlation matrix.
 
-    def sample(self, key: PRNGKeyArray, width: Scalar) -> Means:
+    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
         count = self.tally.samples.astype(float)
-        noise = width * normal(derive(key, 0), count.shape)
-        if self.mixing is not None:
-            noise = (self.mixing * noise[None]).sum(axis=1)
-        centre = self.tally.mean + noise * jnp.sqrt(jnp.asarray(self.tally.variance) / (count + 1))
+        spread = width * jnp.sqrt(jnp.asarray(self.tally.variance) / (count + 1))
         shape = count.shape if self.support is None else (1, count.shape[1])
-        weights = -jnp.log(uniform(derive(key, 1), (2, *shape)))
-        mass = jnp.where(count > 0, gamma(jnp.maximum(count[: shape[0]], 1), derive(key, 2)), 0.0)
-        return jnp.clip(
-            (mass * centre + (weights * self._prior_points(derive(key, 3))).sum(axis=0))
-            / (mass + weights.sum(axis=0)),
-            0,
-            1,
-        )
+        mass = gamma(jnp.maximum(count[: shape[0]], 1), normal(derive(key, 2), shape))
+        mass, points = jnp.where(count > 0, mass, 0.0), self._prior_points(derive(key, 3))
+
+        def mixed(noise: Means, weights: Float[Array, "2 #coordinates arms"]) -> Means:
+            if self.mixing is not None:
+                noise = (self.mixing * noise[None]).sum(axis=1)
+            total = mass * (self.tally.mean + noise * spread) + (weights * points).sum(axis=0)
+            return jnp.clip(total / (mass + weights.sum(axis=0)), 0, 1)
+
+        noise, coins = normal(derive(key, 0), count.shape), uniform(derive(key, 1), (2, *shape))
+        if self.tally.samples.dtype == jnp.int32:  # Only blocks move the scores.
+            return Draw(noise, lambda noise: mixed(noise, -jnp.log(coins)))
+        scores = noise, normal(derive(key, 1), coins.shape)
+        return Draw(scores, lambda z: mixed(z[0], gamma(jnp.ones(coins.shape), z[1])))
 
     def _prior_points(self, key: PRNGKeyArray) -> Float[Array, "2 #coordinates #arms"]:
         if self.support is None:
@@ -152,29 +155,14 @@ class Bootstrap(Posterior):
             return Bootstrap(tally, self.support, None, None)
         before = self.tally.of(arm)
         count = before.samples.astype(float)
-        # Welford's update, from the rounds that measured everything.
-        surprise = jnp.where(
-            (seen.size > 0).all(), (seen.total - before.mean) * jnp.sqrt(count / (count + 1)), 0.0
-        )
+        # Welford's update, from the rounds that measured everything. A block's mean counts as one.
+        size = jnp.maximum(seen.size, 1).astype(float)
+        surprise = (seen.total / size - before.mean) * jnp.sqrt(size * count / (count + size))
+        surprise = jnp.where((seen.size > 0).all(), surprise, 0.0)
         scatter = pick(self.scatter, arm) + surprise[:, None] * surprise[None]
         return Bootstrap(
             tally,
             self.support,
             put(self.scatter, arm, scatter),
-            put(self.mixing, arm, _correlation_root(scatter)),
+            put(self.mixing, arm, semidefinite_root(scatter)),
         )
-
-
-def _correlation_root(scatter: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """A Cholesky factor of the correlation matrix, which may be singular."""
-    size = scatter.shape[0]
-    identity = jnp.eye(size, dtype=bool)
-    scale = ratio(1.0, jnp.sqrt(jnp.where(identity, scatter, 0.0).sum(axis=0)))
-    rest = jnp.where(identity, 1.0, scatter * scale[:, None] * scale[None])
-    root = jnp.zeros_like(scatter)
-    for index in range(size):
-        pivot = rest[index, index]
-        column = rest[index] * jnp.where(pivot > 1e-4, jnp.maximum(pivot, 1e-4) ** -0.5, 0.0)
-        rest = rest - column[:, None] * column[None]
-        root = jnp.where(jnp.arange(size)[None] == index, column[:, None], root)
-    return root

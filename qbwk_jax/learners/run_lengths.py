@@ -10,6 +10,7 @@ from qbwk_jax.learners.messages import Action, Circuits, Setting
 from qbwk_jax.quantum.estimator import Estimate, Plan, longest_exponent
 
 Lengths = Int[Array, " oracles"]
+RETIRED = -1  # In place of a length: more runs would tell no more, so sample for good.
 
 
 class RunLengths(NamedTuple):
@@ -29,7 +30,7 @@ class RunLengths(NamedTuple):
 
         def extremes(plans: Plan, queries: Array, per_run: Array) -> tuple[Array, ...]:
             if circuits.failure is None:
-                return queries[0], queries[-1], per_run[0], jnp.zeros(())
+                return queries[0], queries[-1], per_run[0].astype(queries.dtype), jnp.zeros(())
             usable = (plans.radius <= 1) & (queries <= tried)
             first = jnp.argmax(usable)
             # The last length whose doubling still narrows the interval.
@@ -37,7 +38,8 @@ class RunLengths(NamedTuple):
             last = jnp.argmax(usable & flat & (plans.radius <= 2 * plans.radius.min()))
             constant = plans.radius[last] * queries[last].astype(float)
             exists = usable.any().astype(queries.dtype)
-            return queries[first] * exists, queries[last] * exists, per_run[first], constant
+            per_run = per_run[first].astype(queries.dtype)
+            return queries[first] * exists, queries[last] * exists, per_run, constant
 
         plans = jax.vmap(lambda n: circuits.reward.plan(n, circuits.failure))(tried)
         oracles, size = [extremes(plans, plans.queries, plans.repeats)], setting.resources

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from qbwk_jax.base.arrays import as_float, pick, put
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Action, Feedback, Setting, by_coordinate, samples
+from qbwk_jax.learners.messages import Action, Observed, Setting, by_coordinate, samples
 from qbwk_jax.learners.tally import Tally
 
 Scalar = Float[Array, ""]
@@ -37,7 +37,7 @@ class SampledBounds(BoundsLearner):
         optimistic = as_float(jnp.broadcast_to(best[:, None], tally.samples.shape))
         return Intervals(setting, Bounds(optimistic, 1 - optimistic), tally)
 
-    def update(self, belief: Intervals, action: Action, feedback: Feedback) -> Intervals:
+    def update(self, belief: Intervals, action: Action, feedback: Observed) -> Intervals:
         seen = samples(belief.setting, action, feedback)
         tally = belief.tally.of(action.arm).add(seen)
         count, mean = jnp.maximum(tally.samples, 1).astype(float), tally.mean

@@ -48,15 +48,17 @@ def examine(
     bounds: Bounds,
     budget: Float[Array, " resources"],
     findings: Findings,
+    wanted: Bool[Array, ""],
     work: Work,
     key: PRNGKeyArray,
 ) -> tuple[Findings, Work]:
     """Solve the lower LP, then the upper LP of each arm and row that is still open.
 
     Only certified bounds are compared, so an inexact solver can delay a finding but not fake one.
+    Unless the test is `wanted`, it changes nothing.
     """
     best, worst = (equalised(with_time(means, budget)) for means in bounds)
-    (rows, arms), wanted = best.cost.shape, ~findings.complete
+    rows, arms = best.cost.shape
     labels = jnp.arange(arms + rows, dtype=jnp.int32)
 
     def upper_reward(index: Int[Array, ""]) -> Float[Array, " arms"]:

@@ -40,6 +40,7 @@ CLASSICAL_ESTIMATORS: dict[str, Callable[[], ClassicalEstimator]] = {
     "hoeffding": Hoeffding,
     "clopper-pearson": ClopperPearson,
 }
+_NO_SETTINGS = ("classical", "batch")
 ESTIMATORS = (*QUANTUM_ESTIMATORS, *CLASSICAL_ESTIMATORS)
 
 
@@ -56,7 +57,7 @@ def setting_names(name: str) -> list[str]:
     if name not in POLICIES:
         raise unknown_name("policy", name, POLICIES)
     parameters = inspect.signature(POLICIES[name][0].__init__).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "classical"]
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in _NO_SETTINGS]
 
 
 def policy(
@@ -68,6 +69,7 @@ def policy(
     max_run: int | None = None,
     lp: str = "simplex",
     lp_eps: float | None = None,
+    batch: float | None = None,
     **settings: Any,
 ) -> Policy:
     """A built-in policy by name.
@@ -83,6 +85,7 @@ def policy(
         max_run: the most queries in one coherent run.
         lp: the solver's name, for policies that solve LPs.
         lp_eps: that solver's accuracy.
+        batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         **settings: go to the policy's class.
 
     Returns:
@@ -111,5 +114,6 @@ def policy(
         "estimator": quantum if is_quantum(name) else sampler,
         "classical": classical,
         "solver": solver(lp, lp_eps),
+        "batch": batch,
     }
     return build(**{key: part for key, part in parts.items() if key in accepted}, **settings)

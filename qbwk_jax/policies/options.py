@@ -2,11 +2,14 @@
 
 import abc
 
-from jaxtyping import Array, ArrayLike, Float
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require, require_positive
-from qbwk_jax.learners.abstract import BoundsLearner, Learner, PosteriorLearner
+from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent, Learner, PosteriorLearner
 from qbwk_jax.learners.coherent_bounds import CoherentBounds
 from qbwk_jax.learners.coherent_posterior import CoherentPosterior
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator
@@ -15,7 +18,7 @@ from qbwk_jax.learners.sampled_bounds import SampledBounds
 from qbwk_jax.learners.sampled_posterior import SampledPosterior
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import Block, Policy, require_batch
 from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
 
 Scalar = Float[Array, ""]
@@ -23,7 +26,11 @@ Estimator = ClassicalEstimator | QuantumEstimator
 OFTEN = 1.0001  # As a growth: each epoch is one pull longer than the last.
 
 
-class LearningPolicy(Policy):
+class BatchablePolicy(Policy):
+    batch: float | None = eqx.field(static=True, default=None, kw_only=True)
+
+
+class LearningPolicy(BatchablePolicy):
     """A rule and a learner. A quantum policy and its twin differ in the learner alone."""
 
     @property
@@ -33,6 +40,13 @@ class LearningPolicy(Policy):
 
     def circuits(self, setting: Setting) -> Circuits | None:
         return self.learner.circuits(setting)
+
+    def _block(self, belief: Belief, pulls: Int[Array, " arms"], intent: Intent) -> Block:
+        """These pulls, each queried as the learner would query it in a round."""
+        actions = jax.vmap(lambda arm: self.learner.action(belief, intent._replace(arm=arm)))(
+            jnp.arange(pulls.size, dtype=jnp.int32)
+        )
+        return Block(pulls, actions.reward_run, actions.cost_run)
 
 
 class IntervalPolicy(LearningPolicy):
@@ -93,6 +107,12 @@ def positive(name: str, value: ArrayLike) -> Scalar:
 def checked_growth(growth: ArrayLike) -> Scalar:
     require("growth", growth, lambda x: (x > 1) & (x <= 100), "above 1 and at most 100")
     return as_float(growth)
+
+
+def checked_batch(batch: float | None) -> float | None:
+    if batch is not None:
+        require_batch(batch)
+    return None if batch is None else float(batch)
 
 
 def checked_quantum(estimator: object) -> QuantumEstimator | None:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum
-from qbwk_jax.base.randomness import categorical, derive, uniform
+from qbwk_jax.base.arrays import Sum, ratio
+from qbwk_jax.base.randomness import apportion, categorical, derive, uniform
+from qbwk_jax.learners.abstract import Intent
+from qbwk_jax.learners.messages import Observed
 from qbwk_jax.lp import Status
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.solution import Effort, Point, Program
-from qbwk_jax.policies.protocol import Feedback, Setting
+from qbwk_jax.policies.protocol import Limit, Setting
 from qbwk_jax.problems.analysis import with_time
 
 # What the LP sees of an empty budget, so that it still ranks the arms by what they would use.
@@ -49,9 +51,10 @@ class Planner(NamedTuple):
         work = Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3))
         return Planner(setting.horizon, budget, least, point, work)
 
-    def observe(self, feedback: Feedback) -> "Planner":
+    def observe(self, feedback: Observed) -> "Planner":
         return self._replace(
-            rounds_left=self.rounds_left - 1, budget_left=jnp.asarray(feedback.budget_left, float)
+            rounds_left=self.rounds_left - feedback.pulls,
+            budget_left=jnp.asarray(feedback.budget_left, float),
         )
 
     def program(self, means: Float[Array, "coordinates arms"]) -> Program:
@@ -69,18 +72,32 @@ class Planner(NamedTuple):
 
     def draw(self, key: PRNGKeyArray, allowed: ArrayLike = True) -> Int[Array, ""]:
         """An arm in proportion to the solution or, if that is empty, any that is allowed."""
-        shares = self.point.x
-        return categorical(key, jnp.where(shares.sum() > 0, shares, jnp.asarray(allowed, float)))
+        return categorical(key, self._weights(allowed))
 
-    def choose(
+    def intent(self, arm: ArrayLike) -> Intent:
+        return Intent(jnp.asarray(arm), prices=self.point.prices[1:])
+
+    def allot(self, key: PRNGKeyArray, limit: Limit, allowed: ArrayLike = True) -> Array:
+        """The pulls of the longest block that `limit` allows, in the same proportions."""
+        weights = self._weights(allowed)
+        # Where time is slack, the run will end before the horizon.
+        expected = self.rounds_left.astype(float) * jnp.minimum(weights.sum(), 1.0)
+        by_arm = ratio(limit.pulls.astype(float) * weights.sum(), weights, jnp.inf).min()
+        length = jnp.clip(jnp.minimum(by_arm, limit.batch * expected), 1, limit.rounds)
+        return apportion(key, weights, length.astype(limit.rounds.dtype))
+
+    def _weights(self, allowed: ArrayLike) -> Float[Array, " arms"]:
+        shares = self.point.x
+        return jnp.where(shares.sum() > 0, shares, jnp.asarray(allowed, float))
+
+    def plan(
         self,
         solver: Solver,
         means: Float[Array, "coordinates arms"],
         key: PRNGKeyArray,
         changed: int = 1,
-    ) -> tuple[Int[Array, ""], "Planner"]:
-        planner = self.solve(solver, self.program(means), derive(key, 0), changed=changed)
-        return planner.draw(key), planner
+    ) -> "Planner":
+        return self.solve(solver, self.program(means), derive(key, 0), changed=changed)
 
     def report(self) -> dict[str, Array]:
         queries, writes, checking = self.work.accesses.value

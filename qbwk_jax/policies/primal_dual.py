@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum, pick, vecmat
+from qbwk_jax.base.arrays import Sum, first, one_hot, pick, vecmat
 from qbwk_jax.base.randomness import random_argmax
 from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import DoublingBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.policies.options import Estimator, IntervalPolicy, positive
-from qbwk_jax.policies.protocol import Action, Feedback, Setting
+from qbwk_jax.learners.messages import Observed
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
+from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
 
 
 class State(NamedTuple):
@@ -36,6 +37,7 @@ class PrimalDual(IntervalPolicy):
         width: a factor on the radius of every interval.
         growth: the ratio of one quantum estimate's queries to the last one's.
         step: a factor on the paper's ε = √(ln d / B).
+        batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
 
     Example:
         >>> papers_own = qb.PrimalDual(qb.CanonicalQAE(), classical=qb.Hoeffding())
@@ -53,9 +55,10 @@ class PrimalDual(IntervalPolicy):
         width: ArrayLike = 1.0,
         growth: ArrayLike = 2.0,
         step: ArrayLike = 1.0,
+        batch: float | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth)
-        self.step = positive("step", step)
+        self.step, self.batch = positive("step", step), checked_batch(batch)
 
     @property
     def learner(self) -> BoundsLearner:
@@ -67,10 +70,24 @@ class PrimalDual(IntervalPolicy):
     def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
         return self.learner.action(state.belief, Intent(self._best_arm(state, key))), state
 
-    def update(self, state: State, action: Action, feedback: Feedback) -> State:
+    def update(self, state: State, action: Action, feedback: Observed) -> State:
         belief = self.learner.update(state.belief, action, feedback)
-        log_weights = state.log_weights.add(self._log_factor(state, action.arm))
+        log_weights = state.log_weights.add(feedback.pulls * self._log_factor(state, action.arm))
         return State(state.setting, belief, log_weights)
+
+    def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
+        arm = self._best_arm(state, key)
+        room = _room(state.log_weights.value, self._log_factor(state, arm), limit.batch)
+        most = jnp.minimum(limit.rounds, pick(limit.pulls, arm))
+        length = jnp.clip(room / self._epsilon(state.setting), 1, most).astype(most.dtype)
+        pulls = jnp.where(one_hot(arm, state.setting.arms), length, 0)
+        return self._block(state.belief, pulls, Intent(arm)), state
+
+    update_block = update
+
+    def _epsilon(self, setting: Setting) -> Float[Array, ""]:
+        budget = setting.budget_per_round.min(initial=1.0) * setting.horizon.astype(float)
+        return self.step * jnp.sqrt(math.log(1 + setting.resources) / budget)
 
     def _best_arm(self, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
         bounds, unexplored = (
@@ -82,9 +99,8 @@ class PrimalDual(IntervalPolicy):
 
     def _log_factor(self, state: State, arm: Int[Array, ""]) -> Float[Array, " resources"]:
         """ln (1 + ε)^{C^L} in v ← v (1 + ε)^{C^L}, less time's. Phase I leaves v at 1."""
-        budget, horizon = state.setting.budget_per_round, state.setting.horizon.astype(float)
+        budget, epsilon = state.setting.budget_per_round, self._epsilon(state.setting)
         rate = budget.min(initial=1.0)  # b, to which every row is scaled.
-        epsilon = self.step * jnp.sqrt(math.log(1 + budget.size) / (rate * horizon))
         cost_lower = pick(self.learner.bounds(state.belief).cost_lower, arm) * (rate / budget)
         unexplored = pick(self.learner.unexplored(state.belief), arm)
         return jnp.where(unexplored, 0.0, jnp.log1p(epsilon) * (cost_lower - rate))
@@ -97,3 +113,17 @@ def bang_per_buck(
     top = log_weights.max(initial=0.0)  # Only ratios matter, and the raw weights overflow.
     time, weights = jnp.maximum(jnp.exp(-top), 1e-30), jnp.exp(log_weights - top)
     return bounds.reward_upper / (time + vecmat(weights / budget, bounds.cost_lower))
+
+
+def _room(
+    log_weights: Float[Array, " resources"],
+    log_factors: Float[Array, " resources"],
+    batch: Float[Array, ""],
+) -> Float[Array, ""]:
+    """How far a block may move any ln v: by ρ, or further if all but one weight are negligible."""
+    log_weights, log_factors = (jnp.append(part, 0.0) for part in (log_weights, log_factors))
+    leader = first(log_weights == log_weights.max())
+    margin = log_weights.max() - log_weights + jnp.log(batch / 4)
+    growing = log_factors > pick(log_factors, leader)
+    allowed = jnp.where(growing, jnp.maximum(margin, 0), jnp.exp(jnp.minimum(margin, 40)))
+    return jnp.maximum(jnp.where(one_hot(leader, margin.size), jnp.inf, allowed).min(), batch)

@@ -1,20 +1,26 @@
 """The protocol that every policy keeps."""
 
 import abc
+import math
 from typing import Any
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from qbwk_jax.base.errors import require
 from qbwk_jax.base.modules import Module
-from qbwk_jax.learners.messages import Action, Circuits, Feedback, Setting
+from qbwk_jax.learners.messages import Action, Block, Circuits, Feedback, Limit, Setting, Totals
 
-__all__ = ["Action", "Circuits", "Feedback", "Policy", "Setting"]
+__all__ = ["Action", "Block", "Circuits", "Feedback", "Limit", "Policy", "Setting", "Totals"]
 
 
 class Policy(Module):
     """The base of every policy: pure functions on a state.
 
     The state is any pytree of arrays whose shapes and types do not change.
+
+    To offer a batched form, also define `select_block(state, key, limit)`, which returns a `Block`
+    and the state, and `update_block(state, action, totals)`, which is called for each of the
+    block's arms. Blocks run with 64-bit types, so count in `setting.horizon.dtype`.
 
     Example:
         >>> class FirstArm(qb.Policy):
@@ -87,3 +93,17 @@ class Policy(Module):
             Arrays by name.
         """
         return {}
+
+
+def offers_blocks(policy: Policy) -> bool:
+    """A subclass that changes `select` or `update` alone has no batched form of its own."""
+
+    def depth(method: str) -> float:
+        classes = enumerate(type(policy).__mro__)
+        return next((index for index, kind in classes if method in vars(kind)), math.inf)
+
+    return all(depth(f"{method}_block") <= depth(method) for method in ("select", "update"))
+
+
+def require_batch(batch: ArrayLike) -> None:
+    require("batch", batch, lambda x: (x > 0) & (x <= 1) & (x.ndim == 0), "above 0 and at most 1")

@@ -1,11 +1,15 @@
 """Thompson sampling with a re-solved LP."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.learners.abstract import Intent, PosteriorLearner
+from qbwk_jax.base.randomness import derive
+from qbwk_jax.learners.abstract import PosteriorLearner
+from qbwk_jax.learners.draws import BestOf
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies import options
-from qbwk_jax.policies.protocol import Action
+from qbwk_jax.policies.planner import Planner
+from qbwk_jax.policies.protocol import Limit
 from qbwk_jax.policies.resolving import ResolvingPolicy, State
 from qbwk_jax.quantum.estimator import QuantumEstimator
 
@@ -23,6 +27,7 @@ class Thompson(ResolvingPolicy):
         width: a factor on the spread of every draw.
         growth: the ratio of one quantum estimate's queries to the last one's.
         patience: how many times more than as many samples a first quantum estimate must tell.
+        batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
 
     Example:
         >>> classical, quantum = qb.Thompson(), qb.Thompson(qb.TaperedQAE(noise=1e-4))
@@ -42,18 +47,29 @@ class Thompson(ResolvingPolicy):
         width: ArrayLike = 1.0,
         growth: ArrayLike = 1.4,
         patience: ArrayLike = 2.0,
+        batch: float | None = None,
     ) -> None:
         self.estimator = options.checked_quantum(estimator)
         self.solver = options.checked_solver(solver)
         self.width = options.positive("width", width)
         self.growth = options.checked_growth(growth)
         self.patience = options.positive("patience", patience)
+        self.batch = options.checked_batch(batch)
 
     @property
     def learner(self) -> PosteriorLearner:
         return options.posterior_learner(self.estimator, self.width, self.growth, self.patience)
 
-    def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
-        means = self.learner.draw(state.belief, key)
-        arm, planner = state.planner.choose(self.solver, means, key, changed=means.shape[1])
-        return self.learner.action(state.belief, Intent(arm)), State(state.belief, planner)
+    def _plan(self, state: State, key: PRNGKeyArray, limit: Limit | None) -> Planner:
+        draw, prices = self.learner.draw(state.belief, key), state.planner.point.prices[1:]
+        means = draw.means() if limit is None else _owed(limit, prices).means(draw, derive(key, 3))
+        return state.planner.plan(self.solver, means, key, changed=means.shape[1])
+
+
+def _owed(limit: Limit, prices: Float[Array, " resources"]) -> BestOf:
+    """The draws that each arm is owed, for one of its blocks, while a leader's block is played.
+
+    With one draw for each block, an unlucky best arm would wait for ever longer blocks.
+    """
+    longest = jnp.minimum(limit.pulls.max(), limit.rounds).astype(float)
+    return BestOf(jnp.maximum(longest / limit.pulls.astype(float), 1.0), prices)

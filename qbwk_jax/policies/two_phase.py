@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import as_float, one_hot
 from qbwk_jax.base.batching import any_lane
@@ -15,11 +15,12 @@ from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
+from qbwk_jax.learners.messages import Observed
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies.identification import Findings, examine
-from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_solver
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, Work
-from qbwk_jax.policies.protocol import Action, Feedback, Setting
+from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
 from qbwk_jax.policies.residual import Thresholds, second_lp_applies, solve_residual
 from qbwk_jax.problems.analysis import equalised, least_singular_value, with_time
 from qbwk_jax.problems.theorems import switch_thresholds
@@ -28,7 +29,7 @@ Scalar = Float[Array, ""]
 
 
 class Clock(NamedTuple):
-    """Where Phase I stands. All seeds share it, so an epoch's end is a true branch."""
+    """Where Phase I stands. Round by round, all seeds share it."""
 
     arm: Int[Array, ""]
     lap: Int[Array, ""]
@@ -66,6 +67,7 @@ class TwoPhase(IntervalPolicy):
         theta: the width of the cost intervals below which the second residual LP is used.
         epsilon: how near the remaining budget rate must then be to the first one. Both default
             to the paper's formulas, at estimates of δ, σ and χ from Phase I.
+        batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
 
     Example:
         >>> inexact = qb.TwoPhase(qb.TaperedQAE(), qb.lp.MirrorDescent(eps=1e-3))
@@ -88,9 +90,14 @@ class TwoPhase(IntervalPolicy):
         vectors: str = "cheaper",
         theta: ArrayLike | None = None,
         epsilon: ArrayLike | None = None,
+        batch: float | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth)
-        self.solver, self.vectors = checked_solver(solver), vectors
+        self.solver, self.vectors, self.batch = (
+            checked_solver(solver),
+            vectors,
+            checked_batch(batch),
+        )
         for name, value in (("theta", theta), ("epsilon", epsilon)):
             require_non_negative(name, 0.0 if value is None else value)
         self.theta = None if theta is None else as_float(theta)
@@ -122,14 +129,33 @@ class TwoPhase(IntervalPolicy):
         )
         return action, state._replace(second_lp_rounds=state.second_lp_rounds + second)
 
-    def update(self, state: State, action: Action, feedback: Feedback) -> State:
-        (arm, lap, length), arms = state.clock, state.setting.arms
-        wraps, explored = arm + 1 == arms, ~state.findings.complete & one_hot(arm, arms)
+    def update(self, state: State, action: Action, feedback: Observed) -> State:
+        (arm, lap, length), wraps = state.clock, state.clock.arm + 1 == state.setting.arms
+        clock = Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(lap.dtype), length)
+        return self._observe(state, action, feedback)._replace(clock=clock)
+
+    def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
+        # Epochs that add less than the share ρ to each arm are merged.
+        state = self._end_epoch_if_due(state, derive(key, 2), shortest=limit.pulls.min())
+        state, second = self._plan(state, derive(key, 0))
+        exploring, findings = ~state.findings.complete, state.findings
+        turns, clock = _take_turns(state.clock, state.setting.arms, limit.rounds)
+        pulls = jnp.where(exploring, turns, state.planner.allot(key, limit, findings.optimal_arms))
+        intent = Intent(clock.arm, jnp.where(exploring, clock.length, 0))
+        return self._block(state.belief, pulls, intent), state._replace(
+            clock=clock, second_lp_rounds=state.second_lp_rounds + second * pulls.sum()
+        )
+
+    def update_block(self, state: State, action: Action, feedback: Observed) -> State:
+        return self._observe(state, action, feedback)
+
+    def _observe(self, state: State, action: Action, feedback: Observed) -> State:
+        explored = ~state.findings.complete & one_hot(action.arm, state.setting.arms)
+        explored = explored.astype(state.setting.count_type) * feedback.pulls
         return state._replace(
             belief=self.learner.update(state.belief, action, feedback),
             planner=state.planner.observe(feedback),
-            clock=Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(lap.dtype), length),
-            phase_one_pulls=state.phase_one_pulls + explored.astype(lap.dtype),
+            phase_one_pulls=state.phase_one_pulls + explored,
         )
 
     def report(self, state: State) -> dict[str, Array]:
@@ -141,15 +167,16 @@ class TwoPhase(IntervalPolicy):
             "second_lp_rounds": state.second_lp_rounds,
         }
 
-    def _end_epoch_if_due(self, state: State, key: PRNGKeyArray) -> State:
+    def _end_epoch_if_due(self, state: State, key: PRNGKeyArray, shortest: ArrayLike = 1) -> State:
         arm, lap, length = state.clock
         due = lap == length
+        wanted = due & ~state.findings.complete
         findings, work, thresholds = lax.cond(
-            due & any_lane(~state.findings.complete),
-            lambda: self._identify(state, key),
+            any_lane(wanted),
+            lambda: self._identify(state, wanted, key),
             lambda: (state.findings, state.planner.work, state.thresholds),
         )
-        longer = self.learner.epochs(state.belief).after(length)
+        longer = jnp.maximum(self.learner.epochs(state.belief).after(length), shortest)
         return state._replace(
             clock=Clock(arm, jnp.where(due, 0, lap), jnp.where(due, longer, length)),
             findings=findings,
@@ -157,11 +184,13 @@ class TwoPhase(IntervalPolicy):
             thresholds=thresholds,
         )
 
-    def _identify(self, state: State, key: PRNGKeyArray) -> tuple[Findings, Work, Thresholds]:
+    def _identify(
+        self, state: State, wanted: Bool[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Findings, Work, Thresholds]:
         """Grow I* and J′, and estimate θ and ε from what is known now."""
         bounds, budget = self.learner.bounds(state.belief), state.setting.budget_per_round
         findings, work = examine(
-            self.solver, bounds, budget, state.findings, state.planner.work, key
+            self.solver, bounds, budget, state.findings, wanted, state.planner.work, key
         )
         scaled = equalised(with_time((bounds.optimistic + bounds.pessimistic) / 2, budget))
         rows, arms = scaled.cost.shape
@@ -174,8 +203,7 @@ class TwoPhase(IntervalPolicy):
             theta if self.theta is None else self.theta,
             epsilon if self.epsilon is None else self.epsilon,
         )
-        settled = state.findings.complete
-        kept = jax.tree.map(lambda old, new: jnp.where(settled, old, new), state.thresholds, fresh)
+        kept = jax.tree.map(lambda old, new: jnp.where(wanted, new, old), state.thresholds, fresh)
         return findings, work, kept
 
     def _plan(self, state: State, key: PRNGKeyArray) -> tuple[State, Int[Array, ""]]:
@@ -186,3 +214,12 @@ class TwoPhase(IntervalPolicy):
         )
         planner, second = solve_residual(self.solver, bounds, state.planner, findings, second, key)
         return state._replace(planner=planner), second.astype(state.setting.count_type)
+
+
+def _take_turns(clock: Clock, arms: int, most: Int[Array, ""]) -> tuple[Int[Array, " arms"], Clock]:
+    """Phase I's next pulls, up to `most` or the end of the epoch, and the clock after them."""
+    done = clock.lap * arms + clock.arm
+    lap, arm = jnp.divmod(jnp.minimum(done + most, clock.length * arms), arms)
+    order = jnp.arange(arms, dtype=jnp.int32)
+    pulls = (lap + (order < arm)) - (clock.lap + (order < clock.arm))
+    return pulls, Clock(arm.astype(jnp.int32), lap, clock.length)

@@ -4,13 +4,13 @@ import equinox as eqx
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base.randomness import derive
-from qbwk_jax.learners.abstract import BoundsLearner, Intent
+from qbwk_jax.learners.abstract import BoundsLearner
 from qbwk_jax.learners.coherent_bounds import AdaptiveBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_solver
-from qbwk_jax.policies.planner import untied
-from qbwk_jax.policies.protocol import Action
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
+from qbwk_jax.policies.planner import Planner, untied
+from qbwk_jax.policies.protocol import Limit
 from qbwk_jax.policies.resolving import ResolvingPolicy, State
 
 
@@ -29,6 +29,7 @@ class UCB(IntervalPolicy, ResolvingPolicy):
         width: a factor on the radius of every interval.
         growth: the ratio of one quantum estimate's queries to the last one's.
         vectors: for costs: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
+        batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
     """
 
     solver: Solver
@@ -44,15 +45,19 @@ class UCB(IntervalPolicy, ResolvingPolicy):
         width: ArrayLike = 1.0,
         growth: ArrayLike = 2.0,
         vectors: str = "cheaper",
+        batch: float | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth)
-        self.solver, self.vectors = checked_solver(solver), vectors
+        self.solver, self.vectors, self.batch = (
+            checked_solver(solver),
+            vectors,
+            checked_batch(batch),
+        )
 
     @property
     def learner(self) -> BoundsLearner:
         return self._learner(AdaptiveBounds, self.vectors)
 
-    def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
+    def _plan(self, state: State, key: PRNGKeyArray, limit: Limit | None) -> Planner:
         means = untied(self.learner.bounds(state.belief).optimistic, derive(key, 1))
-        arm, planner = state.planner.choose(self.solver, means, key)
-        return self.learner.action(state.belief, Intent(arm)), State(state.belief, planner)
+        return state.planner.plan(self.solver, means, key)

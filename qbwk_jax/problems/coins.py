@@ -42,7 +42,7 @@ class Bernoulli(Outcomes):
         self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
     ) -> Array:
         mean = pick(self.mean, arm)
-        term = jnp.where(seen, ratio(draw.values - mean, mean * (1 - mean)), 0.0)
+        term = jnp.where(seen, ratio(draw.times * (draw.values - mean), mean * (1 - mean)), 0.0)
         return jnp.asarray(score) + jnp.where(
             one_hot(arm, self.mean.shape[1])[None], term[:, None], 0.0
         )

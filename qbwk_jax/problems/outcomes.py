@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import first, pick
 
 Arm = Int[Array, ""]
 Means = Float[Array, "coordinates arms"]
@@ -18,6 +20,7 @@ Marginals = tuple[Float[Array, "coordinates outcomes"], Float[Array, "coordinate
 class Draw(NamedTuple):
     values: Float[Array, " coordinates"]
     row: Int[Array, ""]  # Of the table or the log.
+    times: ArrayLike = 1.0  # In a block: how often it came, or how many it is the mean of.
 
 
 class Support(NamedTuple):
@@ -30,6 +33,12 @@ class Support(NamedTuple):
     def listed(self) -> Bool[Array, "outcomes arms"]:
         """False where an arm with fewer outcomes than the others is padded."""
         return jnp.arange(self.values.shape[1], dtype=jnp.int32)[:, None] < self.counts[None]
+
+    def find(self, arm: Arm, outcome: Float[Array, " coordinates"]) -> Int[Array, ""]:
+        """The first of an arm's outcomes that is nearest to this one."""
+        distances = jnp.abs(pick(self.values, arm) - outcome[:, None]).sum(axis=0)
+        distances = jnp.where(pick(self.listed, arm), distances, jnp.inf)
+        return first(distances == distances.min())
 
 
 class Outcomes(eqx.Module):

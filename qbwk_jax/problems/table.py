@@ -62,7 +62,7 @@ class Table(Outcomes):
         self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
     ) -> Array:
         # Every drawn row counts, so the scores of an arm's rows can be centred as one.
-        term = jnp.where(seen.any(), 1 / self.chances()[draw.row, arm], 0.0)
+        term = jnp.where(seen.any(), draw.times / self.chances()[draw.row, arm], 0.0)
         return jnp.asarray(score).at[draw.row, arm].add(term)
 
 

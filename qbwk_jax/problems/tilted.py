@@ -1,6 +1,5 @@
 """Reweighted outcomes, by which the mean of a table or a log is moved."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -32,7 +31,7 @@ class Tilted(Outcomes):
         one, other = self.base.draw(arm, derive(key, 0)), self.base.draw(arm, derive(key, 1))
         lead = (pick(self.tilt, arm) * (one.values - other.values)).sum()
         keep = uniform(derive(key, 2)) < (1 + lead) / 2
-        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), one, other)
+        return Draw(jnp.where(keep, one.values, other.values), jnp.where(keep, one.row, other.row))
 
     def marginals(self, arm: Arm) -> Marginals:
         raise NotImplementedError("A tilted distribution runs on the 'law' back end.")
@@ -47,7 +46,9 @@ class Tilted(Outcomes):
         self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
     ) -> Array:
         centred = draw.values - pick(self.base.means(), arm)
-        term = jnp.where(seen.any(), centred / (1 + (pick(self.tilt, arm) * centred).sum()), 0.0)
+        term = jnp.where(
+            seen.any(), draw.times * centred / (1 + (pick(self.tilt, arm) * centred).sum()), 0.0
+        )
         return jnp.asarray(score) + jnp.where(
             one_hot(arm, self.tilt.shape[1])[None], term[:, None], 0.0
         )

@@ -59,7 +59,9 @@ class CanonicalQAE(QuantumEstimator):
         return _angle_of(categorical(key, jnp.where(on_grid, law, 0.0)) // stride, plan.size)
 
     def _read_noise(self, plan: Plan, key: PRNGKeyArray) -> Scalar:
-        return _angle_of((uniform(key) * plan.size.astype(float)).astype(jnp.int32), plan.size)
+        return _angle_of(
+            (uniform(key) * plan.size.astype(float)).astype(plan.size.dtype), plan.size
+        )
 
 
 def _angle_of(readout: Int[Array, ""], size: Int[Array, ""]) -> Scalar:

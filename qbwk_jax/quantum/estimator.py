@@ -52,7 +52,7 @@ class Plan(NamedTuple):
 
     @property
     def queries(self) -> Int[Array, ""]:
-        return self.repeats * (2 * self.size - 1)
+        return self.repeats.astype(self.size.dtype) * (2 * self.size - 1)
 
 
 class QuantumEstimator(Module):
@@ -74,7 +74,7 @@ class QuantumEstimator(Module):
         if noise is not None:
             require("noise", noise, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
         if max_run is not None and concrete(max_run) is not None:
-            max_run = whole_number("max_run", max_run, 1, limits.HORIZON)
+            max_run = whole_number("max_run", max_run, 1, limits.ROUNDS)
         self.backend = backend
         self.noise = None if noise is None else as_float(noise)
         self.max_run = None if max_run is None else jnp.asarray(max_run, jnp.int32)
@@ -203,10 +203,11 @@ class QuantumEstimator(Module):
     ) -> Int[Array, " *shape"]:
         """`queries`, cut to the cap and to a run that depolarises with at most chance `loss`."""
         if self.max_run is not None:
-            queries = jnp.minimum(queries, self.max_run)
+            queries = jnp.minimum(queries, self.max_run.astype(queries.dtype))
         if self.noise is not None:
             bearable = ratio(-jnp.log1p(-loss), -jnp.log1p(-self.noise), jnp.inf)
-            queries = jnp.minimum(queries, jnp.minimum(bearable, 2.0**30).astype(jnp.int32))
+            bearable = jnp.minimum(bearable, 2.0 ** longest_exponent(queries.dtype))
+            queries = jnp.minimum(queries, bearable.astype(queries.dtype))
         return queries
 
     def _reader(self, oracle: Oracle, plan: Plan, register: int | None) -> Reader:
@@ -232,7 +233,7 @@ class QuantumEstimator(Module):
 
 def checked_request(queries: ArrayLike, failure: ArrayLike) -> tuple[ArrayLike, Scalar]:
     if concrete(queries) is not None:
-        queries = whole_number("queries", queries, 1, limits.HORIZON)
+        queries = whole_number("queries", queries, 1, limits.ROUNDS)
     require_failure(failure)
     return queries, as_float(failure)
 

@@ -16,7 +16,8 @@ WITHIN_ONE_STEP = 8 / math.pi**2  # Brassard et al., Theorem 11.
 
 
 def power_of_two_below(number: Int[Array, ""]) -> Int[Array, ""]:
-    return jnp.int32(1) << (31 - lax.clz(jnp.maximum(number, 1)))
+    top = jnp.iinfo(number.dtype).bits - 1
+    return jnp.ones_like(number) << (top - lax.clz(jnp.maximum(number, 1)))
 
 
 def sample(turn: Scalar, size: Int[Array, ""], key: PRNGKeyArray) -> tuple[Int[Array, ""], Scalar]:
@@ -40,7 +41,7 @@ def sample(turn: Scalar, size: Int[Array, ""], key: PRNGKeyArray) -> tuple[Int[A
     step = first_accepted(
         attempt, Proposal(coin >= below + above, jnp.where(coin < below, 0.0, 1.0))
     )
-    readout = (base.astype(jnp.int32) + step.astype(jnp.int32)) & (size - 1)
+    readout = (base.astype(size.dtype) + step.astype(size.dtype)) & (size - 1)
     return readout, size.astype(float) * _log_slope(step, fraction)
 
 

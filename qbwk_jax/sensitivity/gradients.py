@@ -19,7 +19,7 @@ from qbwk_jax.sensitivity.parameters import leaf_paths, part_of
 from qbwk_jax.sensitivity.samples import Request, gradient_samples, method_of
 from qbwk_jax.sensitivity.settings import with_array_settings
 from qbwk_jax.simulation.coherent import Registers
-from qbwk_jax.simulation.engine import Job, prepare
+from qbwk_jax.simulation.job import Job, prepare
 
 Scalar = Float[Array, ""]
 METHODS = ("score", "smoothing")

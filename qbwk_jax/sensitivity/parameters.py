@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.problem import units
 from qbwk_jax.sensitivity.settings import setting_floor
-from qbwk_jax.simulation.engine import Job
+from qbwk_jax.simulation.job import Job
 
 Scalar = Float[Array, ""]
 _SETTING_STEP = 0.1

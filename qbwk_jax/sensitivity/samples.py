@@ -14,7 +14,7 @@ from qbwk_jax.problems.log import Log
 from qbwk_jax.sensitivity.parameters import leaf_paths, part_of, step_interval
 from qbwk_jax.sensitivity.score import score_samples
 from qbwk_jax.sensitivity.smoothing import regret_of, smoothed_samples
-from qbwk_jax.simulation.engine import Job, informed
+from qbwk_jax.simulation.job import Job, informed
 
 Scalar = Float[Array, ""]
 _SETTINGS_SHARE = 0.25  # Of the seeds, where the problem is smoothed too.

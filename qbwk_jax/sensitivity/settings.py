@@ -13,7 +13,7 @@ from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.sensitivity.smoothing import regret_of
-from qbwk_jax.simulation.engine import Job
+from qbwk_jax.simulation.job import Job
 
 
 def setting_floor(policy: Policy, name: str) -> float:

@@ -27,7 +27,7 @@ from qbwk_jax.problems.table import Table
 from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
 from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
 from qbwk_jax.sensitivity.smoothing import Leaves, regret_of, smoothed_samples
-from qbwk_jax.simulation.engine import Job, prepare
+from qbwk_jax.simulation.job import Job, prepare
 
 TARGETS = ("settings", "problem")
 _REACH = 0.15  # The smoothing step, in logarithms of settings and of odds.

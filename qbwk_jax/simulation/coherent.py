@@ -1,11 +1,11 @@
 """Coherent runs: count the queries, and release each estimate only once it is paid for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import one_hot, pick, put
 from qbwk_jax.base.randomness import derive
@@ -43,25 +43,27 @@ class Oracles(NamedTuple):
     registers: Registers
     key: PRNGKeyArray
 
-    def start(self, with_score: bool) -> OpenRuns:
-        zeros = jnp.zeros((1 if self.circuits.cost is None else 2, self.means.shape[1]), jnp.int32)
-        return OpenRuns(zeros, zeros, zeros, jnp.zeros_like(self.means) if with_score else None)
+    def start(self, with_score: bool, count_type: Any) -> OpenRuns:
+        zeros = jnp.zeros((1 if self.circuits.cost is None else 2, self.means.shape[1]), count_type)
+        score = jnp.zeros_like(self.means) if with_score else None
+        return OpenRuns(zeros, zeros, zeros.astype(jnp.int32), score)
 
     def pay(
         self,
         runs: OpenRuns,
         arm: Int[Array, ""],
         asked: Int[Array, " oracles"],
+        queries: ArrayLike,
         live: Bool[Array, ""],
     ) -> tuple[OpenRuns, Estimate]:
-        """Pay one query of each run that is `asked` for."""
+        """Pay `queries` of each run that is `asked` for, which must owe that many."""
         owed, paying = pick(runs.owed, arm), (asked > 0) & live
         opening = paying & (owed == 0)
         length = jnp.where(opening, asked, pick(runs.length, arm))
-        owed = jnp.where(opening, asked, owed) - paying.astype(jnp.int32)
+        owed = jnp.where(opening, asked, owed) - jnp.where(paying, queries, owed.dtype.type(0))
         ending = paying & (owed == 0)
         zeros = jnp.zeros(self.unit.size)
-        nothing = Estimate(zeros, zeros, zeros + 1, zeros.astype(jnp.int32))
+        nothing = Estimate(zeros, zeros, zeros + 1, zeros.astype(owed.dtype))
         estimate, ended, score = lax.cond(
             ending.any(),
             lambda: self._release(runs, arm, length, ending, nothing),

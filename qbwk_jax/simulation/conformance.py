@@ -14,8 +14,9 @@ from qbwk_jax.policies.protocol import Action, Feedback, Policy
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.estimator import Estimate
-from qbwk_jax.simulation.engine import informed, simulate
+from qbwk_jax.simulation.engine import simulate
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION, setting_of
+from qbwk_jax.simulation.job import informed
 
 
 def check_policy(

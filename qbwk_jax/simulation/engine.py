@@ -1,5 +1,6 @@
 """One run of a policy on a problem, as a pure function of a key."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,20 +11,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import put
-from qbwk_jax.base.batching import any_lane, lanes, one_by_one
-from qbwk_jax.base.errors import InputError, concrete, require, unknown_name
+from qbwk_jax.base.batching import lanes, one_by_one
+from qbwk_jax.base.errors import InputError, concrete
 from qbwk_jax.base.loops import repeat
-from qbwk_jax.base.randomness import derive, typed
-from qbwk_jax.learners.messages import checked_horizon
-from qbwk_jax.lp import Game
-from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.base.precision import in_64_bits, widened, x64_enabled
+from qbwk_jax.base.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
-from qbwk_jax.problems.problem import Problem, anonymous, units
-from qbwk_jax.simulation.coherent import Oracles, Registers
-from qbwk_jax.simulation.environment import CHARGES, Accounts, Environment, setting_of, total_budget
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.samplers import Sampler, sampler_of
+from qbwk_jax.simulation.blocks import Blocks
+from qbwk_jax.simulation.environment import Accounts, Environment, setting_of
+from qbwk_jax.simulation.job import Job, informed, prepare
 from qbwk_jax.simulation.regret import Snapshot, phase_figures, snapshot
+from qbwk_jax.simulation.rounds import Progress, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
 
 _LP_COUNTS = {
@@ -35,40 +38,12 @@ _LP_COUNTS = {
 }
 
 
-class Job(eqx.Module):
-    """A checked request: everything about a run but its key."""
-
-    problem: Problem
-    policy: Policy
-    horizon: Int[Array, ""]
-    checkpoints: Int[Array, " checkpoints"]
-    charge: str = eqx.field(static=True)
-    registers: Registers = eqx.field(static=True)
-
-    @property
-    def sequential(self) -> bool:
-        """Whether seeds run one after another.
-
-        A statevector is too large to carry in lanes that do not need it. A game is rare and long,
-        and a CPU's lanes would all wait for it.
-        """
-        plays_games = isinstance(getattr(self.policy, "solver", None), Game)
-        return any(self.registers) or (plays_games and jax.default_backend() == "cpu")
-
-
 class Scores(NamedTuple):
     """The gradient of a run's log-likelihood, and what else a gradient estimate needs."""
 
     draws: Any  # In `Outcomes.chances`.
     readouts: Float[Array, "coordinates arms"]  # In the scaled means.
     forfeited_mean: Int[Array, ""]
-
-
-class _Progress(NamedTuple):
-    clock: Int[Array, ""]
-    state: Any
-    accounts: Accounts
-    info: dict[str, Array]
 
 
 def simulate(
@@ -79,6 +54,7 @@ def simulate(
     *,
     checkpoints: ArrayLike | Sequence[int] | None = None,
     charge: str = "sample",
+    batch: ArrayLike | None = None,
 ) -> Run:
     """Run `policy` on `problem` for one seed. Works under `jit` and `vmap`.
 
@@ -91,69 +67,27 @@ def simulate(
         charge: what a coherent consumption query costs: a fresh `"sample"`, or its `"mean"`.
             The second shows the exact mean in `budget_left`. No built-in policy reads it there,
             and yours must not, or it learns for free.
+        batch: run in blocks, with this ρ. By default the policy's own `batch` or, beyond
+            T = 1e9, 0.05.
 
     Returns:
-        The run's record.
+        The run's record. Beyond T = 1e9 it is in float64, counts too unless JAX_ENABLE_X64 is
+        set, since JAX would otherwise wrap them around in its next operation.
 
     Example:
         >>> problem, key = qb.load("three-arms"), jax.random.key(0)
         >>> qb.simulate(problem, qb.PrimalDual(), 1000, key, checkpoints=[100]).regret_curve.shape
         (1,)
     """
-    return _simulate(prepare(problem, policy, horizon, checkpoints, charge), typed(key))
-
-
-def prepare(
-    problem: Problem,
-    policy: Policy,
-    horizon: ArrayLike,
-    checkpoints: ArrayLike | Sequence[int] | None = None,
-    charge: str = "sample",
-) -> Job:
-    if not isinstance(problem, Problem):
-        raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
-    if not isinstance(policy, Policy):
-        raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
-    if charge not in CHARGES:
-        raise unknown_name("charge", charge, CHARGES)
-    rounds, marks = checked_horizon(horizon), () if checkpoints is None else checkpoints
-    if (known := concrete(marks)) is not None and concrete(horizon) is not None:
-        rising = known.ndim == 1 and (known[1:] >= known[:-1]).all()
-        rule = "a rising list of whole rounds from 0 to the horizon"
-        require(
-            "checkpoints",
-            known,
-            lambda x: rising & (x >= 0) & (x <= concrete(horizon)) & (x % 1 == 0),
-            rule,
-        )
-    registers = registers_of(problem, policy, horizon, rounds)
-    return Job(
-        anonymous(problem), policy, rounds, jnp.asarray(marks).astype(jnp.int32), charge, registers
-    )
-
-
-def registers_of(
-    problem: Problem, policy: Policy, horizon: ArrayLike, rounds: Int[Array, ""]
-) -> Registers:
-    """The phase register that each of the policy's estimators needs on the statevector back end."""
-    shapes = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, rounds)))
-    if shapes is None:
-        return Registers()
-    estimators = (shapes.reward, getattr(shapes.cost, "estimator", None))
-    if all(getattr(estimator, "backend", "law") == "law" for estimator in estimators):
-        return Registers()
-    outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
-    reward, cost, _ = policy.circuits(setting_of(problem, rounds)) or shapes
-    return Registers(
-        reward.register(horizon, outcomes),
-        None if cost is None else cost.register(horizon, outcomes),
-    )
+    job, known = prepare(problem, policy, horizon, checkpoints, charge, batch), concrete(horizon)
+    long = jnp.asarray(horizon).dtype != jnp.int32 if known is None else known > limits.ROUNDS
+    return _simulate(job, typed(key), bool(long))
 
 
 @eqx.filter_jit
-def _simulate(job: Job, key: PRNGKeyArray) -> Run:
+def _simulate(job: Job, key: PRNGKeyArray, long: bool) -> Run:
     job = _without_gradient(job)
-    return play(job, relax(job.problem), key)[0]
+    return play(job, relax(job.problem), key, long=long)[0]
 
 
 def _without_gradient(job: Job) -> Job:
@@ -172,76 +106,92 @@ def _without_gradient(job: Job) -> Job:
     return eqx.combine(guard(arrays), static)
 
 
-def informed(policy: Policy, problem: Problem) -> Policy:
-    """`policy`. Only a clairvoyant that has no means yet is given this problem's."""
-    if not isinstance(policy, Clairvoyant) or policy.means is not None:
-        return policy
-    means = Clairvoyant(problem).means
-    return eqx.tree_at(lambda tree: tree.means, policy, means, is_leaf=lambda leaf: leaf is None)
-
-
 def play(
-    job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool = False
+    job: Job,
+    optimum: Relaxation | None,
+    key: PRNGKeyArray,
+    with_scores: bool = False,
+    long: bool = False,
 ) -> tuple[Run, Scores | None]:
-    """The run of one key. The optimum is an argument, so that a sweep solves its LP only once."""
+    """The run of one key. The optimum is an argument, so that a sweep solves its LP only once.
+
+    Blocks always run in 64 bits, and solve it again in those. Where they are not enabled, the
+    result comes back in 32, or all in float64 if its counts may be too `long` for that.
+    """
     batching = one_by_one if job.sequential else lanes
-    return batching(functools.partial(_play, with_scores=with_scores))(job, optimum, key)
+    run = batching(functools.partial(_play, with_scores=with_scores))
+    if job.batch is None:
+        return run(job, optimum, None, key)
+    keep = x64_enabled()
+
+    def in_blocks(job: Job, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
+        horizon, checkpoints = job.horizon.astype(jnp.int64), job.checkpoints.astype(jnp.int64)
+        job = dataclasses.replace(widened(job), horizon=horizon, checkpoints=checkpoints)
+        sampler = sampler_of(job.problem.outcomes, with_scores)
+        played, scores = run(job, relax(job.problem), sampler, key)
+        if keep:
+            return played, scores
+        if with_scores:  # A gradient takes differences of counts, which must not wrap around.
+            played = dataclasses.replace(played, pulls=played.pulls.astype(float))
+        return jax.tree.map(functools.partial(_handed_back, long), (played, scores))
+
+    return in_64_bits(in_blocks)(job, key)
+
+
+def _handed_back(long: bool, array: Array) -> Array:
+    if array.dtype.itemsize < 8:
+        return array
+    narrow = jnp.int32 if array.dtype == jnp.int64 else jnp.float32
+    return array.astype(jnp.float64 if long else narrow)
 
 
 def _play(
-    job: Job, optimum: Relaxation, key: PRNGKeyArray, with_scores: bool
+    job: Job, optimum: Relaxation, sampler: Sampler | None, key: PRNGKeyArray, with_scores: bool
 ) -> tuple[Run, Scores | None]:
-    problem, policy, horizon = job.problem, informed(job.policy, job.problem), job.horizon
-    setting, unit, means = setting_of(problem, horizon), units(problem), problem.outcomes.means()
-    circuits, oracles = policy.circuits(setting), None
-    if circuits is not None:
-        scaled = jnp.minimum(means / unit[:, None], 1.0)
-        oracles = Oracles(
-            circuits, problem.outcomes, unit, scaled, job.registers, derive(key, 0, 2)
-        )
-    environment = Environment(
-        problem, means, unit, total_budget(problem, horizon), job.charge, oracles
+    problem, policy = job.problem, informed(job.policy, job.problem)
+    horizon, checkpoints = jnp.asarray(job.horizon), jnp.asarray(job.checkpoints)
+    setting = setting_of(problem, horizon)
+    environment = Environment.of(
+        problem, horizon, job.charge, policy.circuits(setting), job.registers, key
     )
+    pace: Rounds | Blocks = Rounds(policy, environment, key)
+    if job.batch is not None and sampler is not None:
+        pace = Blocks(policy, environment, key, sampler, job.batch)
 
-    def play_round(progress: _Progress) -> _Progress:
-        clock, state, before, info = progress
-        action, state = policy.select(state, derive(key, clock, 0))
-        accounts, feedback = environment.step(before, action, derive(key, clock, 1))
-        state = policy.update(state, action, feedback)
-        info = jax.tree.map(
-            lambda new, old: jnp.where(before.live, new, old), policy.report(state), info
-        )
-        return _Progress(clock + 1, state, accounts, info)
-
-    def play_until(index: Array, carry: tuple[_Progress, Snapshot]) -> tuple[_Progress, Snapshot]:
+    def play_until(index: Array, carry: tuple[Progress, Snapshot]) -> tuple[Progress, Snapshot]:
         (progress, curves), stop = carry, stops[index]
         progress = lax.while_loop(
-            lambda now: (now.clock < stop) & any_lane(now.accounts.live), play_round, progress
+            lambda now: pace.going(now, stop), lambda now: pace.decide(now, stop), progress
         )
         taken = snapshot(problem, optimum, progress.accounts, stop, horizon, stops.size > 1)
         return progress, jax.tree.map(lambda curve, value: put(curve, index, value), curves, taken)
 
-    stops, state = jnp.append(jnp.minimum(job.checkpoints, horizon), horizon), policy.init(setting)
-    progress = _Progress(jnp.int32(0), state, environment.start(with_scores), policy.report(state))
+    stops, state = jnp.append(jnp.minimum(checkpoints, horizon), horizon), policy.init(setting)
+    progress = Progress(jnp.int32(0), state, environment.start(with_scores), policy.report(state))
     zeros = jnp.zeros(stops.size)
     empty = Snapshot(zeros, zeros, jnp.zeros((setting.resources, stops.size)))
-    (_, _, accounts, info), curves = repeat(stops.size, play_until, (progress, empty))
-    run = _record(optimum, accounts, dict(info), curves)
+    progress, curves = repeat(stops.size, play_until, (progress, empty))
+    accounts = progress.accounts
+    run = _record(optimum, accounts, dict(progress.info), curves, pace.decisions(progress))
     if not with_scores:
         return run, None
-    readouts = jnp.zeros_like(means) if accounts.runs is None else jnp.asarray(accounts.runs.score)
+    runs = accounts.runs
+    readouts = jnp.zeros_like(environment.means) if runs is None else jnp.asarray(runs.score)
     return run, Scores(accounts.score, readouts, accounts.forfeited_mean)
 
 
 def _record(
-    optimum: Relaxation, accounts: Accounts, info: dict[str, Array], curves: Snapshot
+    optimum: Relaxation,
+    accounts: Accounts,
+    info: dict[str, Array],
+    curves: Snapshot,
+    decisions: Int[Array, ""],
 ) -> Run:
-    regrets, budgets = curves.regret, curves.budget_left.T
-    rounds = accounts.pulls.sum(dtype=jnp.int32)
+    regrets, budgets, rounds = curves.regret, curves.budget_left.T, accounts.rounds
     counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
     if "phase_one_pulls" in info:
         info |= phase_figures(optimum, regrets[-1], info)
-    classical = 2 * rounds - accounts.coherent.sum(dtype=jnp.int32)
+    classical = 2 * rounds - accounts.coherent.sum(dtype=rounds.dtype)
     return Run(
         regret=regrets[-1],
         reward=accounts.balance.high[0] + (accounts.balance.low[0] - accounts.forfeited),
@@ -253,4 +203,5 @@ def _record(
         ledger=Ledger(classical, accounts.coherent[0], accounts.coherent[1], **counts),
         info=info,
         locked_regret_curve=curves.locked_regret[:-1],
+        decisions=decisions,
     )

@@ -1,22 +1,25 @@
-"""One round: draw an outcome, keep the accounts, and show the policy only its feedback."""
+"""The truth of a problem, and the accounts of a run on it."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import Sum, one_hot, pick
+from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.messages import by_coordinate
-from qbwk_jax.policies.protocol import Action, Feedback, Setting
+from qbwk_jax.policies.protocol import Action, Circuits, Setting
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, finite_budget, units
-from qbwk_jax.simulation.coherent import OpenRuns, Oracles
+from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
 
 CHARGES = ("sample", "mean")
 IMPOSSIBLE_ACTION = (
     "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
-    "coherent query to an oracle that its `circuits` do not cover."
+    "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
+    "to `limit.rounds` pulls."
 )
 
 
@@ -32,6 +35,20 @@ class Accounts(NamedTuple):
     coherent: Int[Array, " 2"]  # Queries to the reward and consumption oracles.
     runs: OpenRuns | None
     score: Any
+    last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
+
+    @property
+    def rounds(self) -> Int[Array, ""]:
+        return self.pulls.sum(dtype=self.pulls.dtype)
+
+
+class Pull(NamedTuple):
+    """An action that has been checked."""
+
+    arm: Int[Array, ""]
+    asked: Int[Array, " 2"]  # The run for each oracle.
+    coherent: Bool[Array, " coordinates"]
+    averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
 
 
 def setting_of(problem: Problem, horizon: Int[Array, ""]) -> Setting:
@@ -62,69 +79,98 @@ def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " re
 
 class Environment(NamedTuple):
     problem: Problem
+    horizon: Int[Array, ""]
     means: Float[Array, "coordinates arms"]
     unit: Float[Array, " coordinates"]
     budget: Float[Array, " resources"]
     charge: str
     quantum: Oracles | None
 
+    @staticmethod
+    def of(
+        problem: Problem,
+        horizon: Int[Array, ""],
+        charge: str,
+        circuits: Circuits | None,
+        registers: Registers,
+        key: PRNGKeyArray,
+    ) -> "Environment":
+        unit, means, oracles = units(problem), problem.outcomes.means(), None
+        if circuits is not None:
+            scaled = jnp.minimum(means / unit[:, None], 1.0)
+            oracles = Oracles(
+                circuits, problem.outcomes, unit, scaled, registers, derive(key, 0, 2)
+            )
+        budget = total_budget(problem, horizon)
+        return Environment(problem, horizon, means, unit, budget, charge, oracles)
+
     def start(self, with_score: bool) -> Accounts:
         balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))
+        count_type, chances = self.horizon.dtype, self.problem.outcomes.chances()
         return Accounts(
             live=jnp.array(True),
             broken=jnp.array(False),
-            pulls=jnp.zeros(self.means.shape[1], jnp.int32),
+            pulls=jnp.zeros(self.means.shape[1], count_type),
             balance=balance,
             forfeited=jnp.zeros(()),
             forfeited_mean=jnp.int32(-1),
-            coherent=jnp.zeros(2, jnp.int32),
-            runs=None if self.quantum is None else self.quantum.start(with_score),
-            score=jax.tree.map(jnp.zeros_like, self.problem.outcomes.chances())
-            if with_score
-            else None,
+            coherent=jnp.zeros(2, count_type),
+            runs=None if self.quantum is None else self.quantum.start(with_score, count_type),
+            score=jax.tree.map(jnp.zeros_like, chances) if with_score else None,
+            last_use=jnp.zeros(self.budget.size, count_type),
         )
 
-    def step(
-        self, accounts: Accounts, action: Action, key: PRNGKeyArray
-    ) -> tuple[Accounts, Feedback]:
-        """Play a round. Once a run has ended, the accounts absorb further rounds unchanged."""
+    def admit(self, accounts: Accounts, action: Action) -> tuple[Accounts, Pull]:
+        """Check an action. An impossible one ends the run."""
         arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), *self.means.shape
-        asked = jnp.stack([jnp.asarray(run).astype(jnp.int32) for run in action[1:]])
+        asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:]])
         oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
-        illegal = (
-            (arm < 0)
-            | (arm >= arms)
-            | ((asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))).any()
-        )
-        live, arm = accounts.live & ~illegal, jnp.clip(arm, 0, arms - 1)
-
-        draw = self.problem.outcomes.draw(arm, key)
+        uncovered = (asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))
+        illegal = (arm < 0) | (arm >= arms) | uncovered.any()
         coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
         averaged = coherent & by_coordinate(True, self.charge == "mean", size)
-        values = jnp.where(averaged, pick(self.means, arm), draw.values)
+        broken = accounts.broken | (accounts.live & illegal)
+        accounts = accounts._replace(live=accounts.live & ~illegal, broken=broken)
+        return accounts, Pull(jnp.clip(arm, 0, arms - 1), asked, coherent, averaged)
+
+    def book(
+        self, accounts: Accounts, pull: Pull, pulls: ArrayLike, totals: Float[Array, " coordinates"]
+    ) -> Accounts:
+        """Enter the reward and costs of some pulls. Only a single one may overdraw."""
+        live, (size, arms), zero = accounts.live, self.means.shape, self.horizon.dtype.type(0)
         balance = accounts.balance.add(
-            jnp.where(live, values * by_coordinate(1.0, -1.0, size), 0.0)
+            jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
         )
         # Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded.
-        grace = jnp.minimum(2 * jnp.finfo(values.dtype).eps * self.budget, self.unit[1:] / 4)
+        grace = jnp.minimum(2 * jnp.finfo(totals.dtype).eps * self.budget, self.unit[1:] / 4)
         overdrawn = live & (balance.value[1:] < -grace).any()
-
-        runs, estimate, score = accounts.runs, None, accounts.score
-        if self.quantum is not None and runs is not None:
-            runs, estimate = self.quantum.pay(runs, arm, asked[:oracles], live & ~overdrawn)
-        if score is not None:
-            score = self.problem.outcomes.add_score(score, arm, draw, live & ~averaged)
-        shown = jnp.where(coherent, 0.0, jnp.minimum(values * (1 / self.unit), 1.0))
-        left = jnp.maximum(balance.value[1:], 0.0) * (1 / self.unit[1:])
-        accounts = Accounts(
+        return accounts._replace(
             live=live & ~overdrawn,
-            broken=accounts.broken | (accounts.live & illegal),
-            pulls=accounts.pulls + (live & one_hot(arm, arms)).astype(jnp.int32),
+            pulls=accounts.pulls + jnp.where(live & one_hot(pull.arm, arms), pulls, zero),
             balance=balance,
-            forfeited=jnp.where(overdrawn, values[0], accounts.forfeited),
-            forfeited_mean=jnp.where(overdrawn & averaged[0], arm, accounts.forfeited_mean),
-            coherent=accounts.coherent + (live & (asked > 0)).astype(jnp.int32),
-            runs=runs,
-            score=score,
+            forfeited=jnp.where(overdrawn, totals[0], accounts.forfeited),
+            forfeited_mean=jnp.where(
+                overdrawn & pull.averaged[0], pull.arm, accounts.forfeited_mean
+            ),
+            coherent=accounts.coherent + jnp.where(live & (pull.asked > 0), pulls, zero),
         )
-        return accounts, Feedback(shown[0], shown[1:], left, estimate)
+
+    def until_a_run_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
+        if accounts.runs is None:
+            return self.horizon
+        owed = pick(accounts.runs.owed, pull.arm)
+        asked = pull.asked[: owed.size]
+        return jnp.where(asked > 0, jnp.where(owed > 0, owed, asked), self.horizon).min()
+
+    def pay_runs(
+        self, accounts: Accounts, pull: Pull, queries: ArrayLike
+    ) -> tuple[Accounts, Estimate | None]:
+        if self.quantum is None or accounts.runs is None:
+            return accounts, None
+        asked = pull.asked[: accounts.runs.owed.shape[0]]
+        runs, estimate = self.quantum.pay(accounts.runs, pull.arm, asked, queries, accounts.live)
+        return accounts._replace(runs=runs), estimate
+
+    def left(self, accounts: Accounts) -> Float[Array, " resources"]:
+        """The budgets as a policy sees them."""
+        return jnp.maximum(accounts.balance.value[1:], 0.0) * (1 / self.unit[1:])

@@ -34,7 +34,7 @@ def snapshot(
     By Wald's identity this has the mean of the true regret, even if rewards and costs are
     correlated, because the overdrawing round is counted in full and then taken back.
     """
-    left, played = accounts.balance.value[1:], accounts.pulls.sum(dtype=accounts.pulls.dtype)
+    left, played = accounts.balance.value[1:], accounts.rounds
     saved = left - finite_budget(problem) * (horizon - rounds).astype(float)
     unspent = jnp.concatenate([(rounds - played).astype(float)[None], saved])
     lost = (accounts.pulls.astype(float) * optimum.gaps).sum()
@@ -70,7 +70,7 @@ def phase_figures(
     first = jnp.where(identified, (pulls.astype(float) * optimum.gaps).sum(), regret)
     return {
         "identified_correctly": identified & correct,
-        "phase_one_rounds": pulls.sum(dtype=jnp.int32),
+        "phase_one_rounds": pulls.sum(dtype=pulls.dtype),
         "phase_one_regret": first,
         "phase_two_regret": regret - first,
     }

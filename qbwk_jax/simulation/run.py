@@ -35,6 +35,7 @@ class Run(eqx.Module):
             `phase_one_rounds`, `phase_one_regret`, `phase_two_regret` and `second_lp_rounds`.
             Phase I's regret is Σ nᵢΔᵢ over its pulls, or all of the regret if it never ends.
         locked_regret_curve: at each checkpoint, the regret that no later choice can undo.
+        decisions: the blocks that the policy chose or, round by round, the rounds.
     """
 
     regret: Float[Array, " *seeds"]
@@ -47,3 +48,4 @@ class Run(eqx.Module):
     ledger: Ledger
     info: dict[str, Array]
     locked_regret_curve: Float[Array, "*seeds checkpoints"] = None  # type: ignore[assignment]
+    decisions: Int[Array, " *seeds"] = None  # type: ignore[assignment]

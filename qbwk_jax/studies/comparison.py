@@ -14,7 +14,7 @@ from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.engine import prepare
+from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.statistics import Mean
 from qbwk_jax.sweeps.chunks import Chunks, relaxation

@@ -14,7 +14,7 @@ from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.policies import names
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.engine import prepare
+from qbwk_jax.simulation.job import prepare
 from qbwk_jax.studies.bracketing import bracket
 from qbwk_jax.studies.comparison import Stages
 from qbwk_jax.studies.statistics import Mean

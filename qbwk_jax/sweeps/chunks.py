@@ -15,11 +15,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.base.precision import x64_enabled, x64_scope
 from qbwk_jax.base.randomness import seed_key
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem, anonymous
-from qbwk_jax.simulation.engine import Job, play
+from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
+from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 
 # Widths are multiples of a vector register, so that every seed takes the same instructions.
@@ -69,10 +71,12 @@ class Chunks:
         step = 1 if job.sequential else _VECTOR
         self.width = -(-self.size // (count * step)) * step * count
         self.job, self.key = job, np.asarray(jax.random.key_data(key))
+        self.x64 = x64_enabled() or job.batch is not None
 
     @functools.cached_property
     def _arguments(self) -> tuple[Any, Any]:
-        return eqx.partition((self.job, relaxation(self.job.problem), self.key), eqx.is_array)
+        optimum = relaxation(self.job.problem) if self.job.batch is None else None
+        return eqx.partition((self.job, optimum, self.key), eqx.is_array)
 
     def compile(self) -> float:
         """Compile, unless this process has done so for these shapes. Returns the seconds."""
@@ -83,9 +87,10 @@ class Chunks:
     def run(self, start: int, stop: int) -> Run:
         """Seeds `start` to `stop`, at most `size` of them, as NumPy arrays."""
         indices = np.minimum(np.arange(start, start + self.width), stop - 1).astype(np.int32)
-        runs = jax.tree.map(
-            lambda x: np.asarray(x)[: stop - start], self._executable()(self._arguments[0], indices)
-        )
+        executable = self._executable()
+        with x64_scope(self.x64):
+            runs = executable(self._arguments[0], indices)
+        runs = jax.tree.map(lambda x: np.asarray(x)[: stop - start], runs)
         if np.isnan(runs.regret).any():
             raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
         return runs
@@ -95,8 +100,8 @@ class Chunks:
         leaves, structure = jax.tree.flatten(
             (static, jax.tree.map(lambda x: (x.shape, x.dtype), arrays))
         )
-        signature = (tuple(leaves), structure, self.width, self.devices)
-        with _locks.setdefault(signature, threading.Lock()):
+        signature = (tuple(leaves), structure, self.width, self.devices, self.x64)
+        with _locks.setdefault(signature, threading.Lock()), x64_scope(self.x64):
             if signature not in _compiled:
                 options = _CPU_OPTIONS if self.devices[0].platform == "cpu" else None
                 function = jax.jit(_sharded(static, self.devices), compiler_options=options)

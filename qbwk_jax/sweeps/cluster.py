@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.simulation.engine import Job
+from qbwk_jax.base.precision import x64_enabled, x64_scope
+from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import Chunks, concatenated
 from qbwk_jax.sweeps.in_memory import root_key
 from qbwk_jax.sweeps.layout import Cell
-from qbwk_jax.sweeps.threads import x64_scope
 
 _CONNECT_SECONDS = 10
 
@@ -93,7 +93,7 @@ def on_workers(
     waiting, running = iter(tasks), as_completed(loop=client.loop)
     flying: dict[str, Task] = {}
     packed: dict[Cell, Any] = {}
-    x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    x64 = x64_enabled()
 
     def top_up() -> None:
         room = 2 * max(sum(client.nthreads().values()), 1) - len(flying)

@@ -12,7 +12,7 @@ from qbwk_jax.base.errors import whole_number
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.engine import prepare
+from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.chunks import Chunks, relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
@@ -37,6 +37,7 @@ def sweep(
     charge: str = "sample",
     chunk_size: int | None = None,
     progress: Progress | None = None,
+    batch: float | None = None,
 ) -> Run:
     """`simulate` for many seeds, on all cores or devices.
 
@@ -53,6 +54,7 @@ def sweep(
         charge: as for `simulate`.
         chunk_size: the seeds that run together.
         progress: called with the seeds done and their total.
+        batch: as for `simulate`.
 
     Returns:
         The runs, as NumPy arrays with a leading seed axis.
@@ -62,7 +64,7 @@ def sweep(
         (16, 3)
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
-    job = prepare(problem, policy, horizon, checkpoints, charge)
+    job = prepare(problem, policy, horizon, checkpoints, charge, batch)
     warn_if_uncertified(relaxation(problem))
     return collect(Chunks(job, root_key(seed), seeds, chunk_size, thread_count()), seeds, progress)
 

@@ -17,7 +17,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.grids import Grid, read_grid
 from qbwk_jax.problems.analysis import warn_if_uncertified
-from qbwk_jax.simulation.engine import Job, prepare
+from qbwk_jax.simulation.job import Job, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import Chunks, concatenated, default_width, relaxation

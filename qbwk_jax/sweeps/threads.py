@@ -4,11 +4,11 @@ import collections
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-import jax.experimental
+
+from qbwk_jax.base.precision import x64_enabled, x64_scope
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,17 +24,11 @@ def thread_count() -> int:
     return max(cores // jax.local_device_count(), 1)
 
 
-def x64_scope(enabled: bool) -> AbstractContextManager[None]:
-    """The precision of the caller, which neither a new thread nor a worker inherits."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # It moved in JAX 0.8.
-    return home.enable_x64(enabled)
-
-
 def threaded(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
 ) -> Iterator[Result]:
     """`map`, in order, with only a few items in flight, so that an interrupt loses little."""
-    threads, x64 = threads or thread_count(), bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    threads, x64 = threads or thread_count(), x64_enabled()
 
     def call(item: Item) -> Result:
         with x64_scope(x64):

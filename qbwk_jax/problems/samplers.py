@@ -1,0 +1,269 @@
+"""The outcomes of many pulls of one arm at once.
+
+Coins and short tables are drawn as exact counts. A long table or a log is drawn pull by pull or
+row by row, whichever is less work, until its totals are provably close to a Gaussian.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base import binomial
+from qbwk_jax.base.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
+from qbwk_jax.base.batching import any_lane
+from qbwk_jax.base.loops import counted_while
+from qbwk_jax.base.randomness import derive, normal
+from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.log import Log
+from qbwk_jax.problems.outcomes import Arm, Draw, Means, Outcomes
+from qbwk_jax.problems.table import Mixed, Table
+from qbwk_jax.problems.tilted import Tilted
+
+Scalar = Float[Array, ""]
+Seen = Bool[Array, " coordinates"]
+GAUSSIAN_ERROR = 0.02  # The most by which the distribution function of a total may be off.
+_BERRY_ESSEEN = 0.4748  # Shevtsova (2011).
+_PULLS_FOR_A_ROW = 20  # A binomial draw costs about as much as this many single ones.
+
+
+class Sums(NamedTuple):
+    total: Float[Array, " coordinates"]
+    squares: Float[Array, " coordinates"]
+    counts: Float[Array, " outcomes"] | None  # Of a short table, in the order of its support.
+    score: Any
+
+
+class Sampler(eqx.Module):
+    outcomes: eqx.AbstractVar[Outcomes]
+    largest: eqx.AbstractVar[Means]  # What one pull of each arm can give.
+
+    def start(self, score: Any) -> Sums:
+        zeros = jnp.zeros(self.largest.shape[0])
+        return Sums(zeros, zeros, None, score)
+
+    @abc.abstractmethod
+    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+        """`sums`, with the outcomes of `pulls` more. The score takes those that are `seen`."""
+
+    def _scored(self, sums: Sums, arm: Arm, draw: Draw, seen: Seen) -> Any:
+        return None if sums.score is None else self.outcomes.add_score(sums.score, arm, draw, seen)
+
+
+def sampler_of(outcomes: Outcomes, with_score: bool) -> Sampler:
+    if isinstance(outcomes, Bernoulli):
+        return _Coins(outcomes, (outcomes.mean > 0).astype(float))
+    if isinstance(outcomes, Mixed):
+        coins, table = (sampler_of(part, with_score) for part in (outcomes.coins, outcomes.table))
+        largest = jnp.where(outcomes.tabulated[None], table.largest, coins.largest)
+        return _Either(outcomes, largest, coins, table)
+    if isinstance(outcomes, Tilted) and isinstance(outcomes.base, Mixed):
+        return _Reweighted.of(outcomes, outcomes.base)
+    return _Rows.of(outcomes, with_score)
+
+
+class _Coins(Sampler):
+    outcomes: Bernoulli
+    largest: Means
+
+    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+        mean = pick(self.outcomes.mean, arm)
+        heads = binomial.draw(key, jnp.full_like(mean, pulls), mean)
+        score = self._scored(sums, arm, Draw(ratio(heads, pulls), arm, pulls), seen)
+        return Sums(sums.total + heads, sums.squares + heads, None, score)
+
+
+class _Either(Sampler):
+    outcomes: Mixed
+    largest: Means
+    coins: Sampler
+    table: Sampler
+
+    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+        listed = jnp.where(pick(self.outcomes.tabulated, arm), pulls, 0.0)
+        first, second = (None, None) if sums.score is None else sums.score
+        tossed = self.coins.add(sums._replace(score=first), arm, pulls - listed, key, seen)
+        both = self.table.add(tossed._replace(score=second), arm, listed, derive(key, 0, 4), seen)
+        return both._replace(score=None if sums.score is None else (tossed.score, both.score))
+
+
+class _Reweighted(Sampler):
+    """A tilt of coins beside tables. On coins it is a shift of the means, to first order."""
+
+    outcomes: Tilted
+    largest: Means
+    parts: _Either
+
+    @staticmethod
+    def of(outcomes: Tilted, base: Mixed) -> "_Reweighted":
+        coins = sampler_of(Bernoulli(jnp.clip(outcomes.means(), 0, 1)), False)
+        table = sampler_of(Tilted(base.table, outcomes.tilt), False)
+        largest = jnp.where(base.tabulated[None], table.largest, coins.largest)
+        return _Reweighted(outcomes, largest, _Either(base, largest, coins, table))
+
+    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+        new = self.parts.add(sums._replace(score=None), arm, pulls, key, seen)
+        draw = Draw(ratio(new.total - sums.total, pulls), arm, pulls)
+        return new._replace(score=self._scored(sums, arm, draw, seen))
+
+
+class _Listing(NamedTuple):
+    """Every arm's outcomes in one list."""
+
+    values: Float[Array, "rows coordinates"]
+    chances: Float[Array, " rows"]
+    hazards: Float[Array, " rows"]  # The chance of a row, given none of the arm's earlier ones.
+    arms: Int[Array, " rows"]
+    starts: Int[Array, " arms"]
+    longest: int
+
+    @staticmethod
+    def of(outcomes: Outcomes) -> "_Listing":
+        if isinstance(outcomes, Tilted):
+            base = _Listing.of(outcomes.base)
+            centred = base.values - outcomes.base.means().T[base.arms]
+            chances = base.chances * (1 + (outcomes.tilt.T[base.arms] * centred).sum(axis=1))
+            return base._replace(chances=chances, hazards=_hazards(chances, base.arms))
+        if isinstance(outcomes, Log):
+            rows = jnp.arange(len(outcomes.rows), dtype=jnp.int32)
+            arms = jnp.searchsorted(outcomes.starts, rows, side="right") - 1
+            size, place = outcomes.counts[arms].astype(float), rows - outcomes.starts[arms]
+            hazards = 1 / (size - place.astype(float))
+            return _Listing(
+                outcomes.rows, 1 / size, hazards, arms, outcomes.starts, outcomes.longest
+            )
+        assert isinstance(outcomes, Table)
+        coordinates, size, count = outcomes.values.shape
+        indices, chances = jnp.arange(count, dtype=jnp.int32), outcomes.chances().T.ravel()
+        arms, values = jnp.repeat(indices, size), outcomes.values.T.reshape(-1, coordinates)
+        return _Listing(values, chances, _hazards(chances, arms), arms, indices * size, size)
+
+    def mean(self, values: Float[Array, "rows coordinates"]) -> Means:
+        return jax.ops.segment_sum(values * self.chances[:, None], self.arms, self.starts.size).T
+
+
+def _hazards(chances: Float[Array, " rows"], arms: Int[Array, " rows"]) -> Float[Array, " rows"]:
+    """Each arm is summed from its own end, so that its last possible row gets exactly 1."""
+
+    def step(later: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        (rest, later_arm), (chance, arm) = later, row
+        rest = chance + jnp.where(arm == later_arm, rest, 0.0)
+        return (rest, arm), ratio(chance, rest)
+
+    return lax.scan(step, (jnp.zeros(()), arms[-1]), (chances, arms), reverse=True)[1]
+
+
+class _Gaussian(NamedTuple):
+    """The moments of one pull, and the number of pulls from which they may stand for its law."""
+
+    mean: Means
+    root: Float[Array, "coordinates coordinates arms"]
+    variance: Means
+    slope: Means  # Of a squared deviation on the deviation.
+    residual: Means  # The standard deviation about that line.
+    least_pulls: Float[Array, " arms"]
+
+    @staticmethod
+    def of(listing: _Listing, covariance: Float[Array, "size size arms"]) -> "_Gaussian":
+        mean = listing.mean(listing.values)
+        centred = listing.values - mean.T[listing.arms]
+        variance, third, fourth = (listing.mean(centred**power) for power in (2, 3, 4))
+        varies, slope = variance > (1e-12 * mean) ** 2, ratio(third, variance)
+        skew = jnp.where(varies, ratio(listing.mean(jnp.abs(centred) ** 3), variance**1.5), 0.0)
+        # A reweighted arm keeps its base's correlations.
+        correlation = jax.vmap(semidefinite_root, 2, 2)(covariance)
+        return _Gaussian(
+            mean,
+            correlation * jnp.sqrt(variance)[:, None],
+            variance,
+            slope,
+            jnp.sqrt(jnp.maximum(fourth - variance**2 - slope * third, 0.0)),
+            (_BERRY_ESSEEN * skew.max(axis=0) / GAUSSIAN_ERROR) ** 2,
+        )
+
+    def draw(self, arm: Arm, pulls: Scalar, key: PRNGKeyArray) -> tuple[Array, Array]:
+        """The totals of the outcomes and of their squares."""
+        mean, root, variance, slope, residual, _ = (pick(part, arm) for part in self)
+        first, second = normal(key, (2, mean.size)) * jnp.sqrt(pulls)
+        excess = matvec(root, first)
+        scatter = pulls * variance + slope * excess + residual * second
+        return pulls * mean + excess, scatter + (pulls * mean + 2 * excess) * mean
+
+
+class _Pending(NamedTuple):
+    pulls: Scalar
+    sums: Sums
+
+
+class _Rows(Sampler):
+    outcomes: Outcomes
+    largest: Means
+    listing: _Listing
+    gaussian: _Gaussian | None
+
+    @staticmethod
+    def of(outcomes: Outcomes, with_score: bool) -> "_Rows":
+        listing = _Listing.of(outcomes)
+        possible = jnp.where(listing.chances[:, None] > 0, listing.values, 0.0)
+        largest = jax.ops.segment_max(possible, listing.arms, listing.starts.size).T
+        # The score of a table's probabilities needs the count of each row.
+        if listing.longest <= SHORT_AXIS or (with_score and isinstance(outcomes, Table)):
+            return _Rows(outcomes, largest, listing, None)
+        base = outcomes.base if isinstance(outcomes, Tilted) else outcomes
+        return _Rows(outcomes, largest, listing, _Gaussian.of(listing, base.covariance()))
+
+    def start(self, score: Any) -> Sums:
+        short = self.listing.longest <= SHORT_AXIS and self.outcomes.support() is not None
+        counts = jnp.zeros(self.listing.longest) if short else None
+        return super().start(score)._replace(counts=counts)
+
+    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+        if self.gaussian is not None:
+            many = jnp.where(pulls >= pick(self.gaussian.least_pulls, arm), pulls, 0.0)
+            total, squares = self.gaussian.draw(arm, many, derive(key, 0, 1))
+            total, pulls = jnp.clip(total, 0, many * pick(self.largest, arm)), pulls - many
+            score = self._scored(sums, arm, Draw(ratio(total, many), arm, many), seen)
+            sums = Sums(sums.total + total, sums.squares + squares, None, score)
+        if self.listing.longest > SHORT_AXIS:
+            few = jnp.where(pulls <= _PULLS_FOR_A_ROW * self.listing.longest, pulls, 0.0)
+            sums, pulls = self._pull_by_pull(sums, arm, few, derive(key, 0, 2), seen), pulls - few
+        return self._row_by_row(sums, arm, pulls, derive(key, 0, 3), seen)
+
+    def _pull_by_pull(
+        self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
+    ) -> Sums:
+        def pull(step: Array, sums: Sums) -> Sums:
+            draw = self.outcomes.draw(arm, derive(key, step))
+            wanted = (step.astype(float) < pulls).astype(float)
+            return self._added(sums, arm, draw._replace(times=wanted), seen)
+
+        return counted_while(lambda step, _: any_lane(step.astype(float) < pulls), pull, sums)
+
+    def _row_by_row(
+        self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
+    ) -> Sums:
+        """A multinomial draw: each row takes a binomial share of the pulls that are left."""
+        listing = self.listing
+
+        def count_row(step: Array, pending: _Pending) -> _Pending:
+            row = pick(listing.starts, arm) + step
+            times = binomial.draw(derive(key, step), pending.pulls, pick(listing.hazards, row))
+            draw = Draw(pick(listing.values.T, row), step, times)
+            return _Pending(pending.pulls - times, self._added(pending.sums, arm, draw, seen))
+
+        def going(step: Array, pending: _Pending) -> Bool[Array, ""]:
+            return any_lane(pending.pulls > 0) & (step < listing.longest)
+
+        return counted_while(going, count_row, _Pending(pulls, sums)).sums
+
+    def _added(self, sums: Sums, arm: Arm, draw: Draw, seen: Seen) -> Sums:
+        counts, support = sums.counts, self.outcomes.support()
+        if counts is not None and support is not None:
+            counts = counts + draw.times * one_hot(support.find(arm, draw.values), counts.size)
+        total = draw.times * draw.values
+        score = self._scored(sums, arm, draw, seen & (jnp.asarray(draw.times) > 0))
+        return Sums(sums.total + total, sums.squares + total * draw.values, counts, score)

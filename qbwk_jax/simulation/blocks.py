@@ -1,0 +1,129 @@
+"""In blocks: the policy commits to many pulls, and sees their totals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import first, one_hot, pick, ratio
+from qbwk_jax.base.loops import counted_while
+from qbwk_jax.base.randomness import derive
+from qbwk_jax.policies.protocol import Action, Limit, Totals
+from qbwk_jax.problems.samplers import Sampler, Sums
+from qbwk_jax.simulation.environment import Accounts, Environment, Pull
+from qbwk_jax.simulation.rounds import Progress
+
+Count = Int[Array, ""]
+
+
+class _Block(NamedTuple):
+    waiting: Int[Array, " arms"]
+    state: Any
+    accounts: Accounts
+
+
+class _Stretch(NamedTuple):
+    """One arm's part of a block."""
+
+    waiting: Count
+    sums: Sums
+    accounts: Accounts
+
+
+class Blocks(NamedTuple):
+    """Each seed keeps its own clock."""
+
+    policy: Any  # One that offers blocks.
+    environment: Environment
+    key: PRNGKeyArray
+    sampler: Sampler
+    batch: Float[Array, ""]
+
+    def going(self, progress: Progress, stop: Count) -> Bool[Array, ""]:
+        return (progress.accounts.rounds < stop) & progress.accounts.live
+
+    def decisions(self, progress: Progress) -> Count:
+        return progress.step.astype(progress.accounts.pulls.dtype)
+
+    def decide(self, progress: Progress, stop: Count) -> Progress:
+        step, state, accounts, _ = progress
+        limit = self._limit(accounts, stop)
+        block, state = self.policy.select_block(state, derive(self.key, step, 0), limit)
+        pulls, *runs = (
+            jnp.broadcast_to(jnp.asarray(part).astype(limit.pulls.dtype), limit.pulls.shape)
+            for part in block
+        )
+        legal = (pulls >= 0).all() & (pulls.sum() >= 1) & (pulls.sum() <= limit.rounds)
+        key = derive(self.key, step, 1)
+
+        def play_arm(block: _Block) -> _Block:
+            arm = first(block.waiting > 0)
+            action = Action(arm, *(pick(run, arm) for run in runs))
+            accounts, totals = self._play(
+                block.accounts, action, pick(block.waiting, arm), derive(key, arm)
+            )
+            state = self.policy.update_block(block.state, action, totals)
+            return _Block(jnp.where(one_hot(arm, pulls.size), 0, block.waiting), state, accounts)
+
+        _, state, accounts = lax.while_loop(
+            lambda block: (block.waiting > 0).any() & block.accounts.live,
+            play_arm,
+            _Block(pulls, state, accounts._replace(live=legal, broken=~legal)),
+        )
+        return Progress(step + 1, state, accounts, self.policy.report(state))
+
+    def _limit(self, accounts: Accounts, stop: Count) -> Limit:
+        """No block can overdraw a budget that is in use, so a run ends in single rounds."""
+        environment, rounds, count_type = self.environment, accounts.rounds, accounts.pulls.dtype
+        # Without this, a policy that has stopped spending its last unit would go round by round.
+        unused = self.batch * (rounds - accounts.last_use).astype(float)
+        affordable = jnp.maximum(environment.left(accounts), unused).min(initial=jnp.inf)
+        most = jnp.minimum(self.batch * (environment.horizon - rounds).astype(float), affordable)
+        growth = (self.batch * accounts.pulls.astype(float)).astype(count_type)
+        most = jnp.clip(most.astype(count_type), 1, stop - rounds)
+        return Limit(most, jnp.maximum(growth, 1), self.batch)
+
+    def _play(
+        self, accounts: Accounts, action: Action, wanted: Count, key: PRNGKeyArray
+    ) -> tuple[Accounts, Totals]:
+        environment = self.environment
+        before, pull = environment.admit(accounts, action)
+        wanted = jnp.minimum(wanted, environment.until_a_run_ends(before, pull))
+        _, sums, accounts = counted_while(
+            lambda _, stretch: (stretch.waiting > 0) & stretch.accounts.live,
+            lambda step, stretch: self._draw(stretch, pull, derive(key, step)),
+            _Stretch(wanted, self.sampler.start(before.score), before._replace(score=None)),
+        )
+        played = accounts.rounds - before.rounds
+        accounts, estimate = environment.pay_runs(accounts._replace(score=sums.score), pull, played)
+        total, squares = (
+            jnp.where(pull.coherent, 0.0, value * (1 / environment.unit) ** power)
+            for power, value in ((1, sums.total), (2, sums.squares))
+        )
+        counts = jax.tree.map(
+            lambda counts: jnp.where(pull.coherent.any(), 0, counts.astype(played.dtype)),
+            sums.counts,
+        )
+        left = environment.left(accounts)
+        return accounts, Totals(
+            played, total[0], total[1:], squares[0], squares[1:], counts, left, estimate
+        )
+
+    def _draw(self, stretch: _Stretch, pull: Pull, key: PRNGKeyArray) -> _Stretch:
+        """As many of the waiting pulls as cannot overdraw, or else one."""
+        waiting, old, accounts = stretch
+        largest = pick(self.sampler.largest, pull.arm)[1:]
+        safe = ratio(accounts.balance.value[1:], largest, jnp.inf).min(initial=jnp.inf)
+        pulls = jnp.clip(jnp.floor(safe), 1, waiting.astype(float))
+        fresh = old._replace(total=jnp.zeros_like(old.total))
+        sums = self.sampler.add(fresh, pull.arm, pulls, key, ~pull.averaged)
+        values = jnp.where(
+            pull.averaged, pulls * pick(self.environment.means, pull.arm), sums.total
+        )
+        pulls = pulls.astype(waiting.dtype)
+        accounts = self.environment.book(accounts, pull, pulls, values)
+        last_use = jnp.where(values[1:] > 0, accounts.rounds, accounts.last_use)
+        sums = sums._replace(total=old.total + sums.total)
+        return _Stretch(waiting - pulls, sums, accounts._replace(last_use=last_use))

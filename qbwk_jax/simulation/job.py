@@ -1,0 +1,130 @@
+"""A checked request for a run."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.arrays import as_float
+from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
+from qbwk_jax.base.precision import LongCount
+from qbwk_jax.lp import Game
+from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.protocol import Policy, offers_blocks, require_batch
+from qbwk_jax.problems.problem import Problem, anonymous
+from qbwk_jax.simulation.coherent import Registers
+from qbwk_jax.simulation.environment import CHARGES, setting_of
+
+DEFAULT_BATCH = 0.05
+
+
+class Job(eqx.Module):
+    """Everything about a run but its key."""
+
+    problem: Problem
+    policy: Policy
+    horizon: Int[Array, ""] | LongCount
+    checkpoints: Int[Array, " checkpoints"] | LongCount
+    batch: Float[Array, ""] | None  # ρ, or None to run round by round.
+    charge: str = eqx.field(static=True)
+    registers: Registers = eqx.field(static=True)
+
+    @property
+    def sequential(self) -> bool:
+        """Whether seeds run one after another.
+
+        A statevector is too large to carry in lanes that do not need it. A game is rare and long,
+        and a CPU's lanes would all wait for it.
+        """
+        plays_games = isinstance(getattr(self.policy, "solver", None), Game)
+        return any(self.registers) or (plays_games and jax.default_backend() == "cpu")
+
+
+def prepare(
+    problem: Problem,
+    policy: Policy,
+    horizon: ArrayLike,
+    checkpoints: ArrayLike | Sequence[int] | None = None,
+    charge: str = "sample",
+    batch: ArrayLike | None = None,
+) -> Job:
+    if not isinstance(problem, Problem):
+        raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
+    if not isinstance(policy, Policy):
+        raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
+    if charge not in CHARGES:
+        raise unknown_name("charge", charge, CHARGES)
+    marks = () if checkpoints is None else checkpoints
+    if concrete(horizon) is not None:
+        horizon = whole_number("horizon", horizon, 1, limits.HORIZON)
+        _require_rising(marks, horizon)
+    batch, problem = batch_of(policy, horizon, batch), anonymous(problem)
+    if batch is None:
+        rounds, marks = (jnp.asarray(count).astype(jnp.int32) for count in (horizon, marks))
+        registers = _registers(problem, policy, horizon, rounds)
+        return Job(problem, policy, rounds, marks, None, charge, registers)
+    if _uses_statevector(problem, policy):
+        raise InputError("Blocks run on the 'law' back end, which has the same distribution.")
+    stops = LongCount.of(horizon), LongCount.of(marks)
+    return Job(problem, policy, *stops, as_float(batch), charge, Registers())
+
+
+def batch_of(
+    policy: Policy, horizon: ArrayLike, asked: ArrayLike | None = None
+) -> ArrayLike | None:
+    """The ρ that is asked for, or else the policy's own, or else the horizon's default."""
+    offers, too_long = offers_blocks(policy), isinstance(horizon, int) and horizon > limits.ROUNDS
+    own = getattr(policy, "batch", None) if hasattr(policy, "select_block") else None
+    batch = asked if asked is not None else own
+    if batch is None and not too_long:
+        return None
+    if batch is not None:
+        require_batch(batch)
+    if not offers:
+        raise InputError(
+            f"{type(policy).__name__} has no batched form, so it runs round by round, up to "
+            f"T = {limits.ROUNDS:,}. To offer blocks, define select_block and update_block in the "
+            "class that defines select and update."
+        )
+    return DEFAULT_BATCH if batch is None else batch
+
+
+def _require_rising(checkpoints: ArrayLike | Sequence[int], horizon: int) -> None:
+    if (known := concrete(checkpoints)) is not None:
+        rising = known.ndim == 1 and (known[1:] >= known[:-1]).all()
+        rule = "a rising list of whole rounds from 0 to the horizon"
+        require(
+            "checkpoints", known, lambda x: rising & (x >= 0) & (x <= horizon) & (x % 1 == 0), rule
+        )
+
+
+def _uses_statevector(problem: Problem, policy: Policy) -> bool:
+    shapes = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, jnp.int32(2))))
+    estimators = () if shapes is None else (shapes.reward, getattr(shapes.cost, "estimator", None))
+    return any(getattr(estimator, "backend", "law") != "law" for estimator in estimators)
+
+
+def _registers(
+    problem: Problem, policy: Policy, horizon: ArrayLike, rounds: Int[Array, ""]
+) -> Registers:
+    """The phase register that each of the policy's estimators needs on the statevector back end."""
+    if not _uses_statevector(problem, policy):
+        return Registers()
+    outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
+    circuits = policy.circuits(setting_of(problem, rounds))
+    assert circuits is not None
+    return Registers(
+        circuits.reward.register(horizon, outcomes),
+        None if circuits.cost is None else circuits.cost.register(horizon, outcomes),
+    )
+
+
+def informed(policy: Policy, problem: Problem) -> Policy:
+    """`policy`. Only a clairvoyant that has no means yet is given this problem's."""
+    if not isinstance(policy, Clairvoyant) or policy.means is not None:
+        return policy
+    means = Clairvoyant(problem).means
+    return eqx.tree_at(lambda tree: tree.means, policy, means, is_leaf=lambda leaf: leaf is None)

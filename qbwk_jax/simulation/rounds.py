@@ -1,0 +1,60 @@
+"""Round by round: draw an outcome, keep the accounts, and show the policy only its feedback."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from qbwk_jax.base.arrays import pick
+from qbwk_jax.base.batching import any_lane
+from qbwk_jax.base.randomness import derive
+from qbwk_jax.policies.protocol import Action, Feedback, Policy
+from qbwk_jax.simulation.environment import Accounts, Environment
+
+
+class Progress(NamedTuple):
+    step: Int[Array, ""]  # Rounds or blocks so far.
+    state: Any
+    accounts: Accounts
+    info: dict[str, Array]
+
+
+class Rounds(NamedTuple):
+    """All seeds share the clock. Once a run has ended, its accounts absorb further rounds."""
+
+    policy: Policy
+    environment: Environment
+    key: PRNGKeyArray
+
+    def going(self, progress: Progress, stop: Int[Array, ""]) -> Bool[Array, ""]:
+        return (progress.step < stop) & any_lane(progress.accounts.live)
+
+    def decisions(self, progress: Progress) -> Int[Array, ""]:
+        return progress.accounts.rounds
+
+    def decide(self, progress: Progress, stop: Int[Array, ""]) -> Progress:
+        clock, state, before, info = progress
+        action, state = self.policy.select(state, derive(self.key, clock, 0))
+        accounts, feedback = self._pull(before, action, derive(self.key, clock, 1))
+        state = self.policy.update(state, action, feedback)
+        info = jax.tree.map(
+            lambda new, old: jnp.where(before.live, new, old), self.policy.report(state), info
+        )
+        return Progress(clock + 1, state, accounts, info)
+
+    def _pull(
+        self, accounts: Accounts, action: Action, key: PRNGKeyArray
+    ) -> tuple[Accounts, Feedback]:
+        environment, outcomes = self.environment, self.environment.problem.outcomes
+        accounts, pull = environment.admit(accounts, action)
+        draw = outcomes.draw(pull.arm, key)
+        values = jnp.where(pull.averaged, pick(environment.means, pull.arm), draw.values)
+        if accounts.score is not None:
+            seen = accounts.live & ~pull.averaged
+            score = outcomes.add_score(accounts.score, pull.arm, draw, seen)
+            accounts = accounts._replace(score=score)
+        accounts = environment.book(accounts, pull, 1, values)
+        accounts, estimate = environment.pay_runs(accounts, pull, 1)
+        shown = jnp.where(pull.coherent, 0.0, jnp.minimum(values * (1 / environment.unit), 1.0))
+        return accounts, Feedback(shown[0], shown[1:], environment.left(accounts), estimate)
