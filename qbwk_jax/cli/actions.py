@@ -8,6 +8,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.cli.inputs import (
     Given,
+    advise_on_pace,
     count_of,
     horizon_of,
     policies_of,
@@ -19,6 +20,7 @@ from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.problem_files import problem_text
 from qbwk_jax.reports import crossings, gradients, problems, runs
 from qbwk_jax.sensitivity import tuning
+from qbwk_jax.simulation.job import DEFAULT_BATCH
 from qbwk_jax.studies import crossover as crossover_study
 from qbwk_jax.studies.comparison import compare
 from qbwk_jax.studies.influence import rank_parameters
@@ -59,10 +61,11 @@ def run(given: Given) -> None:
     order = list(given["policy"] or DEFAULT_POLICIES)
     policies, problem = policies_of(given, order), problem_of(given)
     costly = given["backend"] == "statevector" or "game" in given["lp"]
-    horizon, seeds = (
-        horizon_of(given, problem, 1000 if costly else 10_000),
-        count_of(given, "seeds", 16 if costly else 1024),
-    )
+    horizon = horizon_of(given, problem, 1000 if costly else 10_000)
+    # Primal-dual takes about √T / ρ blocks, where the others take ln T / ρ.
+    slow = horizon > limits.ROUNDS and any(name.endswith("primal-dual") for name in order)
+    seeds = count_of(given, "seeds", 16 if costly else 32 if slow else 1024)
+    advise_on_pace(given, horizon, seeds * len(policies))
     with progress() as report:
         result = compare(
             problem,
@@ -83,16 +86,22 @@ def crossover(given: Given) -> None:
     require_writable(given["plot"], figure=True)
     problem, scan = problem_of(given), given["hardware"]
     caps = [read_count("--max-run", cap, 1, limits.ROUNDS) for cap in given["max_run"] or ()]
+    horizon, seeds = horizon_of(given, problem, 100_000), count_of(given, "seeds", 128, least=2)
+    chosen = given["policy"] or crossover_study.QUANTUM
+    advise_on_pace(given, horizon, 2 * seeds * len(chosen))
     with progress() as report:
         result = crossover_study.crossover(
             problem,
-            horizon_of(given, problem, 100_000),
-            count_of(given, "seeds", 128, least=2),
-            policies=given["policy"] or crossover_study.QUANTUM,
+            horizon,
+            seeds,
+            policies=chosen,
             noise=given["noise"] or (_NOISE_LADDER if scan else ()),
             max_run=caps or (_CAP_LADDER if scan else ()),
             progress=report,
-            **{name: given[name] for name in ("seed", "charge", "estimator", "lp", "lp_eps")},
+            **{
+                name: given[name]
+                for name in ("seed", "charge", "estimator", "lp", "lp_eps", "batch")
+            },
         )
     show(
         crossings.crossover_record(result),
@@ -106,13 +115,15 @@ def sensitivity(given: Given) -> None:
     require_writable(given["plot"], figure=True)
     name, problem = given["policy"], problem_of(given)
     policy, unit = policies_of(given, [name])[name], problem.labels.reward
+    horizon, seeds = horizon_of(given, problem), count_of(given, "seeds", 8192, least=2)
+    advise_on_pace(given, horizon, seeds)
     with progress() as report:
         say("Compiling, then running.")
         ranking = rank_parameters(
             problem,
             policy,
-            horizon_of(given, problem),
-            count_of(given, "seeds", 8192, least=2),
+            horizon,
+            seeds,
             progress=functools.partial(report, "gradient"),
             **{key: given[key] for key in ("seed", "method", "step", "charge")},
         )
@@ -135,6 +146,7 @@ def tune(given: Given) -> None:
     policies = policies_of(given, [name, *([rival] if rival else [])])
     family = [problem_of(given, instance) for instance in given["instances"]]
     horizon = horizon_of(given, family[0])
+    advise_on_pace(given, horizon, 10_000 * len(family))
     with progress() as report:
         result = tuning.tune(
             family,
@@ -175,6 +187,8 @@ def sweep(given: Given) -> None:
         )
     record = stores.store_record(results)
     show(record, stores.store_tables(record, with_differences=False), given["json"])
+    if results["horizon"].max() > limits.ROUNDS:
+        say(f"Beyond T = 1e9, policies ran in blocks: by default, batch = {DEFAULT_BATCH}.")
     say(f"The results are in {given['out']}. For more: qbwk report {given['out']}")
 
 

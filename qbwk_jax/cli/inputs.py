@@ -9,13 +9,16 @@ from typing import Any
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, InputWarning, unknown_name
+from qbwk_jax.cli.output import say
 from qbwk_jax.files.loading import load
 from qbwk_jax.files.numbers import read_count, read_number
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.job import DEFAULT_BATCH
 
 Given = Mapping[str, Any]  # A command's parameters, by name.
+_BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -94,7 +97,7 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
             )
     options = {
         name: given[name]
-        for name in ("estimator", "backend", "lp", "lp_eps", "noise")
+        for name in ("estimator", "backend", "lp", "lp_eps", "noise", "batch")
         if name in given
     }
     if given["max_run"] is not None:
@@ -103,6 +106,19 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
         name: names.policy(name, **options, **{key: v for key, v in settings.items() if key in own})
         for name, own in known.items()
     }
+
+
+def advise_on_pace(given: Given, horizon: int, runs: int) -> None:
+    """Said before the work starts, while it can still be changed."""
+    if given["batch"] is not None:
+        return
+    if horizon > limits.ROUNDS:
+        say(f"Beyond T = {limits.ROUNDS:,}, policies run in blocks: --batch {DEFAULT_BATCH}.")
+    elif horizon >= _BLOCKS_PAY_FROM and horizon * runs >= _MANY_ROUNDS:
+        say(
+            f"This is {horizon * runs:.0e} rounds, one by one. With --batch {DEFAULT_BATCH} the "
+            "policies decide in blocks, which is far faster and changes their regret a little."
+        )
 
 
 def require_writable(path: Path | None, figure: bool = False) -> None:

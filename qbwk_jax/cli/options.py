@@ -69,6 +69,15 @@ Charge = Annotated[
         "NAME",
     ),
 ]
+Batch = Annotated[
+    float | None,
+    _option(
+        _POLICY,
+        "Decide in blocks, each of which moves the policy's state by at most this share. "
+        "Default: round by round up to T = 1e9, and 0.05 beyond.",
+        "RHO",
+    ),
+]
 Settings = Annotated[
     list[str] | None,
     _option(

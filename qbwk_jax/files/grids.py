@@ -17,6 +17,7 @@ from qbwk_jax.files.loading import load
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
 from qbwk_jax.policies.names import policy, setting_names
+from qbwk_jax.policies.options import checked_batch
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.catalog import CATALOG, random_problem
 from qbwk_jax.problems.problem import Problem
@@ -34,7 +35,7 @@ _LOG_KEYS = (
     "encoding",
     "sheet",
 )
-_POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps")
+_POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch")
 
 
 class GridPolicy(NamedTuple):
@@ -51,6 +52,7 @@ class Grid:
     seeds: int
     seed: int
     charge: str
+    batch: float | None = None  # For each policy that has none of its own.
 
 
 def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
@@ -59,7 +61,9 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
         spec, where, folder = source, "the grid", Path()
     else:
         spec, where, folder = read_toml(Path(source)), str(source), Path(source).parent
-    spec = table(plain_floats(spec), where, (*_NEEDED, "seed", "charge", "budget_scales"), _NEEDED)
+    spec = table(
+        plain_floats(spec), where, (*_NEEDED, "seed", "charge", "batch", "budget_scales"), _NEEDED
+    )
     horizons = [
         read_count(f"{where}: a horizon", h, 1, limits.HORIZON)
         for h in entries(spec["horizons"], f"{where}: horizons")
@@ -94,6 +98,7 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
         seeds,
         whole_number(f"{where}: seed", spec.get("seed", 0), 0, 2**32 - 1),
         charge,
+        checked_batch(spec.get("batch")),
     )
 
 

@@ -15,6 +15,7 @@ from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
+from qbwk_jax.problems.floor import classical_floor
 from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
 
 Scalar = Float[Array, ""]
@@ -41,6 +42,7 @@ class Analysis(Relaxation):
     sigma: Scalar
     chi: Scalar
     budget_rate: Scalar
+    classical_floor: Scalar  # NaN if the LP is degenerate.
 
 
 def with_time(
@@ -133,7 +135,8 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
     Returns:
         `opt_per_round` with `certified` and `opt_bounds`; each arm's `shares`, `gaps` and
         `optimal_arms`; `prices` and `binding`, with time first; `degenerate`; and the paper's
-        `delta`, `sigma`, `chi` and `budget_rate`.
+        `delta`, `sigma`, `chi` and `budget_rate`. `classical_floor` is the least slope in ln T
+        of a classical policy's regret, or NaN if the LP is degenerate.
 
     Example:
         >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
@@ -159,6 +162,7 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     )
     counted = jnp.concatenate([optimum.optimal_arms[leading], ~optimum.binding])
     runner_up = jnp.where(counted, values - jnp.where(indices < arms, 0.0, rate), -jnp.inf).max()
+    floor = classical_floor(problem.outcomes, optimum.prices, optimum.gaps)
     return Analysis(
         **vars(optimum),
         delta=jnp.where(
@@ -167,4 +171,5 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
         sigma=least_singular_value(scaled.cost, optimum.binding, optimum.optimal_arms),
         chi=jnp.where(optimum.optimal_arms, optimum.shares, optimum.shares.max()).min(),
         budget_rate=rate,
+        classical_floor=jnp.where(optimum.degenerate, jnp.nan, floor),
     )

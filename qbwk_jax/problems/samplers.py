@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qbwk_jax.base import binomial
 from qbwk_jax.base.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
@@ -19,7 +18,7 @@ from qbwk_jax.base.batching import any_lane
 from qbwk_jax.base.loops import counted_while
 from qbwk_jax.base.randomness import derive, normal
 from qbwk_jax.problems.coins import Bernoulli
-from qbwk_jax.problems.log import Log
+from qbwk_jax.problems.listing import Listing
 from qbwk_jax.problems.outcomes import Arm, Draw, Means, Outcomes
 from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.problems.tilted import Tilted
@@ -111,52 +110,6 @@ class _Reweighted(Sampler):
         return new._replace(score=self._scored(sums, arm, draw, seen))
 
 
-class _Listing(NamedTuple):
-    """Every arm's outcomes in one list."""
-
-    values: Float[Array, "rows coordinates"]
-    chances: Float[Array, " rows"]
-    hazards: Float[Array, " rows"]  # The chance of a row, given none of the arm's earlier ones.
-    arms: Int[Array, " rows"]
-    starts: Int[Array, " arms"]
-    longest: int
-
-    @staticmethod
-    def of(outcomes: Outcomes) -> "_Listing":
-        if isinstance(outcomes, Tilted):
-            base = _Listing.of(outcomes.base)
-            centred = base.values - outcomes.base.means().T[base.arms]
-            chances = base.chances * (1 + (outcomes.tilt.T[base.arms] * centred).sum(axis=1))
-            return base._replace(chances=chances, hazards=_hazards(chances, base.arms))
-        if isinstance(outcomes, Log):
-            rows = jnp.arange(len(outcomes.rows), dtype=jnp.int32)
-            arms = jnp.searchsorted(outcomes.starts, rows, side="right") - 1
-            size, place = outcomes.counts[arms].astype(float), rows - outcomes.starts[arms]
-            hazards = 1 / (size - place.astype(float))
-            return _Listing(
-                outcomes.rows, 1 / size, hazards, arms, outcomes.starts, outcomes.longest
-            )
-        assert isinstance(outcomes, Table)
-        coordinates, size, count = outcomes.values.shape
-        indices, chances = jnp.arange(count, dtype=jnp.int32), outcomes.chances().T.ravel()
-        arms, values = jnp.repeat(indices, size), outcomes.values.T.reshape(-1, coordinates)
-        return _Listing(values, chances, _hazards(chances, arms), arms, indices * size, size)
-
-    def mean(self, values: Float[Array, "rows coordinates"]) -> Means:
-        return jax.ops.segment_sum(values * self.chances[:, None], self.arms, self.starts.size).T
-
-
-def _hazards(chances: Float[Array, " rows"], arms: Int[Array, " rows"]) -> Float[Array, " rows"]:
-    """Each arm is summed from its own end, so that its last possible row gets exactly 1."""
-
-    def step(later: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
-        (rest, later_arm), (chance, arm) = later, row
-        rest = chance + jnp.where(arm == later_arm, rest, 0.0)
-        return (rest, arm), ratio(chance, rest)
-
-    return lax.scan(step, (jnp.zeros(()), arms[-1]), (chances, arms), reverse=True)[1]
-
-
 class _Gaussian(NamedTuple):
     """The moments of one pull, and the number of pulls from which they may stand for its law."""
 
@@ -168,7 +121,7 @@ class _Gaussian(NamedTuple):
     least_pulls: Float[Array, " arms"]
 
     @staticmethod
-    def of(listing: _Listing, covariance: Float[Array, "size size arms"]) -> "_Gaussian":
+    def of(listing: Listing, covariance: Float[Array, "size size arms"]) -> "_Gaussian":
         mean = listing.mean(listing.values)
         centred = listing.values - mean.T[listing.arms]
         variance, third, fourth = (listing.mean(centred**power) for power in (2, 3, 4))
@@ -202,12 +155,12 @@ class _Pending(NamedTuple):
 class _Rows(Sampler):
     outcomes: Outcomes
     largest: Means
-    listing: _Listing
+    listing: Listing
     gaussian: _Gaussian | None
 
     @staticmethod
     def of(outcomes: Outcomes, with_score: bool) -> "_Rows":
-        listing = _Listing.of(outcomes)
+        listing = Listing.of(outcomes)
         possible = jnp.where(listing.chances[:, None] > 0, listing.values, 0.0)
         largest = jax.ops.segment_max(possible, listing.arms, listing.starts.size).T
         # The score of a table's probabilities needs the count of each row.

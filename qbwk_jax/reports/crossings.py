@@ -16,6 +16,7 @@ def crossover_record(result: Crossover) -> dict[str, Any]:
     return {
         "horizons": result.horizons,
         "seeds": result.seeds,
+        "batch": result.batch,
         "regret": {name: mean.value.tolist() for name, mean in means.items()},
         "regret_se": {name: mean.se.tolist() for name, mean in means.items()},
         "best_classical": result.best_classical,
@@ -75,6 +76,8 @@ def crossover_tables(result: Crossover, unit: str) -> Iterator[RenderableType]:
         f"classical policy there is {result.best_classical[-1]}.",
         "bold",
     )
+    if result.batch is not None:
+        yield literal(f"Every run is in blocks, with batch = {result.batch:g}.")
     levels = dict.fromkeys((c.noise, c.max_run) for c in result.crossings)
     for noise, cap in levels:
         title = (

@@ -14,12 +14,14 @@ from qbwk_jax.studies.comparison import Comparison
 from qbwk_jax.studies.crossover import Crossover
 from qbwk_jax.studies.influence import Ranking
 from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.sweeps.optima import LONG_HORIZON, long_run_floor
 
 # Okabe and Ito's palette. Line styles and markers repeat what the colours say.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 MARKERS = "os^Dvx+"
 _FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant")
 _BAND = 1.96
+_FLOOR_FROM = 1e6
 _MOST_BARS = 20
 _MOST_PANELS = 24
 
@@ -103,10 +105,27 @@ def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
         axes.set_yscale("log")
 
 
+def floor_line(axes: Axes, horizons: Any, means: Mapping[str, Mean], floor: float) -> None:
+    """The floor bounds a slope and not a level, so its line starts on the best classical curve."""
+    horizons, start = np.asarray(horizons, float), np.searchsorted(horizons, _FLOOR_FROM)
+    if not floor > 0 or horizons[-1] < LONG_HORIZON or start >= len(horizons) - 1:
+        return
+    learners = [name for name in means if not is_quantum(name) and "clairvoyant" not in name]
+    level = np.nanmin([means[name].value[start] for name in learners or means])
+    along = np.geomspace(horizons[start], horizons[-1])
+    values = level + floor * np.log(along / along[0])
+    axes.plot(along, values, color="grey", linestyle=":", label="classical floor")
+    text, end = f"classical floor: slope {floor:.3g} in ln T", (along[-1], values[-1])
+    axes.annotate(text, end, (0, 4), textcoords="offset points", ha="right", fontsize=8)
+
+
 def _regret_over_time(comparison: Comparison) -> Figure:
     figure, (axes,) = panels(size=(6.8, 4.2))
     means = {name: Mean.of(runs.locked_regret_curve) for name, runs in comparison.runs.items()}
     curves(axes, comparison.checkpoints, means)
+    if (horizon := comparison.horizon) >= LONG_HORIZON:
+        axes.set_xscale("log")
+        floor_line(axes, comparison.checkpoints, means, long_run_floor(comparison.problem, horizon))
     finals = [abs(float(np.mean(runs.regret))) for runs in comparison.runs.values()]
     if max(finals) > 20 * min(finals) > 0:
         axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(min(finals))))
@@ -119,9 +138,15 @@ def _regret_over_time(comparison: Comparison) -> Figure:
 
 
 def _against_horizon(
-    axes: Axes, horizons: Any, means: Mapping[str, Mean], unit: str, legend: bool = True
+    axes: Axes,
+    horizons: Any,
+    means: Mapping[str, Mean],
+    unit: str,
+    floor: float,
+    legend: bool = True,
 ) -> None:
     curves(axes, horizons, means, legend)
+    floor_line(axes, horizons, means, floor)
     _regret_scale(axes, [mean.value for mean in means.values()])
     axes.set(xscale="log", xlabel="horizon T", ylabel=f"regret ({as_text(unit)})")
 
@@ -133,6 +158,7 @@ def _crossover(result: Crossover, unit: str) -> Figure:
         result.horizons,
         {name: Mean.of(r, axis=1) for name, r in result.regrets.items()},
         unit,
+        result.classical_floor,
     )
     left.set_title(f"Mean of {result.seeds:,} seeds, with 95% bands", fontsize=10)
     shown = [
@@ -209,7 +235,8 @@ def _store(results: xr.Dataset) -> Figure:
             name: _finished_mean(regret.sel(instance=instance, policy=name))
             for name in results["policy"].values.tolist()
         }
-        _against_horizon(panel, regret["horizon"].values, means, "reward", legend=index == 0)
+        floor = float(results["classical_floor"][index]) if "classical_floor" in results else 0.0
+        _against_horizon(panel, regret["horizon"].values, means, "reward", floor, legend=index == 0)
         panel.set_title(as_text(instance), fontsize=10)
     if len(instances) > _MOST_PANELS:
         figure.suptitle(f"The first {_MOST_PANELS} of {len(instances)} instances")

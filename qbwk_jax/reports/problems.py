@@ -55,7 +55,7 @@ def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
         "binding": [name for name, chosen in by_name(rows, analysis.binding).items() if chosen],
         **{
             name: float(getattr(analysis, name))
-            for name in ("delta", "sigma", "chi", "budget_rate")
+            for name in ("delta", "sigma", "chi", "budget_rate", "classical_floor")
         },
         "degenerate": bool(analysis.degenerate),
         "certified": bool(analysis.certified),
@@ -119,4 +119,9 @@ def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
         ("regret bound, with constants of 1", "quantum", "classical"),
         ((name, *(number(terms[key], 3) for key in keys)) for name, keys in pairs.items()),
     )
-    yield literal(DEGENERATE if record["degenerate"] else "The LP is not degenerate.")
+    yield literal(
+        DEGENERATE
+        if record["degenerate"]
+        else "The LP is not degenerate. Classical floor: in the long run, a classical policy's "
+        f"regret grows by at least {number(record['classical_floor'])} for each unit of ln T."
+    )

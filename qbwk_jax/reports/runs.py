@@ -29,6 +29,11 @@ def run_record(comparison: Comparison, order: list[str]) -> dict[str, Any]:
 
 def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
     name, ledger = result["policy"], result["ledger"]
+    if result["batch"] is not None:
+        yield (
+            f"{name} ran in blocks, with batch = {result['batch']:g}: "
+            f"{result['decisions']:,.0f} decisions in a run."
+        )
     if result.get("identified", 1) < 1:
         cause = (
             "the LP is degenerate, so no horizon is sure to be enough"

@@ -68,7 +68,7 @@ def expected_regret(
         method: for the arms' probabilities: `"score"`, which is unbiased, or `"smoothing"`, which
             is less noisy at long horizons.
         step: of smoothing, in standard deviations of a coin and as a share of a budget. The
-            default is 2/√T, and at most 0.1.
+            default is 2/√T, at most 0.1 and, in blocks, at least 0.002.
         charge: as for `simulate`.
 
     Returns:

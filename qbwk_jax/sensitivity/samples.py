@@ -18,6 +18,7 @@ from qbwk_jax.simulation.job import Job, informed
 
 Scalar = Float[Array, ""]
 _SETTINGS_SHARE = 0.25  # Of the seeds, where the problem is smoothed too.
+_LEAST_STEP_IN_BLOCKS = 0.002  # Over long horizons, 2/√T would drown in the regret's own noise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +75,8 @@ def _smoothed(
     Settings take long steps, and moved together they would add noise to the problem's slopes.
     """
     (leaves, structure), paths = jax.tree.flatten(job), leaf_paths(job)
-    default = jnp.minimum(2 / jnp.sqrt(job.horizon.astype(float)), 0.1)
+    least = 0.0 if job.batch is None else _LEAST_STEP_IN_BLOCKS
+    default = jnp.clip(2 / jnp.sqrt(job.horizon.astype(float)), least, 0.1)
     reach = default if step is None else jnp.asarray(step)
     below, above = zip(
         *(step_interval(job, paths[i], leaves[i], reach) for i in chosen), strict=True

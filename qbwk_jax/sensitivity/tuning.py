@@ -15,7 +15,6 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
 from qbwk_jax.base.randomness import derive, seed_key, typed
-from qbwk_jax.learners.messages import checked_horizon
 from qbwk_jax.learners.sampled_bounds import default_failure
 from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.primal_dual import PrimalDual
@@ -71,7 +70,7 @@ def _setting(policy: Policy, name: str, coordinate: Array) -> Array:
 def _with_explicit_failure(policy: Policy, horizon: int) -> Policy:
     if not isinstance(policy, IntervalPolicy) or policy.failure is not None:
         return policy
-    default = default_failure(checked_horizon(horizon))
+    default = default_failure(as_float(whole_number("horizon", horizon, 1, limits.HORIZON)))
     return eqx.tree_at(lambda tree: tree.failure, policy, default, is_leaf=lambda x: x is None)
 
 

@@ -1,22 +1,30 @@
 """A check that a policy keeps to the protocol, for its author to run."""
 
 import contextlib
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.policies.protocol import Action, Feedback, Policy
+from qbwk_jax.base.precision import widened, x64_enabled, x64_scope
+from qbwk_jax.policies.protocol import Action, Block, Feedback, Limit, Policy, Totals, offers_blocks
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.samplers import sampler_of
 from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.simulation.engine import simulate
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION, setting_of
-from qbwk_jax.simulation.job import informed
+from qbwk_jax.simulation.job import batch_of, informed
+
+_BATCH = 0.5  # Large, so that a short trial has long blocks.
 
 
 def check_policy(
@@ -25,7 +33,7 @@ def check_policy(
     """Check that a policy keeps to the protocol.
 
     It must trace, keep its state's shapes and types, be a pure function of its arguments, keep its
-    state free of NaN, and take only possible actions.
+    state free of NaN, and take only possible actions. If it offers blocks, so must those.
 
     Args:
         policy: the one to check.
@@ -43,43 +51,62 @@ def check_policy(
             from_catalog("pricing"),
             Problem.bernoulli([0.2, 0.7]),
         ]
-    for problem in problems:
+    if hasattr(policy, "select_block") != hasattr(policy, "update_block"):
+        raise InputError("A batched form needs both select_block and update_block.")
+    batches = [batch_of(policy, horizon)]
+    if batches == [None] and offers_blocks(policy):
+        batches.append(_BATCH)
+    for problem, batch in itertools.product(problems, batches):
         try:
-            _check_one_round(informed(policy, problem), problem, horizon)
+            with x64_scope(x64_enabled() or batch is not None):
+                trial = (policy, problem) if batch is None else widened((policy, problem))
+                _check_one_decision(informed(*trial), trial[1], horizon, batch)
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 "The policy branches in Python on a traced value. Use jnp.where or lax.cond."
             ) from error
-        keys = jax.random.split(jax.random.key(0), 16)
-        runs = jax.vmap(lambda key, problem=problem: simulate(problem, policy, horizon, key))(keys)
-        if np.isnan(runs.regret).any():
+        run = functools.partial(simulate, problem, policy, horizon, batch=batch)
+        if np.isnan(jax.vmap(run)(jax.random.split(jax.random.key(0), 16)).regret).any():
             raise InputError(IMPOSSIBLE_ACTION)
 
 
-def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
-    setting = setting_of(problem, jnp.int32(horizon))
+def _check_one_decision(
+    policy: Any, problem: Problem, horizon: int, batch: ArrayLike | None
+) -> None:
+    setting = setting_of(problem, jnp.asarray(horizon, jnp.int32 if batch is None else jnp.int64))
+    one, zeros = jnp.ones((), setting.count_type), jnp.zeros(1 + setting.resources)
+    estimate = Estimate(zeros, zeros, zeros + 1, zeros.astype(one.dtype))
+    shown = setting.budget_per_round * horizon, estimate if policy.circuits(setting) else None
+    suffix = "" if batch is None else "_block"
 
-    def one_round(key: jax.Array) -> tuple:
-        start = policy.init(setting)
-        selected = policy.select(start, key)
-        if not (
-            isinstance(selected, tuple) and len(selected) == 2 and isinstance(selected[0], Action)
-        ):
-            raise InputError("select must return (qb.Action, state).")
-        action, middle = selected
+    def in_a_round(start: Any, key: jax.Array) -> tuple:
+        action, middle = _checked_choice("select", policy.select(start, key), Action)
         with _rule("Each part of an Action must be one integer."):
-            parts = [jnp.asarray(part) for part in action]
-            chex.assert_rank(parts, 0)
-            chex.assert_type(parts, [jnp.integer] * len(parts))
-        zeros = jnp.zeros(1 + setting.resources)
-        estimate = Estimate(zeros, zeros, zeros + 1, zeros.astype(jnp.int32))
-        left = setting.budget_per_round * horizon
-        end = policy.update(
-            middle,
-            action,
-            Feedback(zeros[0], zeros[1:], left, estimate if policy.circuits(setting) else None),
+            chex.assert_rank([jnp.asarray(part) for part in action], 0)
+        return action, middle, policy.update(middle, action, Feedback(zeros[0], zeros[1:], *shown))
+
+    def in_a_block(start: Any, key: jax.Array) -> tuple:
+        limit = Limit(one, jnp.full(setting.arms, one), jnp.asarray(batch))
+        block, middle = _checked_choice(
+            "select_block", policy.select_block(start, key, limit), Block
         )
-        for method, state in (("select", middle), ("update", end)):
+        with _rule("A Block needs the pulls of each arm, and runs for all arms or for each."):
+            chex.assert_shape(block.pulls, (setting.arms,))
+            for run in block[1:]:
+                chex.assert_shape(jnp.asarray(run), (setting.arms,) * min(jnp.ndim(run), 1))
+        counts = sampler_of(problem.outcomes, False).start(None).counts
+        counts = None if counts is None else counts.astype(one.dtype).at[0].set(1)
+        totals = Totals(one, zeros[0], zeros[1:], zeros[0], zeros[1:], counts, *shown)
+        return (
+            block,
+            middle,
+            policy.update_block(middle, Action(jnp.int32(0), 0 * one, 0 * one), totals),
+        )
+
+    def decide(key: jax.Array) -> tuple:
+        start = policy.init(setting)
+        choice, middle, end = (in_a_round if batch is None else in_a_block)(start, key)
+        for method, state in ((f"select{suffix}", middle), (f"update{suffix}", end)):
             rule = (
                 f"{method} must return a state with the structure, shapes and types that init gave."
             )
@@ -88,10 +115,10 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
                 chex.assert_trees_all_equal_shapes_and_dtypes(
                     *jax.tree.map(jnp.asarray, (state, start))
                 )
-        return action, end, policy.report(end)
+        return choice, end, policy.report(end)
 
     # Two traces, so that randomness or mutation on the Python side shows.
-    first, second = (jax.jit(lambda key: one_round(key))(jax.random.key(0)) for _ in range(2))  # noqa: PLW0108
+    first, second = (jax.jit(lambda key: decide(key))(jax.random.key(0)) for _ in range(2))  # noqa: PLW0108
     if any(
         jnp.issubdtype(leaf.dtype, jnp.floating) and jnp.isnan(leaf).any()
         for leaf in jax.tree.leaves(first)
@@ -104,6 +131,16 @@ def _check_one_round(policy: Policy, problem: Problem, horizon: int) -> None:
             "The policy is not pure: the same state and key gave two answers. Draw from `key` "
             "alone."
         )
+
+
+def _checked_choice(method: str, returned: Any, kind: type) -> tuple[Any, Any]:
+    if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], kind)):
+        raise InputError(f"{method} must return (qb.{kind.__name__}, state).")
+    parts = [jnp.asarray(part) for part in returned[0]]  # type: ignore[attr-defined]
+    rule = "an Action must be one integer" if kind is Action else "a Block must hold integers"
+    with _rule(f"Each part of {rule}."):
+        chex.assert_type(parts, [jnp.integer] * len(parts))
+    return returned
 
 
 @contextlib.contextmanager

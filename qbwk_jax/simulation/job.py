@@ -13,6 +13,7 @@ from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, wh
 from qbwk_jax.base.precision import LongCount
 from qbwk_jax.lp import Game
 from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.options import BatchablePolicy
 from qbwk_jax.policies.protocol import Policy, offers_blocks, require_batch
 from qbwk_jax.problems.problem import Problem, anonymous
 from qbwk_jax.simulation.coherent import Registers
@@ -72,13 +73,19 @@ def prepare(
     return Job(problem, policy, *stops, as_float(batch), charge, Registers())
 
 
+def own_batch(policy: Policy) -> float | None:
+    """In a policy that knows nothing of blocks, a field of this name means something else."""
+    field = vars(type(policy))["__dataclass_fields__"].get("batch")
+    ours = field is BatchablePolicy.__dataclass_fields__["batch"]
+    return getattr(policy, "batch", None) if ours or offers_blocks(policy) else None
+
+
 def batch_of(
     policy: Policy, horizon: ArrayLike, asked: ArrayLike | None = None
 ) -> ArrayLike | None:
     """The ρ that is asked for, or else the policy's own, or else the horizon's default."""
     offers, too_long = offers_blocks(policy), isinstance(horizon, int) and horizon > limits.ROUNDS
-    own = getattr(policy, "batch", None) if hasattr(policy, "select_block") else None
-    batch = asked if asked is not None else own
+    batch = asked if asked is not None else own_batch(policy)
     if batch is None and not too_long:
         return None
     if batch is not None:

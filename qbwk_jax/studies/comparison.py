@@ -14,11 +14,12 @@ from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.job import prepare
+from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.statistics import Mean
-from qbwk_jax.sweeps.chunks import Chunks, relaxation
+from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import collect, root_key
+from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
 
 Stages = Callable[[str, int, int], None]
@@ -39,6 +40,7 @@ class Comparison:
     seconds: dict[str, float]  # Without compilation.
     compile_seconds: dict[str, float]
     certified: bool = True
+    batches: dict[str, float | None] = dataclasses.field(default_factory=dict)  # ρ, if in blocks.
 
     def summary(self) -> list[dict[str, Any]]:
         """The means over seeds, one dict for each policy."""
@@ -54,6 +56,8 @@ class Comparison:
             "regret_se": float(Mean.of(runs.regret).se),
             "reward": mean(runs.reward),
             "rounds": mean(runs.rounds),
+            "batch": self.batches.get(name),
+            "decisions": mean(runs.decisions),
             "pulls": dict(zip(self.problem.arms, mean(runs.pulls), strict=True)),
             "budget_left": dict(zip(self.problem.resources, mean(runs.budget_left), strict=True)),
             "ledger": {key: mean(values) for key, values in vars(runs.ledger).items()},
@@ -89,6 +93,7 @@ def compare(
     charge: str = "sample",
     curves: bool = True,
     progress: Stages | None = None,
+    batch: float | None = None,
 ) -> Comparison:
     """`sweep` for each of several policies, with the same seeds.
 
@@ -101,6 +106,7 @@ def compare(
         charge: as for `simulate`.
         curves: whether to record the regret over time.
         progress: called with the stage, the work done and its total.
+        batch: as for `simulate`.
 
     Returns:
         Each policy's `runs`, and their means as `summary()`. A notebook shows it as a table.
@@ -109,18 +115,19 @@ def compare(
         whole_number("horizon", horizon, 1, limits.HORIZON),
         whole_number("seeds", seeds, 1, limits.SEEDS),
     )
-    checkpoints = np.round(np.linspace(0, horizon, _CURVE_POINTS + 1 if curves else 0)).astype(
-        np.int32
-    )
+    spacing = np.geomspace if horizon >= LONG_HORIZON else np.linspace
+    first = 100 if horizon >= LONG_HORIZON else 0
+    checkpoints = np.round(spacing(first, horizon, _CURVE_POINTS + 1)).astype(np.int64)
+    checkpoints, chosen = checkpoints[: None if curves else 0], named(policies)
     report = progress or (lambda *_: None)
     chunks = {
         name: Chunks(
-            prepare(problem, policy, horizon, checkpoints, charge),
+            prepare(problem, policy, horizon, checkpoints, charge, batch),
             root_key(seed),
             seeds,
             threads=thread_count(),
         )
-        for name, policy in named(policies).items()
+        for name, policy in chosen.items()
     }
     optimum = relaxation(problem)
     warn_if_uncertified(optimum)
@@ -136,7 +143,8 @@ def compare(
         began = time.perf_counter()
         runs[name] = collect(runner, seeds, functools.partial(report, name))
         seconds[name] = time.perf_counter() - began
-    opt = float(optimum.opt_per_round) * horizon
+    opt = opt_per_round(problem, horizon) * horizon
+    batches = {name: batch_of(policy, horizon, batch) for name, policy in chosen.items()}
     return Comparison(
         problem,
         horizon,
@@ -148,4 +156,5 @@ def compare(
         seconds,
         compile_seconds,
         bool(optimum.certified),
+        {name: None if rho is None else float(np.asarray(rho)) for name, rho in batches.items()},
     )

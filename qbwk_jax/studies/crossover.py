@@ -14,12 +14,13 @@ from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.policies import names
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.job import prepare
+from qbwk_jax.simulation.job import DEFAULT_BATCH, prepare
 from qbwk_jax.studies.bracketing import bracket
 from qbwk_jax.studies.comparison import Stages
 from qbwk_jax.studies.statistics import Mean
-from qbwk_jax.sweeps.chunks import Chunks, relaxation
+from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import Progress, collect, root_key
+from qbwk_jax.sweeps.optima import long_run_floor, relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
 
 Limit = tuple[tuple[str, Any], ...]  # The hardware's options; none for ideal hardware.
@@ -56,6 +57,8 @@ class Crossover:
     regrets: dict[str, np.ndarray]  # On ideal hardware, by horizon and seed.
     best_classical: list[str]  # At each horizon.
     crossings: list[Crossing]
+    batch: float | None = None  # ρ, if every horizon ran in blocks.
+    classical_floor: float = math.nan
 
 
 def crossover(
@@ -86,7 +89,7 @@ def crossover(
         seed: the root of all keys.
         charge: as for `simulate`.
         progress: called with the stage, the work done and its total.
-        **options: go to `qb.policy`.
+        **options: go to `qb.policy`. Beyond T = 1e9, `batch` is 0.05 at every horizon.
 
     Returns:
         `crossings`, each with its `horizon` between `low` and `high`, and all the `regrets`.
@@ -109,8 +112,11 @@ def crossover(
     steps = max(math.floor(2 * math.log10(horizon / 100) + 1e-9), 0)
     horizons = [round(horizon / 10 ** (step / 2)) for step in range(steps, -1, -1)]
 
+    if options.get("batch") is None and horizon > limits.ROUNDS:
+        options["batch"] = DEFAULT_BATCH
     trials = _Trials(problem, seeds, seed, charge, options, progress)
     warn_if_uncertified(relaxation(problem))
+    floor = long_run_floor(problem, horizon)
     classical = list(dict.fromkeys([*map(names.twin, policies), "thompson"]))
     regrets = trials.grid([*dict.fromkeys(policies), *classical], (), horizons)
     best = [
@@ -144,7 +150,7 @@ def crossover(
     winners = [result.policy for result in results if result.horizon is not None]
     for limit in hardware:
         results += crossings(winners, limit)
-    return Crossover(horizons, seeds, regrets, best, results)
+    return Crossover(horizons, seeds, regrets, best, results, options.get("batch"), floor)
 
 
 @dataclasses.dataclass

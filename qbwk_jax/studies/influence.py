@@ -18,8 +18,8 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
 from qbwk_jax.sensitivity.settings import float_settings
-from qbwk_jax.sweeps.chunks import relaxation
 from qbwk_jax.sweeps.in_memory import Progress, root_key
+from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.threads import threaded
 
 _BATCH = 256
@@ -89,7 +89,7 @@ def rank_parameters(
         method: for the arms' probabilities: `"score"`, which is unbiased, or `"smoothing"`, which
             is less noisy at long horizons. By default the first up to T = 1,000.
         step: of smoothing, in standard deviations of a coin and as a share of a budget. The
-            default is 2/√T, and at most 0.1.
+            default is 2/√T, at most 0.1 and, in blocks, at least 0.002.
         charge: as for `simulate`.
         progress: called with the seeds done and their total.
 

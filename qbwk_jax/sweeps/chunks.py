@@ -17,23 +17,18 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.precision import x64_enabled, x64_scope
 from qbwk_jax.base.randomness import seed_key
-from qbwk_jax.problems.analysis import Relaxation, relax
-from qbwk_jax.problems.problem import Problem, anonymous
+from qbwk_jax.problems.analysis import Relaxation
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
+from qbwk_jax.sweeps.optima import relaxation
 
 # Widths are multiples of a vector register, so that every seed takes the same instructions.
 _VECTOR = 16
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _compiled: dict[Any, Any] = {}
 _locks: dict[Any, threading.Lock] = {}
-_relax = eqx.filter_jit(relax)
-
-
-def relaxation(problem: Problem) -> Relaxation:
-    return _relax(anonymous(problem))
 
 
 def default_width(job: Job, device: Any) -> int:

@@ -23,7 +23,7 @@ from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.quantum import Coordinatewise, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.simulation.environment import setting_of
-from qbwk_jax.sweeps.chunks import relaxation
+from qbwk_jax.sweeps.optima import relaxation
 
 _BUILT_IN = (PrimalDual, TwoPhase, UCB, Thompson, Clairvoyant)
 

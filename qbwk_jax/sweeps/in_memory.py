@@ -14,7 +14,8 @@ from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.sweeps.chunks import Chunks, relaxation
+from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
 
 Progress = Callable[[int, int], None]

@@ -30,7 +30,7 @@ _LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
 VARIABLES: dict[str, tuple[str, ...]] = {
     "pulls": ("arm",),
     "budget_left": ("resource",),
-    **dict.fromkeys(("reward", "rounds", *_LEDGER, *_PHASES, MARKER), ()),
+    **dict.fromkeys(("reward", "rounds", "decisions", *_LEDGER, *_PHASES, MARKER), ()),
 }
 
 
@@ -89,7 +89,7 @@ def identity(grid: Grid) -> dict[str, Any]:
         "horizons": list(grid.horizons),
         "seed": grid.seed,
         "charge": grid.charge,
-    }
+    } | ({} if grid.batch is None else {"batch": grid.batch})
 
 
 def _static_text(tree: Any) -> str:
@@ -98,6 +98,7 @@ def _static_text(tree: Any) -> str:
         inner = (
             f"{field.name}={_static_text(getattr(tree, field.name))}"
             for field in dataclasses.fields(tree)
+            if not (field.kw_only and field.name == "batch" and tree.batch is None)  # type: ignore[union-attr]
         )
         return f"{type(tree).__qualname__}({','.join(inner)})"
     return repr(tree) if isinstance(tree, str | int | float | None) else ""

@@ -34,7 +34,7 @@ def outdated_cells(folder: Path, group: Any, grid: Grid) -> dict[Cell, list[str]
             if old != wanted["policies"][p] and former is not None:
                 redefaulted.add(p)
                 wanted["policies"][p] = layout.policy_identity(entry._replace(policy=former))
-    if different := [key for key in wanted if stored.get(key) != wanted[key]]:
+    if different := [key for key in wanted | stored if stored.get(key) != wanted.get(key)]:
         raise InputError(
             f"{folder} holds the results of another grid: its {' and '.join(different)} differ. "
             "Only the number of seeds may change. Choose another folder."

@@ -31,6 +31,8 @@ def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr
     require_known_format(path, results.attrs)
     for name in ("instance", "policy"):
         results[name] = results[name].values.astype(object)
+    if "decisions" not in results:  # Such a store has no run in blocks.
+        results["decisions"] = results["rounds"]
     present = results[layout.MARKER].notnull()
     unbroken = present.cumprod("seed").sum("seed")
     counts = np.array([0, *layout.seed_counts(results.attrs)])

@@ -16,10 +16,10 @@ from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.grids import Grid
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps import layout
-from qbwk_jax.sweeps.chunks import relaxation
 from qbwk_jax.sweeps.corrections import CORRECTIONS
 from qbwk_jax.sweeps.layout import Cell
 from qbwk_jax.sweeps.matching import outdated_cells
+from qbwk_jax.sweeps.optima import long_run_floor, opt_per_round
 
 _LOCK = ".qbwk-lock"
 
@@ -30,7 +30,9 @@ class Store:
     def __init__(self, folder: Path, outdated: dict[Cell, list[str]]) -> None:
         self.outdated = outdated  # The cells that must not grow, with the corrections they lack.
         group = zarr.open_group(folder, mode="r+", zarr_format=2, use_consolidated=False)
-        self.arrays: dict[str, Any] = {name: group[name] for name in layout.VARIABLES}
+        self.arrays: dict[str, Any] = {
+            name: group[name] for name in layout.VARIABLES if name in group
+        }
         self.block: int = self.arrays[layout.MARKER].chunks[3]
 
     def missing(self, cell: Cell, seeds: int, span: int) -> list[tuple[int, int]]:
@@ -46,7 +48,7 @@ class Store:
 
     def write(self, cell: Cell, start: int, runs: Run) -> None:
         for name, values in layout.columns(runs).items():
-            if values.size:
+            if values.size and name in self.arrays:
                 region = (
                     slice(start, start + len(values)),
                     *(slice(0, n) for n in values.shape[1:]),
@@ -170,8 +172,9 @@ def _add(parent: zarr.Group, name: str, dimensions: tuple[str, ...], data: Any) 
 def _describe(group: zarr.Group, grid: Grid) -> dict[str, Any]:
     """Write the problems and their optima, and give the attributes that identify the grid."""
     problems = list(grid.instances.values())
-    optima = [float(relaxation(problem).opt_per_round) for problem in problems]
-    _add(group, "opt_per_round", ("instance",), optima)
+    longest = max(grid.horizons)
+    _add(group, "opt_per_round", ("instance",), [opt_per_round(p, longest) for p in problems])
+    _add(group, "classical_floor", ("instance",), [long_run_floor(p, longest) for p in problems])
     for index, problem in enumerate(problems):
         parent = group.require_group("problems").require_group(str(index))
         for name, array in layout.problem_arrays(problem).items():
@@ -186,8 +189,9 @@ def _resume(folder: Path, grid: Grid, recompute: bool) -> dict[Cell, list[str]]:
     group = zarr.open_group(folder, mode="r+", zarr_format=2, use_consolidated=False)
     outdated = outdated_cells(folder, group, grid)
     marker: Any = group[layout.MARKER]
+    variables = [name for name in layout.VARIABLES if name in group]
     if outdated and (recompute or all(np.isnan(marker[cell]).all() for cell in outdated)):
-        for name, cell in itertools.product(reversed(layout.VARIABLES), outdated):
+        for name, cell in itertools.product(reversed(variables), outdated):
             group[name][cell] = np.nan  # type: ignore[index]
         # From here on no old result is left, so a kill only repeats the description.
         group.attrs.update({"grid": json.dumps(layout.identity(grid)), "corrections": None})
@@ -195,7 +199,7 @@ def _resume(folder: Path, grid: Grid, recompute: bool) -> dict[Cell, list[str]]:
     if not outdated and group.attrs.get("corrections") != len(CORRECTIONS):
         group.attrs.update(_describe(group, grid))
     seeds, known = max(grid.seeds, attributes["seeds"]), json.loads(attributes["versions"])
-    for name in (*layout.VARIABLES, "seed"):
+    for name in (*variables, "seed"):
         array: Any = group[name]
         shape = (seeds,) if name == "seed" else (*array.shape[:3], seeds, *array.shape[4:])
         if array.shape != shape:

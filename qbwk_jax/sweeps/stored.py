@@ -17,19 +17,21 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.grids import Grid, read_grid
 from qbwk_jax.problems.analysis import warn_if_uncertified
-from qbwk_jax.simulation.job import Job, prepare
+from qbwk_jax.simulation.job import Job, own_batch, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
-from qbwk_jax.sweeps.chunks import Chunks, concatenated, default_width, relaxation
+from qbwk_jax.sweeps.chunks import Chunks, concatenated, default_width
 from qbwk_jax.sweeps.cluster import Task, connected, on_workers
 from qbwk_jax.sweeps.in_memory import Progress, root_key
 from qbwk_jax.sweeps.layout import Cell
 from qbwk_jax.sweeps.matching import warn_about
+from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.results import open_results
 from qbwk_jax.sweeps.store import opened
 from qbwk_jax.sweeps.threads import threaded
 
 _ROUNDS_IN_A_BLOCK = 2e7  # A few seconds of work: long beside a write, and cheap to repeat.
+_STEPS_OF_BLOCKS = 50_000  # The rounds that take as long as a typical run in blocks.
 
 
 def sweep_grid(
@@ -71,9 +73,11 @@ def sweep_grid(
     jobs = _jobs(plan)
     for label, problem in plan.instances.items():
         warn_if_uncertified(relaxation(problem), label)
-    block = chunk_size or int(
-        np.clip(2 ** round(math.log2(_ROUNDS_IN_A_BLOCK / max(plan.horizons))), 64, 2**14)
+    steps = max(
+        plan.horizons[h] if job.batch is None else _STEPS_OF_BLOCKS
+        for (_, _, h), job in jobs.items()
     )
+    block = chunk_size or int(np.clip(2 ** round(math.log2(_ROUNDS_IN_A_BLOCK / steps)), 64, 2**14))
     with opened(Path(out), plan, block, recompute) as store, contextlib.ExitStack() as stack:
         warn_about(store.outdated, plan, Path(out))
         device = jax.local_devices()[0]
@@ -110,7 +114,14 @@ def _jobs(grid: Grid) -> dict[Cell, Job]:
     axes = (list(grid.instances.values()), [entry.policy for entry in grid.policies], grid.horizons)
     cells = itertools.product(*(range(len(axis)) for axis in axes))
     return {
-        (i, p, h): prepare(axes[0][i], axes[1][p], axes[2][h], charge=grid.charge)
+        (i, p, h): prepare(
+            axes[0][i],
+            axes[1][p],
+            axes[2][h],
+            None,
+            grid.charge,
+            own_batch(axes[1][p]) or grid.batch,
+        )
         for i, p, h in cells
     }
 

@@ -64,7 +64,9 @@ def posterior_draws(problem, outcomes):
     posterior = jax.lax.scan(
         observe, posteriors.prior(setting_of(problem, jnp.int32(10))), jnp.asarray(outcomes, float)
     )[0]
-    return np.asarray(jax.jit(jax.vmap(lambda key: posterior.sample(key, 1.0)[:, 0]))(keys(40_000)))
+    return np.asarray(
+        jax.jit(jax.vmap(lambda key: posterior.draw(key, 1.0).means()[:, 0]))(keys(40_000))
+    )
 
 
 @pytest.mark.parametrize(("heads", "tails"), [(0, 1), (1, 9), (30, 70)])

@@ -270,7 +270,7 @@ def test_a_single_run_refuses_a_gradient():
     [
         ({"horizon": 0}, "horizon"),
         ({"horizon": 2.5}, "whole"),
-        ({"horizon": 1e10}, "1,000,000,000"),
+        ({"horizon": 1e13}, "1,000,000,000,000"),
         ({"checkpoints": [5, 2]}, "rising"),
         ({"charge": "means"}, "'mean'"),
         ({"policy": "ucb"}, "qb.policy"),

@@ -1,0 +1,30 @@
+"""What a sweep is measured against, compiled once for each shape of problem."""
+
+import math
+
+import equinox as eqx
+
+from qbwk_jax.base.precision import widened, x64_scope
+from qbwk_jax.problems.analysis import Relaxation, analyze, relax
+from qbwk_jax.problems.problem import Problem, anonymous
+
+LONG_HORIZON = 10**7  # From here on, curves are taken and shown against ln t.
+_FLOAT32_HORIZON = 10**6
+_relax = eqx.filter_jit(relax)
+
+
+def relaxation(problem: Problem) -> Relaxation:
+    return _relax(anonymous(problem))
+
+
+def opt_per_round(problem: Problem, horizon: int) -> float:
+    """Over a long horizon, float32's error in OPT would exceed the regret."""
+    if horizon <= _FLOAT32_HORIZON:
+        return float(relaxation(problem).opt_per_round)
+    with x64_scope(True):
+        return float(relaxation(widened(problem)).opt_per_round)
+
+
+def long_run_floor(problem: Problem, horizon: int) -> float:
+    """The classical floor, or NaN at a horizon too short for it to mean anything."""
+    return float(analyze(problem).classical_floor) if horizon >= LONG_HORIZON else math.nan
