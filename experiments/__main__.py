@@ -14,8 +14,13 @@ GROUPS = {
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
         "catalog", "thompson", "charging", "noise", "gradients", "front_page",
     ),
+    "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
+    "long": tuple(
+        f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
+    ),
     "benchmarks": tuple(
-        f"benchmarks.{name}" for name in ("rounds", "scaling", "solvers", "amplitudes", "inputs")
+        f"benchmarks.{name}"
+        for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs")
     ),
 }  # fmt: skip
 
@@ -24,13 +29,16 @@ def main() -> None:
     scripts = [name for group in GROUPS.values() for name in group]
     parser = argparse.ArgumentParser("python -m experiments", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: claims."
+        "names",
+        nargs="*",
+        help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all but benchmarks.",
     )
     parser.add_argument(
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
     )
     arguments = parser.parse_args()
-    chosen = [name for word in arguments.names or ["claims"] for name in GROUPS.get(word, [word])]
+    words = arguments.names or ["claims", "long", "shots"]
+    chosen = [name for word in words for name in GROUPS.get(word, [word])]
     if unknown := [name for name in chosen if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]}")
     with tempfile.TemporaryDirectory() as scratch:

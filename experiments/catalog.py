@@ -10,7 +10,7 @@ from experiments.report import Report
 
 POLICIES = (
     "q-primal-dual", "primal-dual", "q-two-phase", "two-phase",
-    "q-ucb", "ucb", "q-thompson", "thompson", "clairvoyant",
+    "q-ucb", "ucb", "q-shots", "q-thompson", "thompson", "clairvoyant",
 )  # fmt: skip
 
 
@@ -27,7 +27,7 @@ def run(report: Report) -> None:
             rows[-1].append(f"{regret}{' †' if stuck else ''}")
             axes.errorbar(
                 100 * regret.value / compared.opt,
-                height + 0.09 * (index - 4),
+                height + 0.09 * (index - 4.5),
                 xerr=196 * regret.se / compared.opt,
                 label=None if height else policy,
                 **look | {"linestyle": "none", "markersize": 5},

@@ -8,7 +8,8 @@ import qbwk_jax as qb
 
 CATALOG = (
     "three-arms", "complementary", "two-resources", "close-rewards", "rare-rewards",
-    "pricing", "pricing-ample", "network-linear", "network-exponential", "network-logit",
+    "close-margins", "pricing", "pricing-ample", "network-linear", "network-exponential",
+    "network-logit",
 )  # fmt: skip
 _LOGS: dict[str, dict[str, Any]] = {
     "swe-bench-models": {

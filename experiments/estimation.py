@@ -13,8 +13,10 @@ from experiments.report import Report
 ESTIMATORS = {
     "Hoeffding": qb.Hoeffding(),
     "Bernstein": qb.Bernstein(),
+    "Clopper-Pearson": qb.ClopperPearson(),
     "canonical": qb.CanonicalQAE(),
     "tapered": qb.TaperedQAE(),
+    "shots": qb.Shots(),
 }
 FAILURES = (1e-2, 1e-6, 1e-12)
 MEAN = 0.3
@@ -45,13 +47,17 @@ def run(report: Report) -> None:
         found = [estimates(name, MEAN, count, 1e-6, seeds) for count in counts]
         errors = [mean(np.abs(estimate.value - MEAN)) for estimate in found]
         widths, quantum = [half_width(estimate) for estimate in found], name.islower()
-        if name != "Hoeffding":  # Both classical intervals lie around the same sample mean.
+        if (
+            quantum or name == "Bernstein"
+        ):  # All classical intervals lie around the same sample mean.
             line(left, counts, errors, name if quantum else "sample mean", look, quantum)
         line(right, counts, widths, name, look, quantum)
         constants = [constant(name, failure, seeds) if quantum else "" for failure in FAILURES]
-        rows.append([name, *(slope(counts[-5:], y[-5:]) for y in (errors, widths)), *constants])
+        slopes = [slope(counts[-5:], y[-5:]) for y in (errors, widths)]
+        rows.append([name, *slopes, f"{widths[len(counts) // 3].value:.3g}", *constants])
     finish(left, "Error of the estimate", "queries N", "mean absolute error")
     finish(right, "Interval at a failure rate of $10^{-6}$", "queries N", "half-width")
     report.figure("estimation", figure)
-    header = ["estimator", "slope of error", "slope of width", "C1, δ = 1e-2", "1e-6", "1e-12"]
+    header = ["estimator", "slope of error", "slope of width", "half-width at 4,096"]
+    header += ["C1, δ = 1e-2", "1e-6", "1e-12"]
     report.table("estimation", header, rows)

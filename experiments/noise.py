@@ -4,6 +4,7 @@ import qbwk_jax as qb
 from experiments.drawing import finish, guide, line, panels
 from experiments.measures import regret
 from experiments.report import Report
+from qbwk_jax.policies.names import twin
 
 LIMITS = {
     "noise": ("depolarising rate of a query", [1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2]),
@@ -15,17 +16,20 @@ def run(report: Report) -> None:
     problem = qb.load(report.size("close-rewards", "three-arms"))
     horizon, names = (
         report.size(300_000, 1000),
-        report.size(["primal-dual", "thompson"], ["primal-dual"]),
+        report.size(["q-primal-dual", "q-thompson", "q-shots"], ["q-primal-dual"]),
     )
-    twins = {name: regret(problem, qb.policy(name), horizon, 128) for name in names}
+    classical = {n: regret(problem, qb.policy(n), horizon, 128) for n in set(map(twin, names))}
     figure, axes = panels(2)
     for panel, limit in zip(axes, report.size(list(LIMITS), ["noise"]), strict=False):
         (label, values), rows = LIMITS[limit], []
-        for look, (name, twin) in enumerate(twins.items()):
-            policies = [qb.policy(f"q-{name}", **{limit: value}) for value in values]
-            ratios = [regret(problem, policy, horizon, 128).over(twin) for policy in policies]
-            line(panel, values, ratios, f"q-{name}", 2 * look, quantum=True)
-            rows.append([f"`q-{name}`", *ratios])
+        for look, name in zip((0, 2, 5), names, strict=False):
+            policies = [qb.policy(name, **{limit: value}) for value in values]
+            ratios = [
+                regret(problem, policy, horizon, 128).over(classical[twin(name)])
+                for policy in policies
+            ]
+            line(panel, values, ratios, name, look, quantum=True)
+            rows.append([f"`{name}`", *ratios])
         guide(panel, values, [1] * len(values), "its classical twin")
         title = "close-rewards, T = 300,000"
         finish(panel, title, label, "regret / the twin's", yscale="linear", ylim=(0, None))

@@ -30,21 +30,22 @@ def run(report: Report) -> None:
     problem, horizon = qb.load("three-arms"), report.size(10**5, 1000)
     accuracies = [1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3]
     exact = mean(sweep(problem, qb.policy("q-two-phase"), horizon, 128).regret)
-    runs = [
-        sweep(problem, qb.policy("q-two-phase", lp="mirror-descent", lp_eps=eps), horizon, 128)
-        for eps in accuracies
-    ]
-    regrets, bound = [mean(r.regret) for r in runs], qb.theorem_bounds(problem, horizon).lp_eps
+    bound, rows = qb.theorem_bounds(problem, horizon).lp_eps, []
     figure, (axes,) = panels(size=(5.4, 3.8))
-    line(axes, accuracies, regrets, "mirror descent", 0, quantum=True)
+    for look, lp in enumerate(report.size(["inexact", "mirror-descent"], ["inexact"])):
+        policies = [qb.policy("q-two-phase", lp=lp, lp_eps=eps) for eps in accuracies]
+        runs = [sweep(problem, policy, horizon, 128) for policy in policies]
+        regrets = [mean(run.regret) for run in runs]
+        line(axes, accuracies, regrets, lp, look, quantum=True)
+        wrong = sum(np.sum(r.info["identified"] & ~r.info["identified_correctly"]) for r in runs)
+        rows.append([f"`{lp}`", *(regret.over(exact) for regret in regrets), wrong])
     guide(axes, [bound / 2, accuracies[-1]], [exact.value] * 2, "exact simplex")
     axes.axvline(bound, color="black", linestyle="-.", label=f"Theorem 3 allows {bound:.1e}")
     title = "q-two-phase on three-arms, T = $10^5$"
     finish(axes, title, r"$\epsilon_\mathrm{LP}$", "regret")
     report.figure("robustness", figure)
-    wrong = [np.sum(r.info["identified"] & ~r.info["identified_correctly"]) for r in runs]
-    rows = [["regret / the simplex's", *(r.over(exact) for r in regrets)], ["wrong sets", *wrong]]
-    report.table("robustness", ["ε_LP", *(f"{eps:g}" for eps in accuracies)], rows)
+    header = ["regret / the simplex's, at ε_LP =", *(f"{eps:g}" for eps in accuracies)]
+    report.table("robustness", [*header, "wrong sets"], rows)
     header = ["problem", "T", "solver", "ε_LP", "regret", "true sets", "wrong sets", "unconverged"]
     cases = report.size(CASES, [("three-arms", 1000, 128, "simplex", None)])
     report.table("identification", header, [row(*case) for case in cases])

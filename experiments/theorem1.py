@@ -13,6 +13,10 @@ POLICIES = {
     "q-primal-dual, canonical": qb.policy("q-primal-dual", estimator="canonical"),
     "primal-dual, Hoeffding": qb.policy("primal-dual", estimator="hoeffding"),
 }
+EXACT = (
+    qb.policy("q-primal-dual", estimator="clopper-pearson"),
+    qb.policy("primal-dual", estimator="clopper-pearson"),
+)
 
 
 def scaled_rewards(best: float, arms: int) -> qb.Problem:
@@ -24,6 +28,7 @@ def run(report: Report) -> None:
     horizons = report.size([1000, 3000, 10**4, 30_000, 10**5, 300_000, 10**6], [100, 1000])
     names = report.size(["close-rewards", "rare-rewards", "two-resources"], ["three-arms"])
     policies = {label: POLICIES[label] for label in list(POLICIES)[: report.size(4, 2)]}
+    exact = report.size(EXACT, tuple(policies.values()))
     figure, axes = panels(4, columns=2)
     rows = []
     for panel, name in zip(axes, names, strict=False):
@@ -33,8 +38,10 @@ def run(report: Report) -> None:
             line(panel, horizons, regrets, label, look // 2, label.startswith("q-"))
             last.append(regrets[-1])
         finish(panel, name, "horizon T", "regret")
-        rows.append([f"`{name}`", *last, last[0].over(last[1])])
-    report.table("theorem1", ["regret at T = 1e6", *policies, "first / second"], rows)
+        ours, theirs = (regret(qb.load(name), policy, horizons[-1], 64) for policy in exact)
+        rows.append([f"`{name}`", *last, last[0].over(last[1]), ours.over(theirs)])
+    header = ["regret at T = 1e6", *policies, "first / second", "with exact intervals"]
+    report.table("theorem1", header, rows)
 
     problems = [scaled_rewards(best, report.size(6, 3)) for best in 0.8 / 3.0 ** np.arange(6)]
     factors = np.array([qb.theorem_bounds(p, horizons[-1]).primal_dual_factor for p in problems])
@@ -45,6 +52,10 @@ def run(report: Report) -> None:
         gains = [theirs.over(ours) for theirs, ours in zip(classical, quantum, strict=True)]
         line(axes[3], ratios, gains, f"gain on {label}", look, quantum=False)
         rows.append([f"gain on {label}", *gains])
+    pairs = [
+        [regret(p, policy, horizons[-1], 64, batch=0.02) for policy in exact] for p in problems
+    ]
+    rows.append(["gain with exact intervals", *(theirs.over(ours) for ours, theirs in pairs)])
     guide(axes[3], ratios, factors, "1 + √(B/OPT)")
     finish(axes[3], "Ever rarer rewards, T = $10^6$", "B / OPT", "classical / quantum regret")
     report.figure("theorem1", figure)

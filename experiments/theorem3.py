@@ -89,10 +89,13 @@ def run(report: Report) -> None:
     by_horizon = {name: [*runs, by_rate[name][0]] for name, runs in by_horizon.items()}
     draw_phases(axes[2], [*horizons, longest], by_horizon, "three-arms", "horizon T")
     rows = [[name, *(mean(run.regret) for run in runs)] for name, runs in by_horizon.items()]
-    # Only coherent runs need long epochs. Here each epoch is one pull longer than the last.
-    eager = qb.policy("two-phase", growth=1.0001)
-    regrets = [regret(qb.load("three-arms"), eager, t, 128) for t in [*horizons, longest]]
-    rows.append(["two-phase, `growth=1.0001`", *regrets])
+    others = {
+        "two-phase, `clopper-pearson`": {"estimator": "clopper-pearson"},
+        "two-phase, `growth=2`": {"growth": 2},
+    }
+    for label, options in report.size(others, {}).items():
+        policy, problem = qb.policy("two-phase", **options), qb.load("three-arms")
+        rows.append([label, *(regret(problem, policy, t, 128) for t in [*horizons, longest])])
     header = ["regret on `three-arms` at T =", *(f"{t:,}" for t in [*horizons, longest])]
     report.table("theorem3-horizon", header, rows)
     draw_budget(axes[3], report.size(10**5, 1000), 200)

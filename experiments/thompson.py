@@ -1,11 +1,11 @@
-"""`q-thompson` against the best classical policy, and both against published figures."""
+"""The quantum Thompson policies against the classical one, and against published figures."""
 
 import qbwk_jax as qb
 from experiments.data import CATALOG, public_logs
 from experiments.measures import Measure, regret
 from experiments.report import Report
 
-QUANTUM, CLASSICAL = qb.policy("q-thompson"), qb.policy("thompson")
+NAMES, CLASSICAL = ("q-shots", "q-thompson", "thompson"), qb.policy("thompson")
 # TS-update's share of OPT in a public replication of Ferreira, Simchi-Levi and Wang.
 PUBLISHED_SHARES = {
     ("pricing", 1000): 99.48,
@@ -22,13 +22,13 @@ PUBLISHED_REGRETS = {
 }
 
 
-def both(problem: qb.Problem, horizon: int, seeds: int) -> tuple[Measure, Measure]:
-    return regret(problem, QUANTUM, horizon, seeds), regret(problem, CLASSICAL, horizon, seeds)
+def regrets(problem: qb.Problem, horizon: int, seeds: int) -> list[Measure]:
+    return [regret(problem, qb.policy(name), horizon, seeds) for name in NAMES]
 
 
-def cell(problem: qb.Problem, horizon: int, seeds: int) -> str:
-    quantum, classical = both(problem, horizon, seeds)
-    return f"{quantum} against {classical}"
+def cells(problem: qb.Problem, horizon: int, seeds: int) -> list[Measure]:
+    *quantum, classical = regrets(problem, horizon, seeds)
+    return [classical, *(measure.over(classical) for measure in quantum)]
 
 
 def share_row(name: str, horizon: int, published: float) -> list[object]:
@@ -44,18 +44,19 @@ def share_row(name: str, horizon: int, published: float) -> list[object]:
 def run(report: Report) -> None:
     problems = {name: qb.load(name) for name in report.size(CATALOG, CATALOG[:1])}
     problems |= {} if report.quick else public_logs()
-    sizes = report.size({1000: 1024, 10**4: 512, 10**5: 128}, {1000: 64})
-    rows = []
+    sizes, rows = report.size({1000: 512, 10**4: 256, 10**5: 256}, {1000: 64}), []
     for name, problem in problems.items():
-        longest = cell(problem, 10**6, 128) if name.endswith("-rewards") else ""
-        rows.append([f"`{name}`", *(cell(problem, *size) for size in sizes.items()), longest])
-    report.table("thompson", ["T =", *(f"{t:,}" for t in [*sizes, 10**6])], rows)
+        rows.append([f"`{name}`", *(x for size in sizes.items() for x in cells(problem, *size))])
+    titles = [(f"`thompson`, T = {horizon:,}", "`q-shots`", "`q-thompson`") for horizon in sizes]
+    report.table("thompson", ["problem", *(title for group in titles for title in group)], rows)
     if report.quick:  # The rest differs only in its problems, each of which must be compiled.
         return
     rows = [share_row(*case, published) for case, published in PUBLISHED_SHARES.items()]
     report.table("shares", ["problem", "T", "`thompson`, % of OPT", "published"], rows)
     rows = [
-        [", ".join(map(str, means)), *both(qb.Problem.bernoulli(means), 250_000, 1024), published]
+        [", ".join(map(str, means)), *regrets(qb.Problem.bernoulli(means), 250_000, 256), published]
         for means, published in PUBLISHED_REGRETS.items()
     ]
-    report.table("plain", ["means", "`q-thompson`", "`thompson`", "published quantum UCB"], rows)
+    report.table(
+        "plain", ["means", "`q-shots`", "`q-thompson`", "`thompson`", "published quantum UCB"], rows
+    )

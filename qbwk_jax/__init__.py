@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from qbwk_jax import quantum as quantum
     from qbwk_jax.base.errors import InputError as InputError
     from qbwk_jax.base.errors import InputWarning as InputWarning
+    from qbwk_jax.circuits.export import circuit as circuit
     from qbwk_jax.files.loading import load as load
     from qbwk_jax.learners.intervals import Bernstein as Bernstein
     from qbwk_jax.learners.intervals import ClopperPearson as ClopperPearson
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from qbwk_jax.problems.problem import Problem as Problem
     from qbwk_jax.problems.theorems import theorem_bounds as theorem_bounds
     from qbwk_jax.quantum import CanonicalQAE as CanonicalQAE
+    from qbwk_jax.quantum import Shots as Shots
     from qbwk_jax.quantum import TaperedQAE as TaperedQAE
     from qbwk_jax.reports.plots import plot as plot
     from qbwk_jax.sensitivity.gradients import expected_regret as expected_regret
@@ -51,6 +53,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `qbwk --help` does not wait for JAX.
 _NAMES_BY_MODULE = {
     "base.errors": ("InputError", "InputWarning"),
+    "circuits.export": ("circuit",),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),
     "learners.intervals": ("Bernstein", "ClopperPearson", "Hoeffding"),
@@ -73,7 +76,7 @@ _NAMES_BY_MODULE = {
     "problems.catalog": ("random_problem",),
     "problems.problem": ("Problem",),
     "problems.theorems": ("theorem_bounds",),
-    "quantum": ("CanonicalQAE", "TaperedQAE"),
+    "quantum": ("CanonicalQAE", "Shots", "TaperedQAE"),
     "reports.plots": ("plot",),
     "sensitivity.gradients": ("expected_regret", "regret_gradient"),
     "sensitivity.tuning": ("tune",),

@@ -174,6 +174,22 @@ def tune(given: Given) -> None:
         given["save"].write_text(problem_text(result.problem), encoding="utf-8")
 
 
+def circuit(given: Given) -> None:
+    from qbwk_jax.circuits import export
+    from qbwk_jax.reports.circuits import circuit_record, circuit_tables
+
+    require_writable(given["out"])
+    queries, problem = (
+        read_count("--queries", given["queries"], 1, limits.ROUNDS),
+        problem_of(given),
+    )
+    made = export.circuit(problem, given["estimator"], queries, of=given["of"], seed=given["seed"])
+    given["out"].write_text(made.qasm, encoding="utf-8")
+    record = circuit_record(made, given["of"])
+    show(record, circuit_tables(record), given["json"])
+    say(f"Saved {given['out']}.")
+
+
 def sweep(given: Given) -> None:
     from qbwk_jax.reports import stores
     from qbwk_jax.sweeps.stored import sweep_grid

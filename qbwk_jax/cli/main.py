@@ -115,7 +115,7 @@ def run(
 def crossover(
     instance: o.Instance,
     policy: Annotated[list[str] | None, o.text(
-        "A quantum policy. Repeatable. Default: all four.", "NAME",
+        "A quantum policy. Repeatable. Default: all five.", "NAME",
     )] = None,
     horizon: Annotated[str | None, o.text(
         "The longest horizon. Default: the file's, or 100,000.", "T",
@@ -182,6 +182,22 @@ def tune(
 ) -> None:
     """Tune a policy's settings, or find where it is weakest or gains most."""
     _perform("tune", locals())
+
+
+@app.command()
+def circuit(
+    instance: o.Instance,
+    of: Annotated[str, o.text("The arm whose reward is estimated.", "ARM")],
+    queries: Annotated[str, o.text("The most oracle calls, inverses included.", "N")],
+    out: Annotated[Path, o.text("The OpenQASM 3 file to write.", "FILE.qasm")],
+    estimator: Annotated[str, o.text("shots (default), canonical or tapered.", "NAME")] = "shots",
+    seed: o.Seed = 0, json: o.Json = False,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Export one run of amplitude estimation on an arm's reward. Needs Qiskit."""
+    _perform("circuit", locals())
 
 
 @app.command()

@@ -41,8 +41,8 @@ Estimator = Annotated[
     str | None,
     _option(
         _POLICY,
-        "tapered (default) or canonical for coherent runs; bernstein (default), clopper-pearson "
-        "or hoeffding for samples.",
+        "tapered (default), canonical or shots for coherent runs; bernstein (default), "
+        "clopper-pearson or hoeffding for samples.",
         "NAME",
     ),
 ]

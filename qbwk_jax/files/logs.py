@@ -1,6 +1,5 @@
 """A problem from a log with one row for each pull."""
 
-import dataclasses
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.columns import arm_names, number_columns
 from qbwk_jax.files.headers import plain
 from qbwk_jax.files.tables import read_cells
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, relabelled
 
 _FEW_ROWS = 10
 _OUTLIER_FACTOR = 20
@@ -77,7 +76,7 @@ def read_log(
     problem = Problem.log(
         codes, values[0], values[1:], list(budget.values()), arms=names, resources=resources
     )
-    return dataclasses.replace(problem, labels=dataclasses.replace(problem.labels, reward=reward))
+    return relabelled(problem, reward=reward)
 
 
 def _warn(message: str) -> None:

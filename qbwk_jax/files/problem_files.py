@@ -1,6 +1,5 @@
 """Problems in TOML."""
 
-import dataclasses
 import json
 import math
 import unicodedata
@@ -18,7 +17,7 @@ from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
-from qbwk_jax.problems.problem import Problem, assemble
+from qbwk_jax.problems.problem import Problem, assemble, relabelled
 from qbwk_jax.problems.table import Mixed, Table
 
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
@@ -50,7 +49,7 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
         problem = assemble(outcomes, list(budget.values()), names, list(budget))
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return dataclasses.replace(problem, labels=dataclasses.replace(problem.labels, horizon=horizon))
+    return relabelled(problem, horizon=horizon)
 
 
 def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[str, float]:

@@ -20,6 +20,7 @@ class Intent(NamedTuple):
     arm: Int[Array, ""]
     epoch: ArrayLike = 0  # The pulls of this arm before the rule looks again; 0 if it may at once.
     prices: Float[Array, " resources"] | None = None  # What an error in each cost would cost.
+    delay: ArrayLike = 0  # In blocks: the pulls of this arm for which feedback may wait.
 
 
 class Learner(eqx.Module):

@@ -104,6 +104,9 @@ class AdaptiveBounds(CoherentBounds):
         failure = self.sampled.failure_rate(belief.intervals.setting)
         below, above = self.sampled.estimator.radii(count, tally.mean, tally.variance, failure)
         angle = (lengths.constant / jnp.maximum(length, 1).astype(float))[oracle]
+        if not self.estimator.radius_falls_as_one_over_n:
+            each = jnp.maximum(length // lengths.circuits, 1)[oracle]
+            angle = self.estimator.plan(each, failure).radius
         coherent = angle * (4 * jnp.sqrt(jnp.maximum(tally.mean * (1 - tally.mean), 0)) + angle)
         pays = lengths.by_oracle(below + above - coherent) > 0
         return jnp.where(pays & (samples >= lengths.shortest), length, 0)

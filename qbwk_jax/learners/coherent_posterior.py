@@ -17,7 +17,8 @@ from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, by_c
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.tally import Tally
-from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator, longest_exponent
+from qbwk_jax.quantum.estimator import Estimate, longest_exponent
+from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.vectors import Coordinatewise
 
 Quantiles = Float[Array, "knots coordinates arms"]
@@ -40,7 +41,7 @@ class CoherentPosterior(PosteriorLearner):
     """Samples each oracle until a run would tell more, and then estimates it in growing runs."""
 
     sampled: SampledPosterior
-    estimator: QuantumEstimator
+    estimator: PhaseEstimator
     growth: Float[Array, ""]
     patience: Float[Array, ""]
 

@@ -98,6 +98,29 @@ class Action(NamedTuple):
     cost_run: ArrayLike = 0
 
 
+class Aim(NamedTuple):
+    """What a run of bare shots needs beside its length. It is fixed when the run opens."""
+
+    resource: Int[Array, " *arms"]  # The one whose cost is measured.
+    reward_shots: Int[Array, " *arms"]  # The run is this many shots of one odd length.
+    cost_shots: Int[Array, " *arms"]
+
+
+class AimedAction(NamedTuple):
+    arm: Int[Array, ""]
+    reward_run: ArrayLike
+    cost_run: ArrayLike
+    aim: Aim
+
+
+class Readout(NamedTuple):
+    """In place of an estimate, what a run of bare shots shows of each coordinate."""
+
+    value: Float[Array, " coordinates"]  # The share that read 1.
+    queries: Int[Array, " coordinates"]
+    shots: Int[Array, " coordinates"]
+
+
 class Feedback(NamedTuple):
     """What a round shows. A coherent query gives no sample, and its entries read 0.
 
@@ -148,6 +171,13 @@ class Block(NamedTuple):
     cost_run: ArrayLike = 0
 
 
+class AimedBlock(NamedTuple):
+    pulls: Int[Array, " arms"]
+    reward_run: ArrayLike
+    cost_run: ArrayLike
+    aim: Aim
+
+
 class Totals(NamedTuple):
     """What one arm's pulls in a block show, in the units of `Feedback`.
 
@@ -182,6 +212,8 @@ class Circuits(NamedTuple):
         reward: the estimator of rewards.
         cost: that of consumption vectors, or None if they are only sampled.
         failure: the rate at which an interval may miss. None asks for single runs without one.
+            With `Shots`, such a run is one shot: its `value` is the qubit that was read, and the
+            shots of the consumption oracle take the resources in turn.
     """
 
     reward: QuantumEstimator

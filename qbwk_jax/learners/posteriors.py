@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import one_hot, pick, put, semidefinite_root
+from qbwk_jax.base.arrays import matvec, one_hot, pick, put, semidefinite_root
 from qbwk_jax.base.randomness import derive, normal, uniform
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Samples, Setting
@@ -16,6 +16,7 @@ from qbwk_jax.problems.outcomes import Support
 Scalar = Float[Array, ""]
 Arm = Int[Array, ""]
 Means = Float[Array, "coordinates arms"]
+Covariance = Float[Array, "coordinates coordinates"]
 _MOST_DIRICHLET_OUTCOMES = 8
 _MOST_CORRELATED = 8
 
@@ -29,6 +30,11 @@ class Posterior(eqx.Module):
 
     @abc.abstractmethod
     def observe(self, arm: Arm, seen: Samples) -> "Posterior": ...
+
+    def moments(self, arm: Arm) -> tuple[Float[Array, " coordinates"], Covariance | None]:
+        """The posterior's mean for one arm and, where it keeps correlations, its covariance."""
+        heads, tails = self.tally.of(arm).beta_shapes
+        return heads / (heads + tails), None
 
     def _tallied(self, arm: Arm, seen: Samples) -> Tally:
         return self.tally.with_arm(arm, self.tally.of(arm).add(seen))
@@ -103,6 +109,19 @@ class Dirichlet(Posterior):
         added = jnp.where(one_hot(arm, arms)[None], drawn.astype(self.counts.dtype)[:, None], 0)
         return Dirichlet(self._tallied(arm, seen), self.support, self.counts + added)
 
+    def moments(self, arm: Arm) -> tuple[Float[Array, " coordinates"], Covariance]:
+        weights = jnp.where(pick(self.support.listed, arm), 1 + pick(self.counts, arm), 0)
+        mean, covariance = _moments(pick(self.support.values, arm), weights.astype(float))
+        return mean, covariance / (weights.sum() + 1).astype(float)
+
+
+def _moments(
+    points: Float[Array, "coordinates points"], weights: Float[Array, " points"]
+) -> tuple[Float[Array, " coordinates"], Covariance]:
+    shares = weights / weights.sum()
+    centred = points - (mean := matvec(points, shares))[:, None]
+    return mean, (centred[:, None] * centred[None] * shares[None, None]).sum(axis=2)
+
 
 class Bootstrap(Posterior):
     """Any bounded outcomes: a Bayesian bootstrap of the samples, plus two prior points.
@@ -135,6 +154,19 @@ class Bootstrap(Posterior):
             return Draw(noise, lambda noise: mixed(noise, -jnp.log(coins)))
         scores = noise, normal(derive(key, 1), coins.shape)
         return Draw(scores, lambda z: mixed(z[0], gamma(jnp.ones(coins.shape), z[1])))
+
+    def moments(self, arm: Arm) -> tuple[Float[Array, " coordinates"], Covariance | None]:
+        if self.scatter is None:
+            return super().moments(arm)
+        tally, size = self.tally.of(arm), len(self.scatter)
+        centre, scatter = jnp.full(size, 0.5), jnp.eye(size) / 4
+        if self.support is not None:
+            listed = pick(self.support.listed, arm).astype(float)
+            centre, scatter = _moments(pick(self.support.values, arm), listed)
+        count, apart = tally.samples[0].astype(float), centre - tally.mean
+        between = apart[:, None] * apart[None] * (count / (count + 2))
+        scatter = pick(self.scatter, arm) + 2 * (scatter + between)
+        return tally.mean + apart * (2 / (count + 2)), scatter / ((count + 2) * (count + 3))
 
     def _prior_points(self, key: PRNGKeyArray) -> Float[Array, "2 #coordinates #arms"]:
         if self.support is None:

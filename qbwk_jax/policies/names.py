@@ -13,7 +13,7 @@ from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
-from qbwk_jax.quantum import CanonicalQAE, TaperedQAE
+from qbwk_jax.quantum import CanonicalQAE, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
 
 # A name that starts with "q-" is the same class with a quantum estimator.
@@ -24,6 +24,7 @@ POLICIES: dict[str, tuple[type[Policy], str]] = {
     "two-phase": (TwoPhase, "Its classical twin (Li, Sun and Ye)"),
     "q-ucb": (UCB, "ucb with amplitude estimation; beyond the paper, no proof"),
     "ucb": (UCB, "The optimistic LP on the remaining budget (Agrawal and Devanur)"),
+    "q-shots": (Thompson, "thompson on shots, which need no phase register; no proof"),
     "q-thompson": (Thompson, "thompson with amplitude estimation; beyond the paper, no proof"),
     "thompson": (
         Thompson,
@@ -34,6 +35,7 @@ POLICIES: dict[str, tuple[type[Policy], str]] = {
 QUANTUM_ESTIMATORS: dict[str, Callable[..., QuantumEstimator]] = {
     "tapered": TaperedQAE,
     "canonical": CanonicalQAE,
+    "shots": Shots,
 }
 CLASSICAL_ESTIMATORS: dict[str, Callable[[], ClassicalEstimator]] = {
     "bernstein": Bernstein,
@@ -49,7 +51,7 @@ def is_quantum(name: str) -> bool:
 
 
 def twin(name: str) -> str:
-    return name.removeprefix("q-")
+    return "thompson" if name == "q-shots" else name.removeprefix("q-")
 
 
 def setting_names(name: str) -> list[str]:
@@ -78,8 +80,8 @@ def policy(
 
     Args:
         name: such as `"q-primal-dual"`; `qbwk list` gives them all.
-        estimator: a quantum one's name, for quantum policies; or a classical one's, for every
-            classical interval.
+        estimator: a quantum one's name, for quantum policies other than `q-shots`; or a
+            classical one's, for every classical interval.
         backend: `"law"` or `"statevector"`, for quantum policies.
         noise: the depolarising rate of a coherent query.
         max_run: the most queries in one coherent run.
@@ -103,9 +105,8 @@ def policy(
         raise unknown_name("estimator", estimator, ESTIMATORS)
     if lp_eps is not None:
         require_positive("lp_eps", lp_eps)
-    quantum = QUANTUM_ESTIMATORS.get(estimator or "", QUANTUM_ESTIMATORS["tapered"])(
-        backend=backend, noise=noise, max_run=max_run
-    )
+    kind = QUANTUM_ESTIMATORS.get("shots" if name == "q-shots" else estimator or "", TaperedQAE)
+    quantum = kind(backend=backend, noise=noise, max_run=max_run)
     classical = CLASSICAL_ESTIMATORS.get(estimator or "", Bernstein)()
     build = POLICIES[name][0]
     accepted = inspect.signature(build.__init__).parameters

@@ -1,6 +1,7 @@
 """The options that the built-in policies share, and the learner that they select."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,13 +14,16 @@ from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent, Learner, P
 from qbwk_jax.learners.coherent_bounds import CoherentBounds
 from qbwk_jax.learners.coherent_posterior import CoherentPosterior
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator
-from qbwk_jax.learners.messages import Circuits, Setting
+from qbwk_jax.learners.messages import Action, AimedAction, AimedBlock, Circuits, Limit, Setting
 from qbwk_jax.learners.sampled_bounds import SampledBounds
 from qbwk_jax.learners.sampled_posterior import SampledPosterior
+from qbwk_jax.learners.shot_posterior import ShotPosterior
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies.protocol import Block, Policy, require_batch
 from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
+from qbwk_jax.quantum.phase import PhaseEstimator
+from qbwk_jax.quantum.shots import Shots
 
 Scalar = Float[Array, ""]
 Estimator = ClassicalEstimator | QuantumEstimator
@@ -41,12 +45,16 @@ class LearningPolicy(BatchablePolicy):
     def circuits(self, setting: Setting) -> Circuits | None:
         return self.learner.circuits(setting)
 
-    def _block(self, belief: Belief, pulls: Int[Array, " arms"], intent: Intent) -> Block:
+    def _block(
+        self, belief: Belief, pulls: Int[Array, " arms"], limit: Limit, intent: Intent
+    ) -> Any:
         """These pulls, each queried as the learner would query it in a round."""
-        actions = jax.vmap(lambda arm: self.learner.action(belief, intent._replace(arm=arm)))(
-            jnp.arange(pulls.size, dtype=jnp.int32)
-        )
-        return Block(pulls, actions.reward_run, actions.cost_run)
+
+        def action(arm: Array, delay: Array) -> Action:
+            return self.learner.action(belief, intent._replace(arm=arm, delay=delay))
+
+        actions = jax.vmap(action)(jnp.arange(pulls.size, dtype=jnp.int32), limit.pulls)
+        return (AimedBlock if isinstance(actions, AimedAction) else Block)(pulls, *actions[1:])
 
 
 class IntervalPolicy(LearningPolicy):
@@ -96,7 +104,11 @@ def posterior_learner(
     estimator: QuantumEstimator | None, width: Scalar, growth: Scalar, patience: Scalar
 ) -> PosteriorLearner:
     sampled = SampledPosterior(width)
-    return sampled if estimator is None else CoherentPosterior(sampled, estimator, growth, patience)
+    if isinstance(estimator, Shots):
+        return ShotPosterior(sampled, estimator, growth, patience)
+    if isinstance(estimator, PhaseEstimator):
+        return CoherentPosterior(sampled, estimator, growth, patience)
+    return sampled
 
 
 def positive(name: str, value: ArrayLike) -> Scalar:

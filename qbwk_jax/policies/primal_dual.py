@@ -81,7 +81,7 @@ class PrimalDual(IntervalPolicy):
         most = jnp.minimum(limit.rounds, pick(limit.pulls, arm))
         length = jnp.clip(room / self._epsilon(state.setting), 1, most).astype(most.dtype)
         pulls = jnp.where(one_hot(arm, state.setting.arms), length, 0)
-        return self._block(state.belief, pulls, Intent(arm)), state
+        return self._block(state.belief, pulls, limit, Intent(arm)), state
 
     update_block = update
 

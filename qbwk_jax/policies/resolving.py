@@ -32,7 +32,7 @@ class ResolvingPolicy(LearningPolicy):
 
     def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
         planner = self._plan(state, key, limit)
-        block = self._block(state.belief, planner.allot(key, limit), planner.intent(0))
+        block = self._block(state.belief, planner.allot(key, limit), limit, planner.intent(0))
         return block, State(state.belief, planner)
 
     def update(self, state: State, action: Action, feedback: Observed) -> State:

@@ -12,6 +12,7 @@ from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Limit
 from qbwk_jax.policies.resolving import ResolvingPolicy, State
 from qbwk_jax.quantum.estimator import QuantumEstimator
+from qbwk_jax.quantum.shots import Shots
 
 
 class Thompson(ResolvingPolicy):
@@ -25,12 +26,14 @@ class Thompson(ResolvingPolicy):
         estimator: the amplitude estimation that the posterior takes in; by default none.
         solver: for each round's LP; by default the simplex.
         width: a factor on the spread of every draw.
-        growth: the ratio of one quantum estimate's queries to the last one's.
+        growth: the ratio of one quantum estimate's queries to the last one's; by default 1.4,
+            or 1.15 with `Shots`.
         patience: how many times more than as many samples a first quantum estimate must tell.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
 
     Example:
-        >>> classical, quantum = qb.Thompson(), qb.Thompson(qb.TaperedQAE(noise=1e-4))
+        >>> thompson, q_thompson = qb.Thompson(), qb.Thompson(qb.TaperedQAE(noise=1e-4))
+        >>> q_shots = qb.Thompson(qb.Shots())
     """
 
     estimator: QuantumEstimator | None
@@ -45,14 +48,15 @@ class Thompson(ResolvingPolicy):
         solver: Solver | None = None,
         *,
         width: ArrayLike = 1.0,
-        growth: ArrayLike = 1.4,
+        growth: ArrayLike | None = None,
         patience: ArrayLike = 2.0,
         batch: float | None = None,
     ) -> None:
         self.estimator = options.checked_quantum(estimator)
         self.solver = options.checked_solver(solver)
         self.width = options.positive("width", width)
-        self.growth = options.checked_growth(growth)
+        usual = 1.15 if isinstance(estimator, Shots) else 1.4
+        self.growth = options.checked_growth(usual if growth is None else growth)
         self.patience = options.positive("patience", patience)
         self.batch = options.checked_batch(batch)
 

@@ -142,7 +142,7 @@ class TwoPhase(IntervalPolicy):
         turns, clock = _take_turns(state.clock, state.setting.arms, limit.rounds)
         pulls = jnp.where(exploring, turns, state.planner.allot(key, limit, findings.optimal_arms))
         intent = Intent(clock.arm, jnp.where(exploring, clock.length, 0))
-        return self._block(state.belief, pulls, intent), state._replace(
+        return self._block(state.belief, pulls, limit, intent), state._replace(
             clock=clock, second_lp_rounds=state.second_lp_rounds + second * pulls.sum()
         )
 

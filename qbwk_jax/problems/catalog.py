@@ -80,6 +80,12 @@ CATALOG = {
     "rare-rewards": _coins(
         "Rewards of 5% and less", [(50 - 5 * i) / 1000 for i in range(6)], [[0.6] * 6], 0.5
     ),
+    "close-margins": _coins(
+        "Close rewards for their cost, on a budget that binds",
+        [0.3, 0.6, 0.34, 0.435, 0.53, 0.375],
+        [[0.2, 0.8, 0.3, 0.5, 0.7, 0.4]],
+        0.5,
+    ),
     "pricing": Entry(f"Four prices, scarce stock {_PUBLISHED}", lambda: _pricing(0.25)),
     "pricing-ample": Entry("The same, with twice the stock", lambda: _pricing(0.5)),
     "network-linear": Entry(

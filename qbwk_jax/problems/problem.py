@@ -25,6 +25,7 @@ from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.table import Table
+from qbwk_jax.quantum.preparation import Preparation, Source
 
 Names = Sequence[str] | None
 Numbers = ArrayLike | Sequence[Any]
@@ -39,6 +40,7 @@ class Labels:
     resources: tuple[str, ...] = ()
     reward: str = "reward"
     horizon: int | None = None
+    preparations: tuple[tuple[int, Source], ...] = ()  # By arm, where the user gave one.
 
 
 class Problem(Module):
@@ -67,7 +69,7 @@ class Problem(Module):
         """Arms whose reward and costs are independent coins.
 
         Args:
-            reward: the mean of each arm.
+            reward: for each arm, its mean or a `quantum.Preparation`.
             cost: the means, as `cost[resource][arm]`.
             budget_per_round: for each resource; above 0, and it may be infinite.
             arms: their names; by default `arm0`, `arm1` and so on.
@@ -80,10 +82,15 @@ class Problem(Module):
             >>> qb.Problem.bernoulli([0.9, 0.5], cost=[[0.8, 0.2]], budget_per_round=[0.5]).arms
             ('arm0', 'arm1')
         """
+        given = dict(enumerate(reward)) if isinstance(reward, list | tuple) else {}
+        own = {arm: part for arm, part in given.items() if isinstance(part, Preparation)}
+        if own:
+            reward = [own[arm].source.mean if arm in own else x for arm, x in given.items()]
         means = _stack(reward, cost, ndim=1)
         require_unit("A Bernoulli reward", means[0])
         require_unit("A Bernoulli cost", means[1:])
-        return assemble(Bernoulli(means), budget_per_round, arms, resources)
+        problem = assemble(Bernoulli(means), budget_per_round, arms, resources)
+        return relabelled(problem, preparations=tuple((arm, own[arm].source) for arm in own))
 
     @staticmethod
     def table(
@@ -230,6 +237,10 @@ def units(problem: Problem) -> Float[Array, " coordinates"]:
 
 def finite_budget(problem: Problem) -> Float[Array, " resources"]:
     return jnp.minimum(problem.budget_per_round, _AMPLE * units(problem)[1:])
+
+
+def relabelled(problem: Problem, **changes: Any) -> Problem:
+    return dataclasses.replace(problem, labels=dataclasses.replace(problem.labels, **changes))
 
 
 def anonymous(problem: Problem) -> Problem:

@@ -4,6 +4,8 @@ from qbwk_jax.quantum.canonical import CanonicalQAE
 from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.gibbs import ClassicalGibbs, HintedGibbs, UniformGibbs
 from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.preparation import Preparation
+from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.statevector import outcome_law
 from qbwk_jax.quantum.tapered import TaperedQAE
 from qbwk_jax.quantum.vectors import Coordinatewise, Multivariate
@@ -16,6 +18,8 @@ __all__ = [
     "HintedGibbs",
     "Multivariate",
     "Oracle",
+    "Preparation",
+    "Shots",
     "TaperedQAE",
     "UniformGibbs",
     "outcome_law",

@@ -7,14 +7,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.randomness import categorical, uniform
 from qbwk_jax.quantum import fejer
-from qbwk_jax.quantum.estimator import Plan, QuantumEstimator, Scalar
+from qbwk_jax.quantum.estimator import Plan, Scalar
 from qbwk_jax.quantum.medians import MOST_REPEATS, repeats_for
+from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.statevector import readout_law
 
 _BEARABLE_LOSS = 0.05
 
 
-class CanonicalQAE(QuantumEstimator):
+class CanonicalQAE(PhaseEstimator):
     """Textbook amplitude estimation, on a register whose size M is a power of two.
 
     A run of [Brassard et al. (2000)](https://arxiv.org/abs/quant-ph/0005055) lands within π/M of

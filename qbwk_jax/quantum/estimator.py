@@ -1,24 +1,20 @@
-"""What the amplitude estimators share: plans, medians of runs, noise and intervals."""
+"""What the amplitude estimators share: plans, noise and intervals."""
 
 import abc
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base import binomial, limits
+from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.batching import lanes
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
 from qbwk_jax.base.modules import Module
-from qbwk_jax.base.randomness import derive, uniform
-from qbwk_jax.quantum.medians import Reader, median_of_runs
 from qbwk_jax.quantum.oracle import Oracle
-from qbwk_jax.quantum.statevector import grover_powers, require_fits
 
 BACKENDS = ("law", "statevector")
 SMALLEST_FAILURE = 1e-24
@@ -49,6 +45,7 @@ class Plan(NamedTuple):
     repeats: Int[Array, ""]
     taper: Scalar
     radius: Scalar  # Of the interval on the angle.
+    failure: Scalar | None = None  # For an estimator that plans further as it goes.
 
     @property
     def queries(self) -> Int[Array, ""]:
@@ -62,6 +59,7 @@ class QuantumEstimator(Module):
     noise: Scalar | None
     max_run: Int[Array, ""] | None
     sizes_only_double: ClassVar[bool] = False
+    radius_falls_as_one_over_n: ClassVar[bool] = True  # Up to the longest useful run.
     # The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6 and
     # before sizes are rounded to powers of two. A test derives it from the two plans.
     multivariate_from: ClassVar[float] = math.inf
@@ -82,26 +80,6 @@ class QuantumEstimator(Module):
     @abc.abstractmethod
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         """The narrowest interval that `queries` pay for. With no `failure`, a single run."""
-
-    @abc.abstractmethod
-    def error_density(self, error: Float[Array, " *shape"], plan: Plan) -> Float[Array, " *shape"]:
-        """The density of the angle error of one noiseless run, before it is folded."""
-
-    @abc.abstractmethod
-    def _read_law(self, angle: Scalar, plan: Plan, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
-        """Draw a run's readout from the closed form."""
-
-    @abc.abstractmethod
-    def _read_statevector(self, branches: Array, plan: Plan, key: PRNGKeyArray) -> Scalar:
-        """Prepare the phase register, transform it and measure it."""
-
-    @abc.abstractmethod
-    def _read_noise(self, plan: Plan, key: PRNGKeyArray) -> Scalar:
-        """The readout of a depolarised register."""
-
-    @abc.abstractmethod
-    def _repeats_runs(self) -> bool:
-        """Whether a plan can hold more than one run."""
 
     def estimate(
         self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
@@ -126,39 +104,15 @@ class QuantumEstimator(Module):
             self, oracle, queries, failure, key, self.register(queries, oracle.probabilities.size)
         )
 
+    @abc.abstractmethod
     def register(self, most_queries: ArrayLike, outcomes: int) -> int | None:
         """The size of the phase register that the statevector back end must allocate."""
-        if self.backend == "law":
-            return None
-        known = concrete(most_queries)
-        if known is None:
-            raise InputError(
-                "The statevector back end needs a horizon or query count that is not traced."
-            )
-        cap = None if self.max_run is None else concrete(self.max_run)
-        longest = int(known) if cap is None else min(int(known), int(cap))
-        register = 2 ** math.ceil(math.log2((longest + 1) // 2))
-        require_fits(register, outcomes)
-        return register
 
+    @abc.abstractmethod
     def measure(
         self, oracle: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]:
         """Carry out `plan`. Also gives the score: d log P(this outcome) / d mean."""
-        read = self._with_noise(self._reader(oracle, plan, register), plan)
-        angle, score = (
-            median_of_runs(read, plan.repeats, key) if self._repeats_runs() else read(key)
-        )
-        slack = 4 * jnp.finfo(angle.dtype).eps  # For the rounding of θ and of sin².
-        lower = jnp.maximum(angle * (1 - slack) - plan.radius, 0.0)
-        upper = jnp.minimum(angle * (1 + slack) + plan.radius, jnp.pi / 2)
-        estimate = Estimate(
-            jnp.sin(angle) ** 2,
-            jnp.sin(lower) ** 2 * (1 - slack),
-            jnp.minimum(jnp.sin(upper) ** 2 * (1 + slack), 1.0),
-            plan.queries,
-        )
-        return estimate, ratio(score, 2 * jnp.sqrt(oracle.mean * (1 - oracle.mean)))
 
     def or_sampled(
         self,
@@ -170,27 +124,7 @@ class QuantumEstimator(Module):
         key: PRNGKeyArray,
     ) -> Estimate:
         """`estimate`, unless measuring the marked qubit after each query promises more."""
-        if self.noise is None and self.max_run is None:
-            return estimate
-        count = jnp.full_like(mean, queries)
-        heads = binomial.draw(derive(key, 0, 3), count, mean)
-        below, above = binomial.exact_radii(heads, count - heads, failure)
-        share, used = heads / count, jnp.full_like(estimate.queries, queries)
-        sampled = Estimate(
-            share, jnp.maximum(share - below, 0), jnp.minimum(share + above, 1), used
-        )
-        # Chosen before anything is measured. At a mean of ½, both radii are those on the angle.
-        half = jnp.asarray(queries, float) / 2
-        narrower = binomial.reach_above(half, half, failure / 2) < plan.radius
-        return jax.tree.map(lambda a, b: jnp.where(narrower, a, b), sampled, estimate)
-
-    def likelihood(
-        self, readout: Scalar, angles: Float[Array, " grid"], plan: Plan
-    ) -> Float[Array, " grid"]:
-        """The density of one run's folded readout at each true angle, noise included."""
-        images = jnp.stack([readout - angles, readout + angles, readout + angles - jnp.pi])
-        intact = self.intact(2 * plan.size - 1)
-        return intact * self.error_density(images, plan).sum(axis=0) + (1 - intact) * 2 / jnp.pi
+        return estimate
 
     def intact(self, queries: Int[Array, " *shape"]) -> Float[Array, " *shape"]:
         """The chance that no query of a run depolarises."""
@@ -210,26 +144,6 @@ class QuantumEstimator(Module):
             queries = jnp.minimum(queries, bearable.astype(queries.dtype))
         return queries
 
-    def _reader(self, oracle: Oracle, plan: Plan, register: int | None) -> Reader:
-        if register is None:
-            angle = oracle.angle
-            return lambda key: self._read_law(angle, plan, key)
-        branches = grover_powers(oracle, plan.size, register)
-        return lambda key: (self._read_statevector(branches, plan, key), jnp.zeros(()))
-
-    def _with_noise(self, read: Reader, plan: Plan) -> Reader:
-        """Depolarising commutes with every gate, so one coin for each run decides it exactly."""
-        if self.noise is None:
-            return read
-
-        def read_noisily(key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
-            angle, score = read(derive(key, 0))
-            intact = uniform(derive(key, 1)) < self.intact(2 * plan.size - 1)
-            garbage = self._read_noise(plan, derive(key, 2))
-            return jnp.where(intact, angle, garbage), jnp.where(intact, score, 0.0)
-
-        return read_noisily
-
 
 def checked_request(queries: ArrayLike, failure: ArrayLike) -> tuple[ArrayLike, Scalar]:
     if concrete(queries) is not None:
@@ -246,6 +160,17 @@ def require_failure(failure: ArrayLike) -> None:
 def longest_exponent(count_type: Any) -> int:
     """No run is longer than 2 to this power, which is beyond the horizons of the type."""
     return 30 if jnp.iinfo(count_type).bits == 32 else 41
+
+
+def from_angles(angle: Scalar, lower: Scalar, upper: Scalar, queries: Int[Array, ""]) -> Estimate:
+    """The mean and its interval, widened for the rounding of sin²."""
+    slack = 4 * jnp.finfo(angle.dtype).eps
+    return Estimate(
+        jnp.sin(angle) ** 2,
+        jnp.sin(jnp.maximum(lower, 0.0)) ** 2 * (1 - slack),
+        jnp.minimum(jnp.sin(jnp.minimum(upper, jnp.pi / 2)) ** 2 * (1 + slack), 1.0),
+        queries,
+    )
 
 
 def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

@@ -29,17 +29,31 @@ def grover_iterate(oracle: Oracle, state: State) -> State:
     return -oracle.apply(unloaded.at[0, 0].multiply(-1))
 
 
+def _prepared(oracle: Oracle) -> State:
+    return oracle.apply(jnp.zeros((2, oracle.probabilities.size)).at[0, 0].set(1.0))
+
+
+def _iterated(oracle: Oracle, state: State) -> State:
+    state = grover_iterate(oracle, state)
+    return state * lax.rsqrt((state**2).sum())  # Rounding would compound over many iterates.
+
+
+def marked_chance(oracle: Oracle, iterates: ArrayLike) -> Float[Array, ""]:
+    """The chance that the marked qubit of Q^k A|0⟩ reads 1."""
+    state = lax.fori_loop(0, iterates, lambda _, state: _iterated(oracle, state), _prepared(oracle))
+    return jnp.minimum((state[1] ** 2).sum(), 1.0)
+
+
 def grover_powers(
     oracle: Oracle, size: ArrayLike, register: int
 ) -> Float[Array, "register 2 outcomes"]:
     """Q^k A|0⟩ for each register value k < size: what the controlled powers of Q leave."""
     require_fits(register, oracle.probabilities.size)
-    start = oracle.apply(jnp.zeros((2, oracle.probabilities.size)).at[0, 0].set(1.0))
+    start = _prepared(oracle)
 
     def step(power: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, powers = carry
-        state = grover_iterate(oracle, state)
-        state = state * lax.rsqrt((state**2).sum())  # Rounding would compound over many iterates.
+        state = _iterated(oracle, state)
         return state, powers.at[power].set(state)
 
     branches = jnp.zeros((register, *start.shape)).at[0].set(start)

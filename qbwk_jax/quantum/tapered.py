@@ -3,12 +3,13 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.randomness import categorical, derive, uniform
 from qbwk_jax.quantum import kaiser, medians
-from qbwk_jax.quantum.estimator import Plan, QuantumEstimator, Scalar, fold
+from qbwk_jax.quantum.estimator import Plan, Scalar, fold
 from qbwk_jax.quantum.medians import MOST_REPEATS
+from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.statevector import readout_law
 
 _REPEATS = (1, 3, 5, 7, 11, 15, 21, 31, 45, 63, 91, 127, 181, MOST_REPEATS)
@@ -16,7 +17,7 @@ _SINGLE_RUN_TAPER = 3.5  # About the least variance, with 0.5% of the mass outsi
 _SHIFTS = 64
 
 
-class TaperedQAE(QuantumEstimator):
+class TaperedQAE(PhaseEstimator):
     """The default estimator: C1 is about 1.2, where the canonical one has over 20.
 
     The register is prepared in a Kaiser window with a random phase offset, which makes the error
@@ -77,19 +78,27 @@ class TaperedQAE(QuantumEstimator):
 
     def _read_statevector(self, branches: Array, plan: Plan, key: PRNGKeyArray) -> Scalar:
         register = branches.shape[0]
-        values = jnp.arange(register, dtype=float)
-        offset, within = uniform(derive(key, 0), (2,))
-
-        def window(shift: Array, at: Array) -> Array:
-            return kaiser.window(2 * (at + shift) / plan.size.astype(float) - 1, plan.taper)
-
-        # A long window has the same norm at every shift, to within 1/M² of its tiny ends.
-        shifts = (jnp.arange(_SHIFTS, dtype=float) + within) / _SHIFTS
-        norms = (window(shifts[:, None], values[None, :_SHIFTS]) ** 2).sum(axis=1)
-        shift = shifts[categorical(derive(key, 1), jnp.where(plan.size <= _SHIFTS, norms, 1.0))]
-        phases = jnp.exp(-2j * (jnp.pi * offset * values / register).astype(complex))
-        law = readout_law(branches, window(shift, values).astype(complex) * phases)
-        return fold(jnp.pi * (categorical(derive(key, 2), law).astype(float) + offset) / register)
+        window, offset = random_window(plan, register, key)
+        readout = categorical(derive(key, 2), readout_law(branches, window))
+        return fold(jnp.pi * (readout.astype(float) + offset) / register)
 
     def _read_noise(self, plan: Plan, key: PRNGKeyArray) -> Scalar:
         return uniform(key) * (jnp.pi / 2)
+
+
+def random_window(
+    plan: Plan, register: int, key: PRNGKeyArray
+) -> tuple[Complex[Array, " register"], Scalar]:
+    """The phase register's first state, unnormalised, and the offset to add to its readout."""
+    values = jnp.arange(register, dtype=float)
+    offset, within = uniform(derive(key, 0), (2,))
+
+    def window(shift: Array, at: Array) -> Array:
+        return kaiser.window(2 * (at + shift) / plan.size.astype(float) - 1, plan.taper)
+
+    # A long window has the same norm at every shift, to within 1/M² of its tiny ends.
+    shifts = (jnp.arange(_SHIFTS, dtype=float) + within) / _SHIFTS
+    norms = (window(shifts[:, None], values[None, :_SHIFTS]) ** 2).sum(axis=1)
+    shift = shifts[categorical(derive(key, 1), jnp.where(plan.size <= _SHIFTS, norms, 1.0))]
+    phases = jnp.exp(-2j * (jnp.pi * offset * values / register).astype(complex))
+    return window(shift, values).astype(complex) * phases, offset

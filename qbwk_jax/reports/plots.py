@@ -19,7 +19,7 @@ from qbwk_jax.sweeps.optima import LONG_HORIZON, long_run_floor
 # Okabe and Ito's palette. Line styles and markers repeat what the colours say.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 MARKERS = "os^Dvx+"
-_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant")
+_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant", "q-shots")
 _BAND = 1.96
 _FLOOR_FROM = 1e6
 _MOST_BARS = 20
@@ -50,11 +50,13 @@ def as_text(name: str) -> str:
 
 def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Twins share a colour. The quantum one is solid and filled, the other dashed and hollow."""
-    known = all(twin(name) in _FAMILIES for name in names)
-    families = _FAMILIES if known else list(dict.fromkeys(map(twin, names)))
+    # Thompson has two quantum forms, which must not look alike.
+    family = {name: name if name in _FAMILIES else twin(name) for name in names}
+    known = set(family.values()) <= set(_FAMILIES)
+    families = _FAMILIES if known else list(dict.fromkeys(family.values()))
     chosen = {}
     for name in names:
-        index = families.index(twin(name))
+        index = families.index(family[name])
         colour, marker = (
             COLOURS[index % len(COLOURS)],
             MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax.base.arrays import first, one_hot, pick, ratio
 from qbwk_jax.base.loops import counted_while
 from qbwk_jax.base.randomness import derive
+from qbwk_jax.learners.messages import Aim, AimedAction
 from qbwk_jax.policies.protocol import Action, Limit, Totals
 from qbwk_jax.problems.samplers import Sampler, Sums
 from qbwk_jax.simulation.environment import Accounts, Environment, Pull
@@ -53,14 +54,16 @@ class Blocks(NamedTuple):
         block, state = self.policy.select_block(state, derive(self.key, step, 0), limit)
         pulls, *runs = (
             jnp.broadcast_to(jnp.asarray(part).astype(limit.pulls.dtype), limit.pulls.shape)
-            for part in block
+            for part in block[:3]
         )
         legal = (pulls >= 0).all() & (pulls.sum() >= 1) & (pulls.sum() <= limit.rounds)
-        key = derive(self.key, step, 1)
+        key, aim = derive(self.key, step, 1), getattr(block, "aim", None)
 
         def play_arm(block: _Block) -> _Block:
             arm = first(block.waiting > 0)
-            action = Action(arm, *(pick(run, arm) for run in runs))
+            action: Any = Action(arm, *(pick(run, arm) for run in runs))
+            if aim is not None:
+                action = AimedAction._make([*action, Aim._make(pick(part, arm) for part in aim)])
             accounts, totals = self._play(
                 block.accounts, action, pick(block.waiting, arm), derive(key, arm)
             )

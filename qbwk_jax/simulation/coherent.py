@@ -15,6 +15,7 @@ from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.shots import Shots
 
 
 class Registers(NamedTuple):
@@ -31,6 +32,29 @@ class OpenRuns(NamedTuple):
     length: Int[Array, "oracles arms"]
     ended: Int[Array, "oracles arms"]  # How many runs have.
     score: Float[Array, "coordinates arms"] | None  # d log P(all readouts) / d scaled means.
+    aims: Int[Array, "parts arms"] | None  # Of each open run of bare shots.
+
+    def paid(
+        self, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike
+    ) -> tuple["OpenRuns", "Payment"]:
+        """Pay `queries` of each run that is `asked` for, which must owe that many."""
+        owed, paying = pick(self.owed, arm), asked > 0
+        opening = paying & (owed == 0)
+        length = jnp.where(opening, asked, pick(self.length, arm))
+        owed = jnp.where(opening, asked, owed) - jnp.where(paying, queries, owed.dtype.type(0))
+        runs = self._replace(owed=put(self.owed, arm, owed), length=put(self.length, arm, length))
+        return runs, Payment(opening, paying & (owed == 0), length)
+
+    def scored(self, arm: Int[Array, ""], score: Float[Array, " coordinates"]) -> Array | None:
+        if self.score is None:
+            return None
+        return self.score + jnp.where(one_hot(arm, self.score.shape[1])[None], score[:, None], 0.0)
+
+
+class Payment(NamedTuple):
+    opening: Bool[Array, " oracles"]
+    ending: Bool[Array, " oracles"]
+    length: Int[Array, " oracles"]
 
 
 class Oracles(NamedTuple):
@@ -43,55 +67,51 @@ class Oracles(NamedTuple):
     registers: Registers
     key: PRNGKeyArray
 
+    @property
+    def takes_bare_shots(self) -> bool:
+        return bare_shots(self.circuits)
+
     def start(self, with_score: bool, count_type: Any) -> OpenRuns:
-        zeros = jnp.zeros((1 if self.circuits.cost is None else 2, self.means.shape[1]), count_type)
+        arms = self.means.shape[1]
+        zeros = jnp.zeros((1 if self.circuits.cost is None else 2, arms), count_type)
         score = jnp.zeros_like(self.means) if with_score else None
-        return OpenRuns(zeros, zeros, zeros.astype(jnp.int32), score)
+        aims = jnp.ones((3, arms), count_type) if self.takes_bare_shots else None
+        return OpenRuns(zeros, zeros, zeros.astype(jnp.int32), score, aims)
 
     def pay(
-        self,
-        runs: OpenRuns,
-        arm: Int[Array, ""],
-        asked: Int[Array, " oracles"],
-        queries: ArrayLike,
-        live: Bool[Array, ""],
+        self, runs: OpenRuns, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike
     ) -> tuple[OpenRuns, Estimate]:
-        """Pay `queries` of each run that is `asked` for, which must owe that many."""
-        owed, paying = pick(runs.owed, arm), (asked > 0) & live
-        opening = paying & (owed == 0)
-        length = jnp.where(opening, asked, pick(runs.length, arm))
-        owed = jnp.where(opening, asked, owed) - jnp.where(paying, queries, owed.dtype.type(0))
-        ending = paying & (owed == 0)
+        runs, (_, ending, length) = runs.paid(arm, asked, queries)
         zeros = jnp.zeros(self.unit.size)
-        nothing = Estimate(zeros, zeros, zeros + 1, zeros.astype(owed.dtype))
-        estimate, ended, score = lax.cond(
+        nothing = Estimate(zeros, zeros, zeros + 1, zeros.astype(length.dtype))
+        ended = pick(runs.ended, arm)
+        estimate, score = lax.cond(
             ending.any(),
-            lambda: self._release(runs, arm, length, ending, nothing),
-            lambda: (nothing, runs.ended, runs.score),
+            lambda: self._release(ended, arm, length, ending, nothing),
+            lambda: (nothing, zeros),
         )
-        return OpenRuns(
-            put(runs.owed, arm, owed), put(runs.length, arm, length), ended, score
-        ), estimate
+        ended = put(runs.ended, arm, ended + ending.astype(jnp.int32))
+        return runs._replace(ended=ended, score=runs.scored(arm, score)), estimate
 
     def _release(
         self,
-        runs: OpenRuns,
+        ended: Int[Array, " oracles"],
         arm: Int[Array, ""],
         length: Int[Array, " oracles"],
         ending: Bool[Array, " oracles"],
         nothing: Estimate,
-    ) -> tuple[Estimate, Array, Array | None]:
+    ) -> tuple[Estimate, Float[Array, " coordinates"]]:
         (reward, cost, failure), size = self.circuits, self.unit.size
-        registers, ended = self.registers, pick(runs.ended, arm)
+        registers = self.registers
         # An arm's k-th run has its own key, so two policies or nearby problems share their luck.
         keys = [
             derive(derive(self.key, arm, oracle), ended[oracle]) for oracle in range(ended.size)
         ]
-        head = jax.tree.map(lambda array: array[0], self._oracles(arm, registers.reward))
+        head = jax.tree.map(lambda array: array[0], self.of_arm(arm, registers.reward))
         measured = reward.measure(head, reward.plan(length[0], failure), keys[0], registers.reward)
         measured = jax.tree.map(lambda value: jnp.full(size, value), measured)
         if cost is not None:
-            tail = jax.tree.map(lambda array: array[1:], self._oracles(arm, registers.cost))
+            tail = jax.tree.map(lambda array: array[1:], self.of_arm(arm, registers.cost))
             vector = cost.measure(
                 tail, cost.plan(size - 1, length[1], failure), keys[1], registers.cost
             )
@@ -104,20 +124,16 @@ class Oracles(NamedTuple):
         due = by_coordinate(ending[0], ending[-1] & (cost is not None), size)
         valid = due & (estimate.queries <= paid)
         estimate = jax.tree.map(lambda new, empty: jnp.where(valid, new, empty), estimate, nothing)
-        estimate = estimate._replace(queries=jnp.where(due, paid, 0))
-        ended = put(runs.ended, arm, ended + ending.astype(jnp.int32))
-        if runs.score is None:
-            return estimate, ended, None
-        return (
-            estimate,
-            ended,
-            runs.score
-            + jnp.where(valid[:, None] & one_hot(arm, ended.shape[1])[None], score[:, None], 0.0),
-        )
+        return estimate._replace(queries=jnp.where(due, paid, 0)), jnp.where(valid, score, 0.0)
 
-    def _oracles(self, arm: Int[Array, ""], register: int | None) -> Oracle:
+    def of_arm(self, arm: Int[Array, ""], register: int | None) -> Oracle:
         """One oracle for each coordinate. The outcome law depends on the mean alone."""
         if register is None:
             return jax.vmap(Oracle)(*Bernoulli(self.means).marginals(arm))
         probabilities, values = self.outcomes.marginals(arm)
         return jax.vmap(Oracle)(probabilities, jnp.minimum(values / self.unit[:, None], 1.0))
+
+
+def bare_shots(circuits: Circuits) -> bool:
+    """Whether a run is a shot and shows its qubit, where it would otherwise show an estimate."""
+    return isinstance(circuits.reward, Shots) and circuits.failure is None

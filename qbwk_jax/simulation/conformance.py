@@ -15,11 +15,13 @@ from jaxtyping import ArrayLike
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.precision import widened, x64_enabled, x64_scope
+from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
 from qbwk_jax.policies.protocol import Action, Block, Feedback, Limit, Policy, Totals, offers_blocks
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.samplers import sampler_of
 from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.simulation.coherent import bare_shots
 from qbwk_jax.simulation.engine import simulate
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION, setting_of
 from qbwk_jax.simulation.job import batch_of, informed
@@ -75,14 +77,17 @@ def _check_one_decision(
 ) -> None:
     setting = setting_of(problem, jnp.asarray(horizon, jnp.int32 if batch is None else jnp.int64))
     one, zeros = jnp.ones((), setting.count_type), jnp.zeros(1 + setting.resources)
-    estimate = Estimate(zeros, zeros, zeros + 1, zeros.astype(one.dtype))
-    shown = setting.budget_per_round * horizon, estimate if policy.circuits(setting) else None
+    circuits, none = policy.circuits(setting), zeros.astype(one.dtype)
+    estimate: Any = circuits and Estimate(zeros, zeros, zeros + 1, none)
+    if circuits is not None and bare_shots(circuits):
+        estimate = Readout(zeros, none, none)
+    shown = setting.budget_per_round * horizon, estimate
     suffix = "" if batch is None else "_block"
 
     def in_a_round(start: Any, key: jax.Array) -> tuple:
         action, middle = _checked_choice("select", policy.select(start, key), Action)
         with _rule("Each part of an Action must be one integer."):
-            chex.assert_rank([jnp.asarray(part) for part in action], 0)
+            chex.assert_rank([jnp.asarray(part) for part in action[:3]], 0)
         return action, middle, policy.update(middle, action, Feedback(zeros[0], zeros[1:], *shown))
 
     def in_a_block(start: Any, key: jax.Array) -> tuple:
@@ -92,7 +97,7 @@ def _check_one_decision(
         )
         with _rule("A Block needs the pulls of each arm, and runs for all arms or for each."):
             chex.assert_shape(block.pulls, (setting.arms,))
-            for run in block[1:]:
+            for run in block[1:3]:
                 chex.assert_shape(jnp.asarray(run), (setting.arms,) * min(jnp.ndim(run), 1))
         counts = sampler_of(problem.outcomes, False).start(None).counts
         counts = None if counts is None else counts.astype(one.dtype).at[0].set(1)
@@ -134,9 +139,10 @@ def _check_one_decision(
 
 
 def _checked_choice(method: str, returned: Any, kind: type) -> tuple[Any, Any]:
-    if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], kind)):
+    kinds = (kind, AimedAction if kind is Action else AimedBlock)
+    if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], kinds)):
         raise InputError(f"{method} must return (qb.{kind.__name__}, state).")
-    parts = [jnp.asarray(part) for part in returned[0]]  # type: ignore[attr-defined]
+    parts = [jnp.asarray(part) for part in returned[0][:3]]  # type: ignore[index]
     rule = "an Action must be one integer" if kind is Action else "a Block must hold integers"
     with _rule(f"Each part of {rule}."):
         chex.assert_type(parts, [jnp.integer] * len(parts))

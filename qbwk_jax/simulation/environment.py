@@ -8,12 +8,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import Sum, one_hot, pick
 from qbwk_jax.base.randomness import derive
-from qbwk_jax.learners.messages import by_coordinate
+from qbwk_jax.learners.messages import Aim, by_coordinate
 from qbwk_jax.policies.protocol import Action, Circuits, Setting
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, finite_budget, units
-from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
+from qbwk_jax.simulation.shots import pay_shots
 
 CHARGES = ("sample", "mean")
 IMPOSSIBLE_ACTION = (
@@ -47,6 +47,7 @@ class Pull(NamedTuple):
 
     arm: Int[Array, ""]
     asked: Int[Array, " 2"]  # The run for each oracle.
+    aim: Aim | None
     coherent: Bool[Array, " coordinates"]
     averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
 
@@ -123,7 +124,7 @@ class Environment(NamedTuple):
     def admit(self, accounts: Accounts, action: Action) -> tuple[Accounts, Pull]:
         """Check an action. An impossible one ends the run."""
         arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), *self.means.shape
-        asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:]])
+        asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:3]])
         oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
         uncovered = (asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))
         illegal = (arm < 0) | (arm >= arms) | uncovered.any()
@@ -131,7 +132,8 @@ class Environment(NamedTuple):
         averaged = coherent & by_coordinate(True, self.charge == "mean", size)
         broken = accounts.broken | (accounts.live & illegal)
         accounts = accounts._replace(live=accounts.live & ~illegal, broken=broken)
-        return accounts, Pull(jnp.clip(arm, 0, arms - 1), asked, coherent, averaged)
+        aim = getattr(action, "aim", None)
+        return accounts, Pull(jnp.clip(arm, 0, arms - 1), asked, aim, coherent, averaged)
 
     def book(
         self, accounts: Accounts, pull: Pull, pulls: ArrayLike, totals: Float[Array, " coordinates"]
@@ -162,14 +164,17 @@ class Environment(NamedTuple):
         asked = pull.asked[: owed.size]
         return jnp.where(asked > 0, jnp.where(owed > 0, owed, asked), self.horizon).min()
 
-    def pay_runs(
-        self, accounts: Accounts, pull: Pull, queries: ArrayLike
-    ) -> tuple[Accounts, Estimate | None]:
+    def pay_runs(self, accounts: Accounts, pull: Pull, queries: ArrayLike) -> tuple[Accounts, Any]:
         if self.quantum is None or accounts.runs is None:
             return accounts, None
         asked = pull.asked[: accounts.runs.owed.shape[0]]
-        runs, estimate = self.quantum.pay(accounts.runs, pull.arm, asked, queries, accounts.live)
-        return accounts._replace(runs=runs), estimate
+        asked = jnp.where(accounts.live, asked, 0)
+        shown: Any
+        if self.quantum.takes_bare_shots:
+            runs, shown = pay_shots(self.quantum, accounts.runs, pull.arm, asked, queries, pull.aim)
+        else:
+            runs, shown = self.quantum.pay(accounts.runs, pull.arm, asked, queries)
+        return accounts._replace(runs=runs), shown
 
     def left(self, accounts: Accounts) -> Float[Array, " resources"]:
         """The budgets as a policy sees them."""

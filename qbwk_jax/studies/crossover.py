@@ -24,7 +24,7 @@ from qbwk_jax.sweeps.optima import long_run_floor, relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
 
 Limit = tuple[tuple[str, Any], ...]  # The hardware's options; none for ideal hardware.
-QUANTUM = ("q-primal-dual", "q-two-phase", "q-ucb", "q-thompson")
+QUANTUM = ("q-primal-dual", "q-two-phase", "q-ucb", "q-thompson", "q-shots")
 _SIGNIFICANT = 2.0  # Standard errors.
 
 

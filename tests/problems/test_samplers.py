@@ -2,6 +2,7 @@
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 SEEDS = 20_000
 
 
-@jax.jit
+@eqx.filter_jit
 def _sums(sampler, pulls, run_keys):
     seen = jnp.ones(sampler.largest.shape[0], bool)
     draw = lanes(lambda key: sampler.add(sampler.start(None), jnp.int32(0), pulls, key, seen))
@@ -26,8 +27,8 @@ def _sums(sampler, pulls, run_keys):
 
 
 def sums(outcomes, pulls, seeds=SEEDS):
-    sampler = jax.jit(sampler_of, static_argnums=1)(outcomes, False)
-    return jax.device_get(_sums(sampler, float(pulls), keys(seeds)))
+    sampler = eqx.filter_jit(sampler_of)(outcomes, False)
+    return jax.device_get(_sums(sampler, jnp.float64(pulls), keys(seeds)))
 
 
 def is_binomial(heads, pulls, chance):

@@ -1,0 +1,1 @@
+"""The experiments that need long horizons, and so run in blocks."""

@@ -1,0 +1,1 @@
+"""Where shots pay, and where they do not."""

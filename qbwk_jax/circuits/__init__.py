@@ -1,0 +1,1 @@
+"""Runs of amplitude estimation as circuits, through Qiskit."""

@@ -1,0 +1,135 @@
+"""One run of an estimator on one oracle, as OpenQASM 3 with its outcome law."""
+
+import dataclasses
+import importlib.util
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, unknown_name, whole_number
+from qbwk_jax.base.precision import x64_scope
+from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
+from qbwk_jax.problems.problem import Problem, units
+from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.preparation import Preparation, Source
+from qbwk_jax.quantum.tapered import TaperedQAE, random_window
+from qbwk_jax.sweeps.in_memory import root_key
+
+
+@dataclasses.dataclass(frozen=True)
+class Circuit:
+    """A run in the gates u and cx, on fully connected qubits."""
+
+    estimator: str
+    qasm: str = dataclasses.field(repr=False)
+    qiskit: Any = dataclasses.field(repr=False)
+    queries: int
+    qubits: int
+    two_qubit_gates: int
+    depth: int
+    mean: float  # In the reward's own units, as `estimates` are.
+    law: np.ndarray = dataclasses.field(repr=False)  # Of the measured bits, read as one integer.
+    estimates: np.ndarray | None = dataclasses.field(repr=False)  # For each; a lone shot has none.
+
+
+def circuit(
+    source: Problem | Oracle,
+    estimator: str,
+    queries: int,
+    *,
+    of: str | int | None = None,
+    seed: int = 0,
+) -> Circuit:
+    """Build one run of amplitude estimation as a circuit. It needs the extra `circuits`.
+
+    Args:
+        source: an oracle, such as a `quantum.Preparation`, or a problem.
+        estimator: `"shots"`, `"canonical"` or `"tapered"`.
+        queries: the most oracle calls. A shot takes an odd number, and the others 2M - 1 for a
+            power of two M.
+        of: for a problem, the name or index of the arm whose reward is estimated.
+        seed: draws the tapered window's shift and offset. Use another for each run.
+
+    Returns:
+        The text as `qasm` and the object as `qiskit`; its `queries`, `qubits`, `two_qubit_gates`
+        and `depth`; and for each measured integer, its chance in `law` and its value in
+        `estimates`.
+
+    Example:
+        >>> run = qb.circuit(qb.load("three-arms"), "canonical", queries=31, of="arm0")
+        >>> run.qubits, run.qasm.splitlines()[0]
+        (5, 'OPENQASM 3.0;')
+    """
+    if estimator not in QUANTUM_ESTIMATORS:
+        raise unknown_name("quantum estimator", estimator, QUANTUM_ESTIMATORS)
+    queries = whole_number("queries", queries, 1 if estimator == "shots" else 3, limits.GATES // 4)
+    key, (chances, values, unit, own) = root_key(seed), _reward_of(source, of)
+    if importlib.util.find_spec("qiskit") is None:
+        raise InputError('Circuits need Qiskit: pip install "qbwk-jax[circuits]".')
+    from qiskit import qasm3
+
+    from qbwk_jax.circuits import gates
+
+    oracle = (
+        gates.OracleGates.of_source(own) if own else gates.OracleGates.of_outcomes(chances, values)
+    )
+    mean = float(np.clip(chances @ values, 0, 1))
+    angle, estimates = math.asin(math.sqrt(mean)), None
+    if estimator == "shots":
+        queries -= 1 - queries % 2
+        made = gates.shot(oracle, queries // 2)
+        law = np.array([math.cos(queries * angle), math.sin(queries * angle)]) ** 2
+    else:
+        size = 2 ** (((queries + 1) // 2).bit_length() - 1)
+        window, offset = _window(size, key) if estimator == "tapered" else (None, 0.0)
+        made = gates.phase_estimation(oracle, size, window, -2 * math.pi * offset / size)
+        queries, law = 2 * size - 1, _law(angle, size, window, offset)
+        estimates = unit * np.sin(np.pi * (np.arange(size) + offset) / size) ** 2
+    sizes = made.num_qubits, made.count_ops().get("cx", 0), made.depth()
+    return Circuit(estimator, qasm3.dumps(made), made, queries, *sizes, unit * mean, law, estimates)
+
+
+def _reward_of(
+    source: Problem | Oracle, of: str | int | None
+) -> tuple[np.ndarray, np.ndarray, float, Source | None]:
+    """The chances of the distinct scaled values, those, their unit, and the user's own gates."""
+    if isinstance(source, Problem):
+        if of not in source.arms and not (type(of) is int and 0 <= of < len(source.arms)):
+            raise unknown_name("arm", str(of), source.arms)
+        arm = source.arms.index(of) if isinstance(of, str) else int(of or 0)
+        chances, values = (part[0] for part in source.outcomes.marginals(jnp.int32(arm)))
+        unit, own = float(units(source)[0]), dict(source.labels.preparations).get(arm)
+    elif isinstance(source, Oracle) and source.values.ndim == 1:
+        chances, values, unit = source.probabilities, source.values, 1.0
+        own = source.source if isinstance(source, Preparation) else None
+    else:
+        raise InputError("A circuit needs a Problem, or a quantum.Oracle of numbers.")
+    possible = np.asarray(chances) > 0
+    distinct, index = np.unique(np.asarray(values, float)[possible] / unit, return_inverse=True)
+    if distinct.size > 2**limits.ORACLE_QUBITS:
+        raise InputError(
+            f"The reward has {distinct.size:,} distinct values, and an exported oracle holds at "
+            f"most {2**limits.ORACLE_QUBITS:,}. Round them first."
+        )
+    pooled = np.bincount(index, np.asarray(chances, float)[possible])
+    if own is not None:  # A long run would magnify the rounding of its mean to float32.
+        distinct, pooled = np.arange(2.0), np.array([1 - own.mean, own.mean])
+    return pooled / pooled.sum(), distinct, unit, own
+
+
+def _window(size: int, key: jax.Array) -> tuple[np.ndarray, float]:
+    with x64_scope(True):
+        window, offset = random_window(TaperedQAE().plan(jnp.int32(2 * size - 1), None), size, key)
+        return np.abs(np.asarray(window)), float(offset)
+
+
+def _law(angle: float, size: int, window: np.ndarray | None, offset: float) -> np.ndarray:
+    """Q has the eigenphases ±2θ, and the prepared state lies equally on both."""
+    turns = np.array([[angle], [-angle]]) / np.pi - offset / size
+    start = np.exp(2j * np.pi * turns * np.arange(size)) * (1.0 if window is None else window)
+    mass = (np.abs(np.fft.fft(start)) ** 2).sum(axis=0)
+    return mass / mass.sum()

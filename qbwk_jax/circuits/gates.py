@@ -1,0 +1,131 @@
+"""The gates of an oracle, of its Grover iterate and of a run, in the basis u and cx."""
+
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import UCRYGate, UnitaryGate
+from qiskit.synthesis import synth_qft_full
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.quantum.preparation import Source
+
+
+def _synthesised(circuit: QuantumCircuit) -> QuantumCircuit:
+    """These pieces are applied in mid-circuit, so no qubit may be taken for a clean ancilla."""
+    return transpile(
+        circuit, basis_gates=["u", "cx"], optimization_level=1, qubits_initially_zero=False
+    )
+
+
+class OracleGates(NamedTuple):
+    """A, which leaves the marked qubit at 1 with the mean for its chance."""
+
+    forward: QuantumCircuit
+    marked: int
+
+    @staticmethod
+    def of_outcomes(probabilities: np.ndarray, values: np.ndarray) -> "OracleGates":
+        """Definition 2: load √P(ω)|ω⟩, and turn the marked qubit by ω's value."""
+        if set(values.tolist()) <= {0.0, 1.0}:  # A coin is its own marked qubit.
+            probabilities, values = np.ones(1), np.array([probabilities @ values])
+        qubits = (values.size - 1).bit_length()
+        circuit, padding = QuantumCircuit(1 + qubits), (0, 2**qubits - values.size)
+        angles = np.pad(2 * np.arcsin(np.sqrt(np.clip(values, 0, 1))), padding)
+        if qubits:
+            circuit.compose(
+                loading(np.pad(probabilities, padding)), range(1, 1 + qubits), inplace=True
+            )
+        circuit.append(UCRYGate(angles.tolist()), circuit.qubits)
+        return OracleGates(_synthesised(circuit), 0)
+
+    @staticmethod
+    def of_source(source: Source) -> "OracleGates":
+        circuit = QuantumCircuit(source.qubits)
+        if isinstance(source.gates, np.ndarray):
+            _require_few(2 * 4**source.qubits // 3)
+            circuit.append(UnitaryGate(source.gates), circuit.qubits)
+        else:
+            for step in source.gates.data:
+                if step.operation.name != "barrier":
+                    circuit.append(
+                        step.operation, [source.gates.find_bit(q).index for q in step.qubits]
+                    )
+        return OracleGates(_synthesised(circuit), source.marked)
+
+    def iterate(self, controlled: bool) -> QuantumCircuit:
+        """Q = -A S₀ A† S_good. A control comes last, and only the reflections need it."""
+        size = self.forward.num_qubits
+        own, good, zero = range(size), *(QuantumCircuit(size + controlled) for _ in range(2))
+        if controlled:
+            good.cz(size, self.marked)
+            good.z(size)  # The sign of Q.
+        else:
+            good.z(self.marked)
+        zero.x(own)
+        zero.h(0)
+        if zero.num_qubits > 1:
+            zero.mcx(zero.qubits[1:], 0)
+        else:
+            zero.x(0)
+        zero.h(0)
+        zero.x(own)
+        circuit = _synthesised(good).compose(self.forward.inverse(), own)
+        return circuit.compose(_synthesised(zero)).compose(self.forward, own)
+
+
+def loading(probabilities: np.ndarray) -> QuantumCircuit:
+    """Real amplitudes √P, one qubit at a time from the highest (Grover and Rudolph, 2002)."""
+    qubits = probabilities.size.bit_length() - 1
+    circuit = QuantumCircuit(qubits)
+    for qubit in reversed(range(qubits)):
+        halves = np.sqrt(probabilities.reshape(-1, 2, 2**qubit).sum(axis=2))
+        angles = 2 * np.arctan2(halves[:, 1], halves[:, 0])
+        circuit.append(UCRYGate(angles.tolist()), range(qubit, qubits))
+    return circuit
+
+
+def shot(oracle: OracleGates, iterates: int) -> QuantumCircuit:
+    iterate = oracle.iterate(controlled=False)
+    _require_few(oracle.forward.size() + iterates * iterate.size())
+    circuit = QuantumCircuit(iterate.num_qubits, 1)
+    for part in (oracle.forward, *[iterate] * iterates):
+        circuit.compose(part, inplace=True)
+    circuit.measure(oracle.marked, 0)
+    return circuit
+
+
+def phase_estimation(
+    oracle: OracleGates, size: int, window: np.ndarray | None, phase_step: float
+) -> QuantumCircuit:
+    """Controlled powers of Q from a register of `size` values, in a `window` or else uniform."""
+    iterate, own = oracle.iterate(controlled=True), list(range(oracle.forward.num_qubits))
+    _require_few(oracle.forward.size() + (size - 1) * iterate.size())
+    register = [len(own) + bit for bit in range(size.bit_length() - 1)]
+    start = QuantumCircuit(len(register))
+    if window is None:
+        start.h(start.qubits)
+    else:
+        start = loading(window**2)
+        for bit in range(len(register)):
+            start.p(phase_step * 2**bit, bit)
+    circuit = QuantumCircuit(len(own) + len(register), len(register))
+    circuit.compose(oracle.forward, own, inplace=True)
+    circuit.compose(_synthesised(start), register, inplace=True)
+    for bit, control in enumerate(register):
+        for _ in range(2**bit):
+            circuit.compose(iterate, [*own, control], inplace=True)
+    # Its swaps are left to the order in which the qubits are read.
+    transform = synth_qft_full(len(register), do_swaps=False).inverse().reverse_bits()
+    circuit.compose(_synthesised(transform), register, inplace=True)
+    circuit.measure(register[::-1], range(len(register)))
+    return circuit
+
+
+def _require_few(gates: int) -> None:
+    if gates > limits.GATES:
+        raise InputError(
+            f"The circuit would have about {gates:,} gates, and the limit is {limits.GATES:,}. "
+            "Ask for fewer queries, or use a smaller oracle."
+        )

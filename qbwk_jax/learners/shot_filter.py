@@ -1,0 +1,116 @@
+"""A Gaussian posterior that takes in shots, and the length of shot that suits it.
+
+A Gaussian has no second mode, so shots are chosen never to leave one: short enough that the
+posterior fits within a fringe of sin²(Nθ), and away from its turning points.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from qbwk_jax.base.arrays import matvec, one_hot, pick, ratio
+from qbwk_jax.base.trigonometry import angle_of, cosine, sine
+from qbwk_jax.quantum.shots import Shots, odd_below
+
+Scalar = Float[Array, ""]
+Values = Float[Array, " *shape"]
+_SHARES = tuple(1 - 0.08 * step for step in range(8))  # Of the ideal length: those that are tried.
+_CLEARANCE = 0.42  # From a turning point, in half turns of 2Nθ, that the ideal length needs.
+
+
+class Gaussian(NamedTuple):
+    """Over means, not angles: a table ties its reward to its costs linearly in those."""
+
+    mean: Float[Array, "coordinates *arms"]
+    root: Float[Array, "coordinates columns *arms"]  # Of the covariance. One column: a diagonal.
+
+    @property
+    def spread(self) -> Float[Array, "coordinates *arms"]:
+        if self.root.shape[1] == 1:
+            return self.root[:, 0]
+        return jnp.sqrt((self.root**2).sum(axis=1))
+
+    def absorb(
+        self,
+        estimator: Shots,
+        coordinate: Int[Array, ""],
+        length: Scalar,
+        shots: Scalar,
+        share: Scalar,
+    ) -> "Gaussian":
+        """One arm's posterior after `shots` of this `length`, of which a `share` read 1.
+
+        It is Kalman's update of the angle, with the readout's exact mean and covariance under the
+        prior (Wang, Koh, Johnson and Cao, 2021). The other coordinates follow by their covariance.
+        """
+        mean, spread = pick(self.mean, coordinate), pick(self.spread, coordinate)
+        phase, width = 2 * length * angle_of(mean), ratio(spread, slope_at(mean))
+        contrast = estimator.intact(length) * jnp.exp(-2 * (length * width) ** 2)
+        expected, signal = (
+            (1 - contrast * cosine(phase)) / 2,
+            contrast * length * sine(phase) * width,
+        )
+        scatter = jnp.maximum(expected * (1 - expected) - signal**2, 1e-6)
+        gain = shots * signal / (shots * signal**2 + scatter)
+        turn = width * gain * (share - expected)
+        moved = mean + shift_by(mean, turn)
+        kept = jnp.sqrt(scatter / (shots * signal**2 + scatter)) * ratio(
+            slope_at(moved), slope_at(mean), 1.0
+        )
+        if self.root.shape[1] == 1:
+            hit = one_hot(coordinate, self.mean.size)
+            return Gaussian(
+                jnp.where(hit, moved, self.mean), self.root * jnp.where(hit, kept, 1.0)[:, None]
+            )
+        direction = pick(self.root.T, coordinate) * ratio(1.0, spread)
+        along = matvec(self.root, direction)
+        return Gaussian(
+            jnp.clip(self.mean + along * ratio(moved - mean, spread), 0, 1),
+            self.root - (1 - kept) * along[:, None] * direction[None],
+        )
+
+
+def slope_at(mean: Values) -> Values:
+    """d mean / dθ."""
+    return 2 * jnp.sqrt(jnp.maximum(mean * (1 - mean), 0.0))
+
+
+def shift_by(mean: Values, turn: Values) -> Values:
+    """sin²(θ + turn) - sin²θ, for a small turn."""
+    return (slope_at(mean) * turn + (1 - 2 * mean) * turn**2) / (1 + turn**2)
+
+
+def turned(mean: Values, turn: Values) -> Values:
+    """sin²(θ + turn), or 0 or 1 beyond the ends. The tangent's series is ample for a draw."""
+    tangent = turn * (1 + turn**2 * (1 / 3 + turn**2 * (2 / 15)))
+    rise, run = jnp.sqrt(mean), jnp.sqrt(1 - mean)
+    heads, tails = (
+        jnp.maximum(rise + tangent * run, 0) ** 2,
+        jnp.maximum(run - tangent * rise, 0) ** 2,
+    )
+    return heads / (heads + tails)
+
+
+def safe_depth(horizon: Scalar) -> Scalar:
+    """The most that a shot's length times its angle's spread may be.
+
+    A posterior that slips by a fringe never recovers. At a depth c, about one in exp(0.46 / c²)
+    does, which this holds to a few in T.
+    """
+    return jnp.sqrt(0.46 / jnp.maximum(jnp.log(horizon) - 2, 1))
+
+
+def best_length(mean: Values, spread: Values, depth: Scalar, longest: Scalar) -> Values:
+    """A long odd N whose nearest turning point is several spreads away.
+
+    Near one, shots could not tell θ from its mirror image.
+    """
+    ideal, angle = depth * ratio(slope_at(mean), spread), angle_of(mean)
+    shares = jnp.asarray(_SHARES, float).reshape(-1, *[1] * mean.ndim)
+    lengths = odd_below(jnp.minimum(ideal, longest)[None] * shares)
+    half_turns = lengths * angle[None] * (2 / jnp.pi)
+    clearance = jnp.abs(half_turns - jnp.round(half_turns)) / _CLEARANCE
+    # Under a cap a shot is safe anywhere, but noise drowns it where it is flat.
+    merit = lengths * jnp.minimum(clearance * jnp.minimum(ideal, longest)[None] / lengths, 1) ** 4
+    return jnp.where(merit == merit.max(axis=0, keepdims=True), lengths, 1).max(axis=0)

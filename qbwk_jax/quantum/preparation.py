@@ -1,0 +1,86 @@
+"""A user's own state preparation, as an oracle."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.quantum.oracle import Oracle
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """What was given, kept for export."""
+
+    gates: Any  # A Qiskit circuit, or a unitary matrix.
+    qubits: int
+    marked: int
+    mean: float
+
+
+class Preparation(Oracle):
+    """The oracle whose mean is the chance that one qubit of your state reads 1.
+
+    Give it to an estimator, or to `Problem.bernoulli` as an arm's reward. An estimator's outcome
+    law depends on the state's probabilities alone, so those are what is simulated. `qb.circuit`
+    exports your own gates.
+
+    Args:
+        gates: a unitary matrix, or a Qiskit circuit without measurements. It acts on |0…0⟩.
+        marked: the qubit that is read. Qubit 0 is an index's lowest bit, as in Qiskit.
+
+    Example:
+        >>> rotation = qb.quantum.Preparation([[0.8, -0.6], [0.6, 0.8]], marked=0)
+        >>> print(f"{qb.Problem.bernoulli([rotation, 0.3]).mean_reward[0]:.2f}")
+        0.36
+    """
+
+    source: Source = eqx.field(static=True)
+
+    def __init__(self, gates: Any, marked: int) -> None:
+        is_circuit = hasattr(gates, "num_qubits") and hasattr(gates, "inverse")
+        gates = gates.copy() if is_circuit else _checked_unitary(gates)
+        state = _state_of(gates) if is_circuit else gates[:, 0]
+        qubits = state.size.bit_length() - 1
+        marked, chances = whole_number("marked", marked, 0, qubits - 1), np.abs(state) ** 2
+        chances, bit = chances / chances.sum(), np.arange(state.size) >> marked & 1
+        self.source = Source(gates, qubits, marked, min(float(chances @ bit), 1.0))
+        super().__init__(chances, bit)
+
+
+def _checked_unitary(gates: Any) -> np.ndarray:
+    try:
+        matrix = np.array(gates, dtype=complex)
+    except (TypeError, ValueError):
+        raise InputError("A preparation needs a unitary matrix or a Qiskit circuit.") from None
+    size = len(matrix) if matrix.ndim == 2 else 0
+    if size < 2 or matrix.shape != (size, size) or size & (size - 1):
+        raise InputError(
+            f"A unitary must be square, with a side of 2, 4, 8 …, but its shape is {matrix.shape}."
+        )
+    whole_number("A unitary's qubits", size.bit_length() - 1, 1, limits.ORACLE_QUBITS)
+    error = np.abs(matrix.conj().T @ matrix - np.eye(size)).max()
+    if not error <= 1e-5:
+        raise InputError(f"The matrix is not unitary: U†U is off the identity by {error:.2g}.")
+    left, _, right = np.linalg.svd(matrix)  # Synthesis asks for more digits than people type.
+    return left @ right
+
+
+def _state_of(circuit: Any) -> np.ndarray:
+    from qiskit.exceptions import QiskitError
+    from qiskit.quantum_info import Statevector
+
+    whole_number("A preparation's qubits", circuit.num_qubits, 1, limits.PREPARATION_QUBITS)
+    if circuit.num_parameters:
+        raise InputError("The circuit has free parameters. Call assign_parameters first.")
+    try:
+        circuit.inverse()
+        return Statevector(circuit).data
+    except QiskitError as error:
+        raise InputError(
+            f"A preparation must be unitary, so it cannot measure or reset: {error.message} In "
+            "place of initialize, use prepare_state."
+        ) from None

@@ -1,0 +1,78 @@
+"""Runs of bare shots. They end too often for a rare branch, so every round draws their qubits."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from qbwk_jax.base import binomial
+from qbwk_jax.base.arrays import pick, put
+from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.base.trigonometry import angle_of
+from qbwk_jax.learners.messages import Aim, Readout, by_coordinate
+from qbwk_jax.quantum.shots import Shots, odd_below
+from qbwk_jax.simulation.coherent import OpenRuns, Oracles
+
+ByOracle = Float[Array, " oracles"]
+
+
+def pay_shots(
+    oracles: Oracles,
+    runs: OpenRuns,
+    arm: Int[Array, ""],
+    asked: Int[Array, " oracles"],
+    queries: ArrayLike,
+    aim: Aim | None,
+) -> tuple[OpenRuns, Readout]:
+    estimator, size = cast(Shots, oracles.circuits.reward), oracles.unit.size
+    runs, (opening, ending, paid) = runs.paid(arm, asked, queries)
+    ended, aims = pick(runs.ended, arm), jnp.asarray(runs.aims)
+    parts = (ended[-1] % max(size - 1, 1), 1, 1) if aim is None else aim
+    wanted = jnp.stack([jnp.asarray(part).astype(paid.dtype) for part in parts])
+    fixed = jnp.where(jnp.stack([opening[-1], opening[0], opening[-1]]), wanted, pick(aims, arm))
+    measured = jnp.stack([0 * fixed[0], 1 + fixed[0]])[: paid.size].astype(jnp.int32)
+    shots = jnp.where(ending, fixed[1 : 1 + paid.size], 0)
+
+    length = odd_below(jnp.round(paid.astype(float) / jnp.maximum(shots, 1).astype(float)))
+    if estimator.max_run is not None:
+        length = jnp.minimum(length, odd_below(estimator.max_run.astype(float)))
+    angles = jax.vmap(pick, (None, 0))(pick(angle_of(oracles.means), arm), measured)
+    chances = estimator.chance(angles, length)
+    if oracles.registers.reward is not None:
+        marginals = jax.tree.map(lambda x: x[measured], oracles.of_arm(arm, 1))
+        chances = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
+    ones = _ones(oracles, arm, ended, shots, chances)
+
+    def spread(values: Array) -> Array:
+        hit = (jnp.arange(size, dtype=jnp.int32) == 0) | (jnp.arange(size) == measured[-1])
+        return jnp.where(hit, by_coordinate(values[0], values[-1], size), 0)
+
+    score = spread(estimator.score(angles, length, shots.astype(float), ones))
+    runs = runs._replace(
+        ended=put(runs.ended, arm, ended + ending.astype(jnp.int32)),
+        score=runs.scored(arm, score),
+        aims=put(aims, arm, fixed),
+    )
+    share = ones / jnp.maximum(shots, 1).astype(float)
+    return runs, Readout(spread(share), spread(jnp.where(ending, paid, 0)), spread(shots))
+
+
+def _ones(
+    oracles: Oracles,
+    arm: Int[Array, ""],
+    ended: Int[Array, " oracles"],
+    shots: Int[Array, " oracles"],
+    chances: ByOracle,
+) -> ByOracle:
+    """An arm's k-th run has its own key. Only in blocks does a run hold several shots."""
+
+    def draw(oracle: Array, index: Array, count: Array, chance: Array) -> Array:
+        key = derive(oracles.key, index, 2 * arm + oracle)
+        if count.dtype == jnp.int32:
+            return ((uniform(key) < chance) & (count > 0)).astype(float)
+        return binomial.draw(key, count.astype(float), chance)
+
+    return jnp.stack(
+        [draw(jnp.int32(i), ended[i], shots[i], chances[i]) for i in range(shots.size)]
+    )

@@ -1,0 +1,58 @@
+"""Blocks through grids, stores, workers, `crossover` and the command line."""
+
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import qbwk_jax as qb
+from qbwk_jax.cli.main import app
+
+GRID = {
+    "instances": ["close-rewards"],
+    "policies": ["primal-dual"],
+    "horizons": [10**12],
+    "seeds": 16,
+}
+
+
+def test_a_store_and_a_worker_keep_long_counts_whole(tmp_path):
+    direct = qb.sweep(qb.load("close-rewards"), qb.policy("primal-dual"), 10**12, 16)
+    for name, workers in (("here", None), ("worker", 1)):
+        cell = qb.sweep_grid(GRID, tmp_path / name, workers=workers).squeeze()
+        np.testing.assert_array_equal(cell["pulls"], direct.pulls)
+        np.testing.assert_array_equal(cell["decisions"], direct.decisions)
+    assert (direct.pulls.sum(axis=1) == 10**12).all()
+    assert cell["classical_floor"] == pytest.approx(129.549, rel=1e-4)
+    with pytest.raises(qb.InputError, match="another grid"):
+        qb.sweep_grid(GRID | {"batch": 0.1}, tmp_path / "here")
+    with pytest.raises(qb.InputError, match="above 0 and at most 1"):
+        qb.sweep_grid(GRID | {"batch": 2}, tmp_path / "new")
+
+
+def invoke(*words):
+    return CliRunner().invoke(
+        app, [*words, "close-rewards", "--policy", "primal-dual", "--seeds", "16"]
+    )
+
+
+def test_the_command_says_when_it_runs_in_blocks(tmp_path):
+    result = invoke("run", "--horizon", "1e12", "--json")
+    record = json.loads(result.stdout)["results"][0]
+    assert (record["batch"], record["rounds"]) == (0.05, 10**12)
+    assert record["decisions"] < 10**4
+    assert "run in blocks" in result.stderr
+    for words, message in ((["--batch", "0"], "above 0"), (["--horizon", "2e12"], "from 1 to")):
+        refused = invoke("run", *words)
+        assert (refused.exit_code, refused.stderr.count("\n")) == (2, 1)
+        assert message in refused.stderr
+
+
+@pytest.mark.slow
+def test_crossover_finds_where_the_papers_estimator_overtakes():
+    problem = qb.load("close-rewards")
+    found = qb.crossover(problem, 10**11, 16, policies=["q-primal-dual"], estimator="canonical")
+    crossing = found.crossings[0]
+    assert found.batch == 0.05
+    assert 10**6 < crossing.low < crossing.high <= 10**11
