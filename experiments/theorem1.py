@@ -19,9 +19,9 @@ EXACT = (
 )
 
 
-def scaled_rewards(best: float, arms: int) -> qb.Problem:
+def scaled_rewards(best: float, arms: int, spread: float = 0.5) -> qb.Problem:
     """`rare-rewards` with another best reward, so that B/OPT is 0.6 / best."""
-    return qb.Problem.bernoulli(best * np.linspace(1, 0.5, arms), [[0.6] * arms], [0.5])
+    return qb.Problem.bernoulli(best * np.linspace(1, 1 - spread, arms), [[0.6] * arms], [0.5])
 
 
 def run(report: Report) -> None:

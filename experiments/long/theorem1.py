@@ -10,8 +10,18 @@ from experiments.theorem1 import scaled_rewards
 
 PAPERS = qb.PrimalDual(qb.CanonicalQAE(), classical=qb.Hoeffding())
 TWINS = {"Hoeffding": qb.PrimalDual(qb.Hoeffding()), "Bernstein": qb.PrimalDual()}
-# Where several weights matter, a run takes √T/ρ blocks.
-LONGEST = {"close-rewards": 12, "rare-rewards": 12, "two-resources": 9}
+SPREADS = 10 ** np.arange(-4.5, -0.4, 0.5)
+
+
+def cases() -> dict[str, tuple[qb.Problem, int]]:
+    """With the power of the longest horizon. Where several weights matter, a run is √T/ρ blocks."""
+    closer = {
+        f"rewards {gap:g} apart": qb.Problem.bernoulli(0.5 - gap * np.arange(8), [[0.2] * 8], [0.8])
+        for gap in (1e-3, 1e-4)
+    }
+    named = {name: qb.load(name) for name in ("close-rewards", "rare-rewards")}
+    long = {name: (problem, 12) for name, problem in (named | closer).items()}
+    return long | {"two-resources": (qb.load("two-resources"), 8)}
 
 
 def regrets(problem: qb.Problem, policy: qb.Policy, horizons: list[int]) -> list[Measure]:
@@ -29,40 +39,38 @@ def overtakes(horizons: list[int], ours: list[Measure], theirs: list[Measure]) -
     return f"{max(losses, default=0):.0e} to {horizons[first]:.0e}"
 
 
+def worst(best: float, policy: qb.Policy, report: Report) -> Measure:
+    """The theorem bounds the worst case, so each side meets the gaps that suit it least."""
+    problems = [scaled_rewards(best, report.size(6, 3), s) for s in report.size(SPREADS, [0.5])]
+    return max(regrets(problem, policy, [report.size(10**10, 10**4)])[0] for problem in problems)
+
+
 def run(report: Report) -> None:
     twins, rows = report.size(TWINS, {"Bernstein": TWINS["Bernstein"]}), []
     papers = report.size(PAPERS, TWINS["Bernstein"])
-    figure, axes = panels(4, columns=2)
-    for panel, (name, last) in zip(
-        axes, report.size(LONGEST, {"three-arms": 6}).items(), strict=False
-    ):
+    figure, axes = panels(6, size=(4.0, 3.3))
+    chosen = report.size(cases(), {"three-arms": (qb.load("three-arms"), 6)})
+    for panel, (name, (problem, last)) in zip(axes, chosen.items(), strict=False):
         horizons = [round(10 ** (half / 2)) for half in range(10, 2 * last + 1)]
-        ours = regrets(qb.load(name), papers, horizons)
+        ours = regrets(problem, papers, horizons)
         line(panel, horizons, ours, "Algorithm 1, canonical", 0, quantum=True)
-        rows.append([f"`{name}`", f"1e{last}"])
+        rows.append([name, f"1e{last}"])
         for look, (label, twin) in enumerate(twins.items(), 1):
-            theirs = regrets(qb.load(name), twin, horizons)
+            theirs = regrets(problem, twin, horizons)
             line(panel, horizons, theirs, f"twin, {label}", look, quantum=False)
             rows[-1] += [overtakes(horizons, ours, theirs), ours[-1].over(theirs[-1])]
         finish(panel, name, "horizon T", "regret")
-    columns = [title for label in twins for title in (f"overtakes {label} at", "ratio there")]
-    header = ["problem", "longest T", *(c.replace("there", "at the longest") for c in columns)]
-    report.table("long-theorem1", header, rows)
+    columns = [title for label in twins for title in (f"overtakes {label} at", "last ratio")]
+    report.table("long-theorem1", ["problem", "longest T", *columns], rows)
 
-    problems = [scaled_rewards(best, report.size(6, 3)) for best in 0.8 / 3.0 ** np.arange(6)]
-    factors = np.array([qb.theorem_bounds(p, 10**6).primal_dual_factor for p in problems])
-    ratios, rows = (factors - 1) ** 2, [["1 + √(B/OPT)", *(f"{factor:.1f}" for factor in factors)]]
-    for look, power in enumerate(report.size([8, 10, 12], [4])):
-        ours = [regrets(problem, papers, [10**power])[0] for problem in problems]
-        for label, twin in twins.items():
-            theirs = [regrets(problem, twin, [10**power])[0] for problem in problems]
-            gains = [
-                classical.over(quantum) for classical, quantum in zip(theirs, ours, strict=True)
-            ]
-            rows.append([f"gain on {label}, T = 1e{power}", *gains])
-            if label == next(iter(twins)):
-                line(axes[3], ratios, gains, f"on {label}, T = 1e{power}", look, quantum=False)
-    guide(axes[3], ratios, factors, "1 + √(B/OPT)")
-    finish(axes[3], "Ever rarer rewards", "B / OPT", "classical / quantum regret")
+    bests = 0.8 / 3.0 ** np.arange(6)
+    ratios, ours = 0.6 / bests, [worst(best, papers, report) for best in bests]
+    rows = [["1 + √(B/OPT)", *(f"{1 + ratio**0.5:.1f}" for ratio in ratios)]]
+    for look, (label, twin) in enumerate(twins.items(), 1):
+        gains = [worst(best, twin, report).over(own) for best, own in zip(bests, ours, strict=True)]
+        rows.append([f"gain on {label}", *gains])
+        line(axes[5], ratios, gains, f"gain on {label}", look, quantum=False)
+    guide(axes[5], ratios, 1 + ratios**0.5, "1 + √(B/OPT)")
+    finish(axes[5], "The worst gaps, T = $10^{10}$", "B / OPT", "classical / quantum regret")
     report.figure("long-theorem1", figure)
     report.table("long-theorem1-factor", ["B/OPT", *(f"{ratio:.3g}" for ratio in ratios)], rows)

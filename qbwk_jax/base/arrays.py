@@ -63,6 +63,14 @@ def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Floa
     return jnp.where(defined, top / jnp.where(defined, bottom, 1.0), otherwise)
 
 
+def polynomial(coefficients: list[float], x: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """The constant term comes first."""
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
 def semidefinite_root(covariance: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """A Cholesky factor of the correlation matrix, which may be singular."""
     size = covariance.shape[0]

@@ -19,10 +19,14 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool
 
-from qbwk_jax.base.interpreter import CPU_WIDTH, Flags, Values, evaluate
+from qbwk_jax.base.dependence import Flags, Values
+from qbwk_jax.base.interpreter import evaluate
 from qbwk_jax.base.programs import ANY_LANE, LANES, is_lane_by_lane
 
 Result = TypeVar("Result")
+CPU_WIDTH = 256
+# What the interpreter raises at an operation that cannot take its batch last.
+UNBATCHABLE = (TypeError, ValueError, IndexError, NotImplementedError)
 
 
 def _named(name: str, function: Callable[..., Result]) -> Callable[..., Result]:
@@ -91,11 +95,14 @@ def lanes(function: Callable[..., Result], tile: int = CPU_WIDTH) -> Callable[..
 
         @call.def_vmap
         def batched_call(width: int, flags: Flags, *inputs: Array) -> tuple[Values, Flags]:
-            tiled = width > tile and jax.default_backend() == "cpu"
+            on_cpu = functools.partial(_run_tiles, program, flags, width, min(tile, width), False)
+            wide = functools.partial(_run_tiles, program, flags, width, width, True)
             try:
-                outputs = _run_tiles(program, inputs, flags, width, tile if tiled else width)
-            except (TypeError, ValueError, IndexError, NotImplementedError):
-                # An operation that cannot take its batch last. A real fault is raised again here.
+                if width <= tile:
+                    outputs = on_cpu(inputs)
+                else:  # By the target of the lowering, which need not be this host.
+                    outputs = lax.platform_dependent(inputs, cpu=on_cpu, default=wide)
+            except UNBATCHABLE:  # A real fault is raised again here.
                 outputs = jax.vmap(plain, tuple(0 if flag else None for flag in flags))(*inputs)
             return outputs, [True] * len(outputs)
 
@@ -117,7 +124,9 @@ def one_by_one(function: Callable[..., Result]) -> Callable[..., Result]:
     return wrapped
 
 
-def _run_tiles(program: ClosedJaxpr, inputs: Values, flags: Flags, width: int, tile: int) -> Values:
+def _run_tiles(
+    program: ClosedJaxpr, flags: Flags, width: int, tile: int, gathers: bool, inputs: Values
+) -> Values:
     """Evaluate `program` on inputs whose batch is in front, as `vmap` has it."""
     count = -(-width // max(tile, 1))
 
@@ -127,7 +136,11 @@ def _run_tiles(program: ClosedJaxpr, inputs: Values, flags: Flags, width: int, t
             jnp.moveaxis(next(remaining), 0, -1) if f else x
             for x, f in zip(inputs, flags, strict=True)
         ]
-        return [jnp.moveaxis(x, -1, 0) for x in evaluate(program, moved, flags, tile)]
+        if tile == 1 < width:  # Plain code is faster than a batch of one.
+            lone = [x[..., 0] if flag else x for x, flag in zip(moved, flags, strict=True)]
+            return [x[None] for x in run_program(program, *lone)]
+        outputs = evaluate(program, moved, flags, [True] * len(program.out_avals), tile, gathers)
+        return [jnp.moveaxis(x, -1, 0) for x in outputs]
 
     batched = [x for x, flag in zip(inputs, flags, strict=True) if flag]
     if count <= 1:

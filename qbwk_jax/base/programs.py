@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
+import jax
 from jax import lax
 from jax.extend import core
 from jax.extend.core import JaxprEqn
@@ -10,6 +12,24 @@ from jax.extend.core import JaxprEqn
 # The names of two jitted functions that mark their place in a jaxpr.
 ANY_LANE = "qbwk_any_lane"
 LANES = "qbwk_lanes"
+
+ELEMENTWISE = frozenset(
+    """abs add add_any and asin atan2 ceil clamp convert_element_type cos div eq
+    erf erf_inv exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
+    neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
+    stop_gradient sub tanh xor""".split()  # noqa: SIM905
+)
+RESHAPING = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"})
+_PLAIN = (
+    ELEMENTWISE
+    | RESHAPING
+    | frozenset(
+        """argmax argmin bitcast_convert_type concatenate cond copy cummax cumsum custom_jvp_call
+        dynamic_slice dynamic_update_slice erfc gather iota jit le_to lt_to materialise pad
+        random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rev scan
+        split stack unstack while""".split()  # noqa: SIM905
+    )
+)
 
 # Primitives that, under `vmap`, treat each lane by itself. Those of other libraries need not.
 _LANE_BY_LANE = {
@@ -43,6 +63,11 @@ def is_call_to(eqn: JaxprEqn, name: str) -> bool:
     return eqn.primitive.name == "jit" and eqn.params["name"] == name
 
 
+def is_plain(eqn: JaxprEqn) -> bool:
+    """Whether it compiles to bare loops, with no call to a library."""
+    return eqn.primitive.name in _PLAIN
+
+
 def is_lane_by_lane(program: Any) -> bool:
     """Whether batching means evaluating for each lane: no effect, and no rule of someone else's."""
 
@@ -52,3 +77,7 @@ def is_lane_by_lane(program: Any) -> bool:
         return eqn.primitive.name in _LANE_BY_LANE
 
     return not program.effects and all(map(is_known, equations(program)))
+
+
+def has_shape(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)

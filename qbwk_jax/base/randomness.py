@@ -11,12 +11,12 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from qbwk_jax.base.arrays import SHORT_AXIS
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.fusion import materialise
+from qbwk_jax.base.normal_quantile import normal_quantile
 
 Stream = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -69,7 +69,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."
     """From 23 random bits, so float32 does the work at any precision."""
     steps = (bits(key, shape) >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32)
     centred = (steps - (2**22 - 0.5)) * 2.0**-22
-    return materialise(math.sqrt(2) * lax.erf_inv(centred)).astype(float)
+    return materialise(normal_quantile(centred)).astype(float)
 
 
 def largest_normal(key: PRNGKeyArray, counts: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

@@ -6,14 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qbwk_jax.base.arrays import polynomial
+
 Values = Float[Array, " *shape"]
-
-
-def _polynomial(coefficients: list[float], x: Values) -> Values:
-    value = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
 
 
 def sine(angle: Values) -> Values:
@@ -21,7 +16,7 @@ def sine(angle: Values) -> Values:
     turns = jnp.round(angle * (1 / math.pi))
     rest = angle - turns * math.pi
     terms = range(6 if angle.dtype == np.float32 else 11)
-    value = rest * _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in terms], rest**2)
+    value = rest * polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in terms], rest**2)
     return jnp.where(turns == 2 * jnp.floor(turns / 2), value, -value)
 
 
@@ -35,5 +30,5 @@ def angle_of(mean: Values) -> Values:
     tangent = jnp.sqrt(small) / (1 + jnp.sqrt(1 - small))
     tangent = tangent / (1 + jnp.sqrt(1 + tangent**2))
     terms = range(5 if mean.dtype == np.float32 else 11)
-    angle = 4 * tangent * _polynomial([(-1) ** k / (2 * k + 1) for k in terms], tangent**2)
+    angle = 4 * tangent * polynomial([(-1) ** k / (2 * k + 1) for k in terms], tangent**2)
     return jnp.where(mean > 0.5, math.pi / 2 - angle, angle)

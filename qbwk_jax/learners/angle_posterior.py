@@ -85,8 +85,8 @@ def _merge(first: Grid, second: Grid) -> Grid:
     ranks = jnp.concatenate(
         [jnp.arange(first.size) + (~ahead).sum(axis=1), jnp.arange(second.size) + ahead.sum(axis=0)]
     )
-    merged = jnp.zeros(ranks.size).at[ranks].max(jnp.concatenate([first, second]))
-    return jax.lax.cummax(merged)
+    reached = ranks[:, None] <= jnp.arange(ranks.size)[None]
+    return jnp.where(reached, jnp.concatenate([first, second])[:, None], 0.0).max(axis=0)
 
 
 def _beta_density(grid: Grid, heads: Scalar, tails: Scalar, mode: Scalar) -> Grid:

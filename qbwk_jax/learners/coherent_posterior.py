@@ -8,7 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.arrays import pick, put
+from qbwk_jax.base.fusion import materialise
 from qbwk_jax.base.randomness import derive, normal
+from qbwk_jax.base.trigonometry import sine
 from qbwk_jax.learners import angle_posterior
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.affine_span import AffineSpan
@@ -102,7 +104,7 @@ class CoherentPosterior(PosteriorLearner):
         def means_at(scores: tuple[Any, Means]) -> Means:
             means = sampled.means_at(scores[0])
             angles = angle_posterior.draw(belief.quantiles, self.sampled.width * scores[1])
-            drawn = jnp.where(estimated, jnp.sin(angles) ** 2, means)
+            drawn = materialise(jnp.where(estimated, sine(angles) ** 2, means))
             if belief.span is None:
                 return drawn
             # Separate runs do not know how a table ties rewards to costs: put their draw on it.

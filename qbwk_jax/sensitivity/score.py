@@ -9,8 +9,9 @@ from qbwk_jax.base.arrays import vecmat
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import units
-from qbwk_jax.simulation.engine import Scores, play
+from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job
+from qbwk_jax.simulation.stage import Scores
 
 
 def score_samples(

@@ -45,9 +45,6 @@ class Blocks(NamedTuple):
     def going(self, progress: Progress, stop: Count) -> Bool[Array, ""]:
         return (progress.accounts.rounds < stop) & progress.accounts.live
 
-    def decisions(self, progress: Progress) -> Count:
-        return progress.step.astype(progress.accounts.pulls.dtype)
-
     def decide(self, progress: Progress, stop: Count) -> Progress:
         step, state, accounts, _ = progress
         limit = self._limit(accounts, stop)

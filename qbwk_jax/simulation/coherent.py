@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qbwk_jax.base.arrays import one_hot, pick, put
 from qbwk_jax.base.randomness import derive
@@ -65,7 +65,7 @@ class Oracles(NamedTuple):
     unit: Float[Array, " coordinates"]
     means: Float[Array, "coordinates arms"]  # Scaled.
     registers: Registers
-    key: PRNGKeyArray
+    key: Any = None  # Of the run.
 
     @property
     def takes_bare_shots(self) -> bool:

@@ -3,47 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import put
-from qbwk_jax.base.batching import lanes, one_by_one
+from qbwk_jax.base.batching import CPU_WIDTH, lanes, one_by_one
 from qbwk_jax.base.errors import InputError, concrete
-from qbwk_jax.base.loops import repeat
-from qbwk_jax.base.precision import in_64_bits, widened, x64_enabled
+from qbwk_jax.base.precision import in_64_bits, x64_enabled
 from qbwk_jax.base.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.problems.samplers import Sampler, sampler_of
-from qbwk_jax.simulation.blocks import Blocks
-from qbwk_jax.simulation.environment import Accounts, Environment, setting_of
-from qbwk_jax.simulation.job import Job, informed, prepare
-from qbwk_jax.simulation.regret import Snapshot, phase_figures, snapshot
-from qbwk_jax.simulation.rounds import Progress, Rounds
-from qbwk_jax.simulation.run import Ledger, Run
-
-_LP_COUNTS = {
-    "lp_solves": jnp.int32,
-    "lp_unconverged": jnp.int32,
-    "matrix_queries": float,
-    "qram_writes": float,
-    "certificate_queries": float,
-}
-
-
-class Scores(NamedTuple):
-    """The gradient of a run's log-likelihood, and what else a gradient estimate needs."""
-
-    draws: Any  # In `Outcomes.chances`.
-    readouts: Float[Array, "coordinates arms"]  # In the scaled means.
-    forfeited_mean: Int[Array, ""]
+from qbwk_jax.simulation.job import Job, prepare
+from qbwk_jax.simulation.run import Run
+from qbwk_jax.simulation.stage import Scores, Stage
 
 
 def simulate(
@@ -118,17 +95,20 @@ def play(
     Blocks always run in 64 bits, and solve it again in those. Where they are not enabled, the
     result comes back in 32, or all in float64 if its counts may be too `long` for that.
     """
-    batching = one_by_one if job.sequential else lanes
-    run = batching(functools.partial(_play, with_scores=with_scores))
+
+    def whole(stage: Stage, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
+        course = stage.advance(stage.start(with_scores), key)
+        run = stage.record(course.progress, stage.curves(course))
+        return run, stage.scores(course) if with_scores else None
+
+    tile = 1 if job.plays_games else CPU_WIDTH
+    run = one_by_one(whole) if any(job.registers) else lanes(whole, tile)
     if job.batch is None:
-        return run(job, optimum, None, key)
+        return run(Stage.of(job, optimum), key)
     keep = x64_enabled()
 
     def in_blocks(job: Job, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
-        horizon, checkpoints = job.horizon.astype(jnp.int64), job.checkpoints.astype(jnp.int64)
-        job = dataclasses.replace(widened(job), horizon=horizon, checkpoints=checkpoints)
-        sampler = sampler_of(job.problem.outcomes, with_scores)
-        played, scores = run(job, relax(job.problem), sampler, key)
+        played, scores = run(Stage.of(job, None, with_scores), key)
         if keep:
             return played, scores
         if with_scores:  # A gradient takes differences of counts, which must not wrap around.
@@ -143,65 +123,3 @@ def _handed_back(long: bool, array: Array) -> Array:
         return array
     narrow = jnp.int32 if array.dtype == jnp.int64 else jnp.float32
     return array.astype(jnp.float64 if long else narrow)
-
-
-def _play(
-    job: Job, optimum: Relaxation, sampler: Sampler | None, key: PRNGKeyArray, with_scores: bool
-) -> tuple[Run, Scores | None]:
-    problem, policy = job.problem, informed(job.policy, job.problem)
-    horizon, checkpoints = jnp.asarray(job.horizon), jnp.asarray(job.checkpoints)
-    setting = setting_of(problem, horizon)
-    environment = Environment.of(
-        problem, horizon, job.charge, policy.circuits(setting), job.registers, key
-    )
-    pace: Rounds | Blocks = Rounds(policy, environment, key)
-    if job.batch is not None and sampler is not None:
-        pace = Blocks(policy, environment, key, sampler, job.batch)
-
-    def play_until(index: Array, carry: tuple[Progress, Snapshot]) -> tuple[Progress, Snapshot]:
-        (progress, curves), stop = carry, stops[index]
-        progress = lax.while_loop(
-            lambda now: pace.going(now, stop), lambda now: pace.decide(now, stop), progress
-        )
-        taken = snapshot(problem, optimum, progress.accounts, stop, horizon, stops.size > 1)
-        return progress, jax.tree.map(lambda curve, value: put(curve, index, value), curves, taken)
-
-    stops, state = jnp.append(jnp.minimum(checkpoints, horizon), horizon), policy.init(setting)
-    progress = Progress(jnp.int32(0), state, environment.start(with_scores), policy.report(state))
-    zeros = jnp.zeros(stops.size)
-    empty = Snapshot(zeros, zeros, jnp.zeros((setting.resources, stops.size)))
-    progress, curves = repeat(stops.size, play_until, (progress, empty))
-    accounts = progress.accounts
-    run = _record(optimum, accounts, dict(progress.info), curves, pace.decisions(progress))
-    if not with_scores:
-        return run, None
-    runs = accounts.runs
-    readouts = jnp.zeros_like(environment.means) if runs is None else jnp.asarray(runs.score)
-    return run, Scores(accounts.score, readouts, accounts.forfeited_mean)
-
-
-def _record(
-    optimum: Relaxation,
-    accounts: Accounts,
-    info: dict[str, Array],
-    curves: Snapshot,
-    decisions: Int[Array, ""],
-) -> Run:
-    regrets, budgets, rounds = curves.regret, curves.budget_left.T, accounts.rounds
-    counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
-    if "phase_one_pulls" in info:
-        info |= phase_figures(optimum, regrets[-1], info)
-    classical = 2 * rounds - accounts.coherent.sum(dtype=rounds.dtype)
-    return Run(
-        regret=regrets[-1],
-        reward=accounts.balance.high[0] + (accounts.balance.low[0] - accounts.forfeited),
-        pulls=accounts.pulls,
-        rounds=rounds,
-        budget_left=budgets[-1],
-        regret_curve=regrets[:-1],
-        budget_curve=budgets[:-1],
-        ledger=Ledger(classical, accounts.coherent[0], accounts.coherent[1], **counts),
-        info=info,
-        locked_regret_curve=curves.locked_regret[:-1],
-        decisions=decisions,
-    )

@@ -94,16 +94,16 @@ class Environment(NamedTuple):
         charge: str,
         circuits: Circuits | None,
         registers: Registers,
-        key: PRNGKeyArray,
     ) -> "Environment":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
         if circuits is not None:
             scaled = jnp.minimum(means / unit[:, None], 1.0)
-            oracles = Oracles(
-                circuits, problem.outcomes, unit, scaled, registers, derive(key, 0, 2)
-            )
+            oracles = Oracles(circuits, problem.outcomes, unit, scaled, registers)
         budget = total_budget(problem, horizon)
         return Environment(problem, horizon, means, unit, budget, charge, oracles)
+
+    def keyed(self, key: PRNGKeyArray) -> "Environment":
+        return self._replace(quantum=self.quantum and self.quantum._replace(key=derive(key, 0, 2)))
 
     def start(self, with_score: bool) -> Accounts:
         balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))

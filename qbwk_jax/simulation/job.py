@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base import limits
@@ -34,14 +35,21 @@ class Job(eqx.Module):
     registers: Registers = eqx.field(static=True)
 
     @property
-    def sequential(self) -> bool:
+    def length(self) -> int:
+        """The horizon, where it is not traced."""
+        return int(jax.device_get(self.horizon).astype(np.int64))
+
+    @property
+    def plays_games(self) -> bool:
+        return isinstance(getattr(self.policy, "solver", None), Game)
+
+    def is_sequential(self, platform: str) -> bool:
         """Whether seeds run one after another.
 
         A statevector is too large to carry in lanes that do not need it. A game is rare and long,
         and a CPU's lanes would all wait for it.
         """
-        plays_games = isinstance(getattr(self.policy, "solver", None), Game)
-        return any(self.registers) or (plays_games and jax.default_backend() == "cpu")
+        return any(self.registers) or (self.plays_games and platform == "cpu")
 
 
 def prepare(

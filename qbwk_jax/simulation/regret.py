@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from qbwk_jax.base.arrays import matvec
@@ -15,37 +17,57 @@ from qbwk_jax.simulation.environment import Accounts
 Scalar = Float[Array, ""]
 
 
-class Snapshot(NamedTuple):
-    regret: Float[Array, " *checkpoints"]
-    locked_regret: Float[Array, " *checkpoints"]
-    budget_left: Float[Array, "resources *checkpoints"]
+class Standing(NamedTuple):
+    """All that regret needs of the accounts at a stop."""
+
+    played: Int[Array, " *stops"]
+    amounts: Float[Array, "entries *stops"]  # One array, since each is a kernel to compile.
+
+    @staticmethod
+    def of(accounts: Accounts, optimum: Relaxation) -> "Standing":
+        lost = (accounts.pulls.astype(float) * optimum.gaps).sum()
+        heads = [jnp.where(accounts.broken, jnp.nan, lost), accounts.forfeited, accounts.live]
+        amounts = [jnp.stack(heads, dtype=float), accounts.balance.value[1:]]
+        return Standing(accounts.rounds, jnp.concatenate(amounts))
 
 
-def snapshot(
-    problem: Problem,
-    optimum: Relaxation,
-    accounts: Accounts,
-    rounds: Int[Array, ""],
-    horizon: Int[Array, ""],
-    with_locked: bool,
-) -> Snapshot:
-    """The regret after `rounds`: Σ nᵢΔᵢ + η*ᵀ(what they left unspent) + the forfeited reward.
+class Curves(NamedTuple):
+    regret: Float[Array, " *stops"]
+    locked_regret: Float[Array, " *stops"]
+    budget_left: Float[Array, "*stops resources"]
+
+
+def curves(
+    problem: Problem, optimum: Relaxation, stops: Int[Array, " stops"], standings: Standing
+) -> Curves:
+    """The regret at each stop: Σ nᵢΔᵢ + η*ᵀ(what they left unspent) + the forfeited reward.
 
     By Wald's identity this has the mean of the true regret, even if rewards and costs are
     correlated, because the overdrawing round is counted in full and then taken back.
     """
-    left, played = accounts.balance.value[1:], accounts.rounds
-    saved = left - finite_budget(problem) * (horizon - rounds).astype(float)
-    unspent = jnp.concatenate([(rounds - played).astype(float)[None], saved])
-    lost = (accounts.pulls.astype(float) * optimum.gaps).sum()
-    locked = regret = lost + (optimum.prices * unspent).sum() + accounts.forfeited
-    if with_locked:
-        program = with_time(problem.outcomes.means(), left)
-        program = program._replace(budget=jnp.append((horizon - played).astype(float), left))
-        going = accounts.live & (rounds < horizon)
-        locked = lost + _unavoidable_loss(optimum, program, going) + accounts.forfeited
-    regret, locked = (jnp.where(accounts.broken, jnp.nan, value) for value in (regret, locked))
-    return Snapshot(regret, locked, left)
+    horizon, means, rate = stops[-1], problem.outcomes.means(), finite_budget(problem)
+
+    def at(index: Int[Array, ""]) -> Curves:
+        rounds, played, amounts = (x[..., index] for x in (stops, *standings))
+        (lost, forfeited, live), left = amounts[:3], amounts[3:]
+        saved = left - rate * (horizon - rounds).astype(float)
+        unspent = jnp.concatenate([(rounds - played).astype(float)[None], saved])
+        locked = regret = lost + (optimum.prices * unspent).sum() + forfeited
+        if stops.size > 1:
+            program = with_time(means, left)
+            program = program._replace(budget=jnp.append((horizon - played).astype(float), left))
+            going = (live > 0) & (rounds < horizon)
+            locked = lost + _unavoidable_loss(optimum, program, going) + forfeited
+        return Curves(regret, locked, left)
+
+    def fill(carry: tuple[Array, Curves]) -> tuple[Array, Curves]:
+        index, whole = carry
+        return index + 1, jax.tree.map(lambda x, value: x.at[index].set(value), whole, at(index))
+
+    zeros = jnp.zeros(stops.size)
+    empty = Curves(zeros, zeros, jnp.zeros((stops.size, rate.size)))
+    # Unlike a scan, this loop keeps the seeds in the last axis under `lanes`.
+    return lax.while_loop(lambda carry: carry[0] < stops.size, fill, (jnp.int32(0), empty))[1]
 
 
 def _unavoidable_loss(optimum: Relaxation, left: Program, going: Bool[Array, ""]) -> Scalar:

@@ -30,9 +30,6 @@ class Rounds(NamedTuple):
     def going(self, progress: Progress, stop: Int[Array, ""]) -> Bool[Array, ""]:
         return (progress.step < stop) & any_lane(progress.accounts.live)
 
-    def decisions(self, progress: Progress) -> Int[Array, ""]:
-        return progress.accounts.rounds
-
     def decide(self, progress: Progress, stop: Int[Array, ""]) -> Progress:
         clock, state, before, info = progress
         action, state = self.policy.select(state, derive(self.key, clock, 0))

@@ -1,53 +1,57 @@
-"""One chunk of seeds, compiled once for each shape and sharded over the local devices."""
+"""Ranges of a job's seeds, in chunks that fit and in stretches that are short."""
 
 import functools
 import math
-import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from qbwk_jax.base import limits
+from qbwk_jax.base.batching import CPU_WIDTH
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.precision import x64_enabled, x64_scope
-from qbwk_jax.base.randomness import seed_key
-from qbwk_jax.problems.analysis import Relaxation
-from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
+from qbwk_jax.simulation.stage import Course, Stage
+from qbwk_jax.sweeps import memory
+from qbwk_jax.sweeps.closing import Closing
+from qbwk_jax.sweeps.compiling import compiled, once, signature
 from qbwk_jax.sweeps.optima import relaxation
+from qbwk_jax.sweeps.program import Program, compile_program, manner_of, opening
+from qbwk_jax.sweeps.threads import stop_if_abandoned
 
+Ticks = Callable[[float], None]  # Told how many more seeds' worth of work is done.
 # Widths are multiples of a vector register, so that every seed takes the same instructions.
 _VECTOR = 16
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-_compiled: dict[Any, Any] = {}
-_locks: dict[Any, threading.Lock] = {}
+_LONE_ENTRIES = 2**17  # A problem with more means than this fills a CPU with one seed.
+_WIDEST = 2**17  # On one accelerator.
+_STRETCH_SECONDS, _FIRST_STRETCH = 0.4, 8
 
 
-def default_width(job: Job, device: Any) -> int:
-    """Seeds for one device: to fill a CPU's cache, or a quarter of an accelerator's memory."""
-    if job.sequential:
-        return 4
+def widest(job: Job, platform: str) -> int:
+    """The most seeds for one device, memory aside. On a CPU, they are to stay in its cache."""
+    if job.is_sequential(platform):
+        return 1
+    if platform != "cpu":
+        return _WIDEST
     entries = math.prod(eqx.filter_eval_shape(job.problem.outcomes.means).shape)
-    if device.platform == "cpu":
-        return int(np.clip(2 ** math.floor(math.log2(2**14 / entries)), _VECTOR, 256))
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
-    # About a hundred float32 arrays of the problem's size are alive in the largest policy.
-    per_seed = (
-        400 * entries + 8 * job.checkpoints.size * (1 + job.problem.budget_per_round.size) + 2**14
-    )
-    return int(np.clip(2 ** math.floor(math.log2(memory / 4 / per_seed)), _VECTOR, 2**17))
+    if entries > _LONE_ENTRIES:
+        return 1
+    return int(np.clip(_power_below(2**14 / entries), _VECTOR, CPU_WIDTH))
+
+
+def _power_below(number: float) -> int:
+    return 2 ** max(math.floor(math.log2(number)), 0)
 
 
 class Chunks:
-    """Runs any range of a job's seeds, `size` at a time."""
+    """Runs any range of a job's seeds. Callers ask for `size` at a time."""
 
     def __init__(
         self,
@@ -58,66 +62,115 @@ class Chunks:
         threads: int = 1,
     ) -> None:
         self.devices = tuple(jax.local_devices())
-        count = len(self.devices)
+        count, most = len(self.devices), widest(job, self.devices[0].platform)
         if chunk_size is None:
             share = 2 ** math.ceil(math.log2(-(-seeds // (count * threads))))
-            chunk_size = min(default_width(job, self.devices[0]), max(share, _VECTOR)) * count
+            chunk_size = min(most, max(share, _VECTOR)) * count
         self.size = whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
-        step = 1 if job.sequential else _VECTOR
-        self.width = -(-self.size // (count * step)) * step * count
+        self.lanes = min(-(-self.size // (count * _VECTOR)) * _VECTOR, most)  # On each device.
         self.job, self.key = job, np.asarray(jax.random.key_data(key))
         self.x64 = x64_enabled() or job.batch is not None
 
-    @functools.cached_property
-    def _arguments(self) -> tuple[Any, Any]:
-        optimum = relaxation(self.job.problem) if self.job.batch is None else None
-        return eqx.partition((self.job, optimum, self.key), eqx.is_array)
+        self.fittings: dict[int, tuple[list[Any], Closing]] = {}  # For each number of lanes.
+        self.opened: tuple[Stage, Course] | None = None
+
+    @property
+    def _opening(self) -> tuple[Stage, Course]:
+        if self.opened is None:  # Python 3.11's cached_property would make all jobs take turns.
+            optimum = relaxation(self.job.problem) if self.job.batch is None else None
+            with x64_scope(self.x64):
+                self.opened = compiled(opening, self.job, optimum)(self.job, optimum)
+        return self.opened
 
     def compile(self) -> float:
         """Compile, unless this process has done so for these shapes. Returns the seconds."""
         began = time.perf_counter()
-        self._executable()
+        self._fitting()
         return time.perf_counter() - began
 
-    def run(self, start: int, stop: int) -> Run:
-        """Seeds `start` to `stop`, at most `size` of them, as NumPy arrays."""
-        indices = np.minimum(np.arange(start, start + self.width), stop - 1).astype(np.int32)
-        executable = self._executable()
-        with x64_scope(self.x64):
-            runs = executable(self._arguments[0], indices)
-        runs = jax.tree.map(lambda x: np.asarray(x)[: stop - start], runs)
+    def run(self, start: int, stop: int, ticks: Ticks | None = None) -> Run:
+        """Seeds `start` to `stop`, as NumPy arrays."""
+        parts = []
+        while start < stop:
+            program = self._fitting()
+            end = min(start + program.width, stop)
+            try:
+                parts.append(self._play(program, start, end, ticks or (lambda _: None)))
+                start = end
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                self._narrow(program.lanes, error)
+        runs = concatenated(parts)
         if np.isnan(runs.regret).any():
             raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
         return runs
 
-    def _executable(self) -> Any:
-        arrays, static = self._arguments
-        leaves, structure = jax.tree.flatten(
-            (static, jax.tree.map(lambda x: (x.shape, x.dtype), arrays))
-        )
-        signature = (tuple(leaves), structure, self.width, self.devices, self.x64)
-        with _locks.setdefault(signature, threading.Lock()), x64_scope(self.x64):
-            if signature not in _compiled:
-                options = _CPU_OPTIONS if self.devices[0].platform == "cpu" else None
-                function = jax.jit(_sharded(static, self.devices), compiler_options=options)
-                _compiled[signature] = function.lower(
-                    arrays, np.zeros(self.width, np.int32)
-                ).compile()
-        return _compiled[signature]
+    def _play(self, program: Program, start: int, stop: int, ticks: Ticks) -> Run:
+        seeds = np.minimum(np.arange(start, start + program.width), stop - 1).astype(np.int32)
+        stage, course = self._opening
+        fixed, closing = self.fittings[program.lanes]
+        stretch, pause, done, target = _FIRST_STRETCH, 0, 0.0, 0.0
+        with x64_scope(self.x64):
+            carry = program.loop.widen(course, program.lanes, program.devices)
+            while True:
+                stop_if_abandoned()
+                began, pause = time.perf_counter(), min(pause + stretch, 2**31 - 1)
+                # Reading a result that has failed can hang, where waiting for it raises.
+                carry, (rounds, finished) = jax.block_until_ready(
+                    program.executable([*fixed, np.int32(pause)], seeds, carry)
+                )
+                if np.asarray(finished).all():
+                    break
+                seconds = time.perf_counter() - began
+                # The first is nearly all what every stretch costs.
+                target = target or max(_STRETCH_SECONDS, 3 * seconds)
+                stretch = math.ceil(stretch * min(target / seconds, 16))
+                played = np.asarray(rounds)[: stop - start].sum(dtype=float) / self.job.length
+                ticks(played - done)
+                done = played
+            last = jax.tree.unflatten(program.loop.structure, carry)
+            runs = closing(stage, last, program.width)
+        ticks(stop - start - done)
+        return jax.tree.map(lambda x: np.array(x)[: stop - start], runs)
 
+    def _fitting(self) -> Program:
+        """The program, at a width that its own memory analysis allows."""
+        budget = memory.chunk_budget(self.devices[0])
+        while True:
+            lanes = self.lanes
+            try:
+                program = self._program(lanes)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                self._narrow(lanes, error)
+                continue
+            if lanes == 1 or program.bytes_on_a_device <= budget:
+                return program
+            self.lanes = min(_power_below(lanes * budget / program.bytes_on_a_device), self.lanes)
 
-def _sharded(static: Any, devices: tuple[Any, ...]) -> Any:
-    def chunk(arrays: tuple[Job, Relaxation, Array], indices: Array) -> Run:
-        job, optimum, key = eqx.combine(arrays, static)
-        root = jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
-        return jax.vmap(lambda index: play(job, optimum, seed_key(root, index))[0])(indices)
+    def _narrow(self, lanes: int, error: BaseException) -> None:
+        if not memory.is_exhaustion(error):
+            raise error
+        if lanes == 1:
+            raise MemoryError(
+                "Even one seed at a time does not fit in memory. Lower the number of arms, "
+                "resources or checkpoints or, with the statevector, the horizon"
+            ) from None
+        self.lanes = min(_power_below(lanes / 4), self.lanes)
 
-    if len(devices) == 1:
-        return chunk
-    mesh, seeds = Mesh(np.array(devices), ("seeds",)), PartitionSpec("seeds")
-    return jax.shard_map(
-        chunk, mesh=mesh, in_specs=(PartitionSpec(), seeds), out_specs=seeds, check_vma=False
-    )
+    @functools.cached_property
+    def _signature(self) -> Any:
+        return signature(self._opening), self.devices, self.x64
+
+    def _program(self, lanes: int) -> Program:
+        (stage, start), manner = self._opening, manner_of(self.job, self.devices[0].platform)
+        with x64_scope(self.x64):
+            program = once(
+                (self._signature, lanes),
+                lambda: compile_program(stage, start, lanes, self.devices, manner),
+            )
+            if lanes not in self.fittings:
+                closing = Closing.of(stage, start, program.width)
+                self.fittings[lanes] = program.fixed(stage, start, self.key), closing
+        return program
 
 
 def concatenated(parts: list[Run]) -> Run:

@@ -1,6 +1,7 @@
 """Many seeds of one problem and policy, on all cores and devices."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,9 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.meter import Meter, Progress
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.threads import thread_count, threaded
-
-Progress = Callable[[int, int], None]
 
 
 def root_key(seed: int) -> PRNGKeyArray:
@@ -54,7 +54,7 @@ def sweep(
         checkpoints: as for `simulate`.
         charge: as for `simulate`.
         chunk_size: the seeds that run together.
-        progress: called with the seeds done and their total.
+        progress: called with the seeds' worth of work done, and their total.
         batch: as for `simulate`.
 
     Returns:
@@ -72,15 +72,19 @@ def sweep(
 
 def collect(chunks: Chunks, seeds: int, progress: Progress | None = None, first: int = 0) -> Run:
     """The runs of the seeds from `first` up to `seeds`."""
-    chunks.compile()
-    starts, whole = range(first, seeds, chunks.size), None
-    parts = threaded(lambda start: chunks.run(start, min(start + chunks.size, seeds)), starts)
-    for start, part in zip(starts, parts, strict=True):
-        if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((seeds - first, *x.shape[1:]), x.dtype), part)
-        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[start - first :][: len(source)] = source
-        if progress is not None:
-            progress(start + len(part.regret), seeds)
+    starts, whole, meter = range(first, seeds, chunks.size), None, Meter(progress, first, seeds)
+
+    def run(start: int) -> Run:
+        return chunks.run(start, min(start + chunks.size, seeds), meter.add)
+
+    with contextlib.closing(threaded(run, starts, waiting=meter.show)) as parts:
+        for start, part in zip(starts, parts, strict=True):
+            if whole is None:
+                whole = jax.tree.map(
+                    lambda x: np.empty((seeds - first, *x.shape[1:]), x.dtype), part
+                )
+            for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                target[start - first :][: len(source)] = source
+            meter.show(start + len(part.regret))
     assert whole is not None
     return whole

@@ -20,7 +20,7 @@ from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.simulation.job import Job, own_batch, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
-from qbwk_jax.sweeps.chunks import Chunks, concatenated, default_width
+from qbwk_jax.sweeps.chunks import Chunks, concatenated, widest
 from qbwk_jax.sweeps.cluster import Task, connected, on_workers
 from qbwk_jax.sweeps.in_memory import Progress, root_key
 from qbwk_jax.sweeps.layout import Cell
@@ -83,7 +83,7 @@ def sweep_grid(
         device = jax.local_devices()[0]
         together = (
             chunk_size
-            or max(default_width(job, device) for job in jobs.values()) * jax.local_device_count()
+            or max(widest(job, device.platform) for job in jobs.values()) * jax.local_device_count()
         )
         span = (
             store.block

@@ -2,8 +2,9 @@
 
 import collections
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
@@ -12,6 +13,8 @@ from qbwk_jax.base.precision import x64_enabled, x64_scope
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_WAIT_SECONDS = 0.25
+_own = threading.local()
 
 
 def thread_count() -> int:
@@ -24,15 +27,36 @@ def thread_count() -> int:
     return max(cores // jax.local_device_count(), 1)
 
 
+class Abandoned(Exception):
+    """Ends a thread's work once nobody waits for it."""
+
+
+def stop_if_abandoned() -> None:
+    if (abandoned := getattr(_own, "abandoned", None)) is not None and abandoned.is_set():
+        raise Abandoned
+
+
 def threaded(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
-) -> Iterator[Result]:
-    """`map`, in order, with only a few items in flight, so that an interrupt loses little."""
-    threads, x64 = threads or thread_count(), x64_enabled()
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int | None = None,
+    waiting: Callable[[], None] = lambda: None,
+) -> Generator[Result, None, None]:
+    """`map`, in order, with only a few items in flight, so that an interrupt loses little.
+
+    `waiting` is called several times a second, in the caller's thread.
+    """
+    threads, x64, abandoned = threads or thread_count(), x64_enabled(), threading.Event()
 
     def call(item: Item) -> Result:
+        _own.abandoned = abandoned
         with x64_scope(x64):
             return function(item)
+
+    def next_result() -> Result:
+        while not wait([pending[0]], _WAIT_SECONDS).done:
+            waiting()
+        return pending.popleft().result()
 
     pool = ThreadPoolExecutor(threads)
     pending: collections.deque[Future[Result]] = collections.deque()
@@ -40,8 +64,9 @@ def threaded(
         for item in items:
             pending.append(pool.submit(call, item))
             if len(pending) >= 2 * threads:
-                yield pending.popleft().result()
+                yield next_result()
         while pending:
-            yield pending.popleft().result()
+            yield next_result()
     finally:
+        abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)

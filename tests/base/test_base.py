@@ -47,3 +47,13 @@ def test_a_compensated_sum_keeps_growing():
         0, 10_000, lambda _, s: s.add(jnp.float32(0.3)), Sum(jnp.float32(2**25), jnp.float32(0))
     )
     assert float(total.high) + float(total.low) == pytest.approx(2**25 + 3000, abs=0.01)
+
+
+def test_the_normal_quantile_matches_scipy_at_every_level_that_is_drawn():
+    from scipy.special import erfinv
+
+    from qbwk_jax.base.normal_quantile import normal_quantile
+
+    levels = (np.arange(2**23) - (2**22 - 0.5)) * 2.0**-22
+    ours = jax.jit(normal_quantile)(levels.astype(np.float32))
+    np.testing.assert_allclose(ours, 2**0.5 * erfinv(levels), rtol=3e-6)

@@ -51,7 +51,7 @@ def test_the_command_says_when_it_runs_in_blocks(tmp_path):
 
 @pytest.mark.slow
 def test_crossover_finds_where_the_papers_estimator_overtakes():
-    problem = qb.load("close-rewards")
+    problem = qb.Problem.bernoulli(0.5 - 2e-4 * np.arange(8), [[0.2] * 8], [0.8])
     found = qb.crossover(problem, 10**11, 16, policies=["q-primal-dual"], estimator="canonical")
     crossing = found.crossings[0]
     assert found.batch == 0.05
