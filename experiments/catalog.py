@@ -5,7 +5,7 @@ import numpy as np
 import qbwk_jax as qb
 from experiments.data import CATALOG
 from experiments.drawing import panels, styles
-from experiments.measures import mean
+from experiments.measures import mean, sweep
 from experiments.report import Report
 
 POLICIES = (
@@ -19,16 +19,17 @@ def run(report: Report) -> None:
     figure, (axes,) = panels(size=(8.5, 7.0))
     rows, horizon = [], report.size(10**5, 1000)
     for height, name in enumerate(names):
-        compared = qb.compare(qb.load(name), policies, horizon, 128, curves=False)
+        problem = qb.load(name)
+        opt = float(qb.analyze(problem).opt_per_round) * horizon
         rows.append([f"`{name}`"])
         for index, (policy, look) in enumerate(styles(policies).items()):
-            runs = compared.runs[policy]
+            runs = sweep(problem, qb.policy(policy), horizon, 128)
             regret, stuck = mean(runs.regret), np.mean(runs.info.get("identified", 1)) < 0.5
             rows[-1].append(f"{regret}{' †' if stuck else ''}")
             axes.errorbar(
-                100 * regret.value / compared.opt,
+                100 * regret.value / opt,
                 height + 0.09 * (index - 4.5),
-                xerr=196 * regret.se / compared.opt,
+                xerr=196 * regret.se / opt,
                 label=None if height else policy,
                 **look | {"linestyle": "none", "markersize": 5},
             )

@@ -18,7 +18,8 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
 from qbwk_jax.sensitivity.settings import float_settings
-from qbwk_jax.sweeps.in_memory import Progress, root_key
+from qbwk_jax.sweeps.in_memory import root_key
+from qbwk_jax.sweeps.meter import Progress
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.threads import threaded
 

@@ -22,9 +22,10 @@ from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import Chunks, concatenated, widest
 from qbwk_jax.sweeps.cluster import Task, connected, on_workers
-from qbwk_jax.sweeps.in_memory import Progress, root_key
+from qbwk_jax.sweeps.in_memory import root_key
 from qbwk_jax.sweeps.layout import Cell
 from qbwk_jax.sweeps.matching import warn_about
+from qbwk_jax.sweeps.meter import Progress
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.results import open_results
 from qbwk_jax.sweeps.store import opened
