@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from qbwk_jax.studies.crossover import crossover as crossover
     from qbwk_jax.studies.influence import rank_parameters as rank_parameters
     from qbwk_jax.sweeps.in_memory import sweep as sweep
-    from qbwk_jax.sweeps.results import open_results as open_results
+    from qbwk_jax.sweeps.storage.results import open_results as open_results
     from qbwk_jax.sweeps.stored import sweep_grid as sweep_grid
 
 __version__ = "0.1.0"
@@ -87,7 +87,7 @@ _NAMES_BY_MODULE = {
     "studies.crossover": ("crossover",),
     "studies.influence": ("rank_parameters",),
     "sweeps.in_memory": ("sweep",),
-    "sweeps.results": ("open_results",),
+    "sweeps.storage.results": ("open_results",),
     "sweeps.stored": ("sweep_grid",),
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}

@@ -56,7 +56,8 @@ class _Hoist:
         for var, value in zip(jaxpr.constvars, program.consts, strict=True):
             known[var] = Var(var.aval)
             self.constants[known[var]], self.from_inputs[known[var]] = value, False
-        kept, passed = [], {}
+        kept: list[Any] = []
+        passed: dict[Any, Any] = {}
         for eqn in jaxpr.eqns:
             operands = [x if isinstance(x, Literal) else known.get(x) for x in eqn.invars]
             if all(x is not None for x in operands) and _can_move(eqn):

@@ -9,6 +9,7 @@ FILE_BYTES = 2 * 2**30
 ROUNDS = 10**9  # Round by round, and in one estimate: those count in int32.
 HORIZON = 10**12  # In blocks.
 SEEDS = 100_000_000
+CELLS = 100_000  # In a grid: instances times policies times horizons.
 QUBITS = 26  # 2^26 complex64 amplitudes take 512 MiB, and the transform needs a few copies.
 PREPARATION_QUBITS = 20  # Of a user's circuit.
 ORACLE_QUBITS = 10  # Of a user's unitary, and of an oracle that is exported.

@@ -210,7 +210,7 @@ def sweep(given: Given) -> None:
 
 def report(given: Given) -> None:
     from qbwk_jax.reports import stores
-    from qbwk_jax.sweeps.results import open_results
+    from qbwk_jax.sweeps.storage.results import open_results
 
     require_writable(given["plot"], figure=True)
     exports = {
@@ -231,3 +231,13 @@ def report(given: Given) -> None:
     for name, path in exports.items():
         stores.write_csv(rows[name], path)
     _save_plot(results, given["plot"])
+
+
+def verify(given: Given) -> None:
+    from qbwk_jax.reports.stores import verdict_lines
+    from qbwk_jax.sweeps.storage import results
+
+    verdict = results.verify(given["folder"])
+    show(verdict._asdict(), verdict_lines(verdict, given["folder"]), given["json"])
+    if verdict.damage:
+        raise SystemExit(1)

@@ -39,8 +39,12 @@ def _perform(action: str, given: dict[str, Any]) -> None:
             raise typer.Exit(2) from None
         except BrokenPipeError:
             raise
-        except (OSError, MemoryError) as error:
-            say(f"Error: {str(error) or 'Out of memory'}.{advice}")
+        except (OSError, MemoryError, RuntimeError) as error:
+            from qbwk_jax.sweeps.memory import explained
+
+            if (cause := explained(error)) is None and isinstance(error, RuntimeError):
+                raise
+            say(f"Error: {cause or error}.{advice}")
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
             say(f"Interrupted.{advice}")
@@ -227,6 +231,15 @@ def report(
 ) -> None:
     """Show a sweep's results, with paired differences between policies."""
     _perform("report", locals())
+
+
+@app.command()
+def verify(
+    folder: Annotated[Path, typer.Argument(help="The --out of a sweep.")],
+    json: o.Json = False,
+) -> None:
+    """Check every file of a sweep's results. Exits with 1 if any is damaged."""
+    _perform("verify", locals())
 # fmt: on
 
 

@@ -3,8 +3,9 @@
 import collections
 import dataclasses
 import itertools
+import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,6 +72,7 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     seeds = read_count(f"{where}: seeds", spec["seeds"], 1, limits.SEEDS)
     if (charge := spec.get("charge", "sample")) not in CHARGES:
         raise unknown_name("charge", charge, CHARGES, where)
+    _require_few_cells(spec, where)
     policies = list(_policies(spec["policies"], f"{where}: policies"))
     instances = list(_instances(spec["instances"], folder, f"{where}: instances"))
     if "budget_scales" in spec:
@@ -100,6 +102,34 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
         charge,
         checked_batch(spec.get("batch")),
     )
+
+
+def _require_few_cells(spec: Mapping[str, Any], where: str) -> None:
+    """Counted before anything is built. What is malformed counts as one, and is refused later."""
+
+    def listed(value: Any) -> int:
+        return len(value) if isinstance(value, list | tuple | Mapping) else 1
+
+    def total(value: Any, count: Callable[[Mapping[str, Any]], int]) -> int:
+        if not isinstance(value, list | tuple):
+            return listed(value)
+        return sum(count(entry) if isinstance(entry, Mapping) else 1 for entry in value)
+
+    def family(entry: Mapping[str, Any]) -> int:
+        count = entry["random"].get("count") if isinstance(entry.get("random"), Mapping) else 1
+        return int(count) if isinstance(count, int | float) and 1 <= count < math.inf else 1
+
+    sizes = (
+        total(spec["instances"], family) * listed(spec.get("budget_scales")),
+        total(spec["policies"], lambda entry: math.prod(map(listed, entry.values()))),
+        listed(spec["horizons"]),
+    )
+    if math.prod(sizes) > limits.CELLS:
+        raise InputError(
+            f"{where} has {math.prod(sizes):,} cells: {sizes[0]:,} instances, {sizes[1]:,} "
+            f"policies and {sizes[2]:,} horizons. The limit is {limits.CELLS:,}. Split it into "
+            "several grids."
+        )
 
 
 def _objects(value: Any, kind: type) -> bool:

@@ -13,7 +13,8 @@ from rich.console import RenderableType
 from qbwk_jax.base.errors import unknown_name
 from qbwk_jax.reports.text import literal, number, table, with_error
 from qbwk_jax.studies.statistics import Mean
-from qbwk_jax.sweeps.layout import CELL, VARIABLES
+from qbwk_jax.sweeps.storage.layout import CELL, VARIABLES
+from qbwk_jax.sweeps.storage.results import Verdict
 
 _SCALARS = [name for name, extra in VARIABLES.items() if not extra]
 
@@ -125,6 +126,18 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
             ("instance", "policy", "T"), rows_left, f"Short of {record['seeds']:,} seeds", names=2
         )
         yield literal("Run the same sweep command again to finish them.")
+
+
+def verdict_lines(verdict: Verdict, folder: Path) -> Iterator[RenderableType]:
+    yield from map(literal, verdict.damage)
+    if not verdict.restorable:
+        return
+    runs = f"{verdict.sound_runs:,} of {verdict.wanted_runs:,} runs are finished and whole."
+    yield literal(f"{folder} is {'damaged' if verdict.damage else 'sound'}: {runs}")
+    if verdict.damage:
+        yield literal("Run the same sweep command again to restore it.")
+    if verdict.format == 1:
+        yield literal("It has format 1, which has no checksums, so a flipped bit can pass unseen.")
 
 
 def seed_rows(results: xr.Dataset) -> Iterator[dict[str, Any]]:

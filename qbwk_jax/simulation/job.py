@@ -33,6 +33,8 @@ class Job(eqx.Module):
     batch: Float[Array, ""] | None  # ρ, or None to run round by round.
     charge: str = eqx.field(static=True)
     registers: Registers = eqx.field(static=True)
+    # Tells the edits of a policy's code apart, which would otherwise share a compilation.
+    edition: str = eqx.field(static=True, default="")
 
     @property
     def length(self) -> int:

@@ -50,6 +50,10 @@ def _power_below(number: float) -> int:
     return 2 ** max(math.floor(math.log2(number)), 0)
 
 
+def _next_stretch(steps: int, seconds: float, target: float) -> int:
+    return math.ceil(steps * min(target / seconds, 16))
+
+
 class Chunks:
     """Runs any range of a job's seeds. Callers ask for `size` at a time."""
 
@@ -123,7 +127,7 @@ class Chunks:
                 seconds = time.perf_counter() - began
                 # The first is nearly all what every stretch costs.
                 target = target or max(_STRETCH_SECONDS, 3 * seconds)
-                stretch = math.ceil(stretch * min(target / seconds, 16))
+                stretch = _next_stretch(stretch, seconds, target)
                 played = np.asarray(rounds)[: stop - start].sum(dtype=float) / self.job.length
                 ticks(played - done)
                 done = played
@@ -150,7 +154,7 @@ class Chunks:
         if not memory.is_exhaustion(error):
             raise error
         if lanes == 1:
-            raise MemoryError(
+            raise memory.OutOfMemory(
                 "Even one seed at a time does not fit in memory. Lower the number of arms, "
                 "resources or checkpoints or, with the statevector, the horizon"
             ) from None
@@ -158,7 +162,7 @@ class Chunks:
 
     @functools.cached_property
     def _signature(self) -> Any:
-        return signature(self._opening), self.devices, self.x64
+        return signature(self._opening), self.devices, self.x64, self.job.edition
 
     def _program(self, lanes: int) -> Program:
         (stage, start), manner = self._opening, manner_of(self.job, self.devices[0].platform)

@@ -1,129 +1,116 @@
-"""Ranges of seeds on Dask workers. Results return over the network, so no disk is shared."""
+"""A connection to Dask workers, watched for their loss and checked for their versions."""
 
 import contextlib
-import itertools
 import logging
-import os
-import pickle
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
 
-import jax
-
-from qbwk_jax.base.errors import InputError
-from qbwk_jax.base.precision import x64_enabled, x64_scope
-from qbwk_jax.simulation.job import Job
-from qbwk_jax.simulation.run import Run
-from qbwk_jax.sweeps.cache import enable_cache
-from qbwk_jax.sweeps.chunks import Chunks, concatenated
-from qbwk_jax.sweeps.in_memory import root_key
-from qbwk_jax.sweeps.layout import Cell
+from qbwk_jax.base.errors import InputError, InputWarning
+from qbwk_jax.sweeps.environment import OURS, Versions, differences, versions
+from qbwk_jax.sweeps.local_workers import LocalWorkers
 
 _CONNECT_SECONDS = 10
+_QUIET_SECONDS, _REMINDER_SECONDS = 2, 300
 
 
-class Task(NamedTuple):
-    cell: Cell
-    start: int
-    stop: int
+class Cluster:
+    def __init__(self, client: Any, local: LocalWorkers | None) -> None:
+        self.client, self.local = client, local
+        self.checked: set[str] = set()
+        self.alone_since: float | None = None
+        self.next_word = 0.0
+
+    def threads(self) -> int:
+        """Of the workers that are there now. Checks new ones, and speaks up if there is none."""
+        if self.local is not None:
+            self.local.revive()
+        try:
+            workers = self.client.nthreads()
+        except Exception as error:  # Dask raises a plain Exception once it has given up.
+            raise OSError(f"The Dask scheduler is lost ({error})") from None
+        if new := [address for address in workers if address not in self.checked]:
+            self._check(new)
+        if workers:
+            self.alone_since = None
+        elif self.local is None:
+            self._say_alone()
+        return sum(workers.values())
+
+    def _say_alone(self) -> None:
+        now = time.monotonic()
+        if self.alone_since is None:
+            self.alone_since, self.next_word = now, now + _QUIET_SECONDS
+        if now >= self.next_word:
+            self.next_word = now + _REMINDER_SECONDS
+            state = "has lost its last worker" if self.checked else "has no workers"
+            warnings.warn(
+                f"The scheduler at {self.client.scheduler.address} {state} "
+                f"({now - self.alone_since:,.0f} s so far). The sweep waits for one to join: start "
+                "it with `dask worker`, or stop with Ctrl-C. Finished chunks are saved.",
+                InputWarning,
+                stacklevel=2,
+            )
+
+    def _check(self, addresses: list[str]) -> None:
+        def ask() -> Versions:  # Nested, so that it travels whole to a worker that lacks it.
+            import importlib
+
+            try:
+                return importlib.import_module("qbwk_jax.sweeps.environment").versions()
+            except ImportError as error:
+                return {"qbwk-jax": f"of an earlier release or none ({error})"}
+
+        answers = self.client.run(ask, workers=addresses, on_error="return")
+        for address, answer in answers.items():
+            if isinstance(answer, OSError):  # It has just gone.
+                continue
+            if isinstance(answer, BaseException):
+                raise InputError(f"The worker at {address} cannot run JAX and qbwk-jax: {answer}")
+            require_same_package(answer, address)
+            if found := differences(answer, versions(), ("jax", "jaxlib")):
+                warnings.warn(
+                    f"The worker at {address} and this process have {'; '.join(found)}. A seed may "
+                    "round differently under each.",
+                    InputWarning,
+                    stacklevel=2,
+                )
+            self.checked.add(address)
+
+
+def require_same_package(theirs: Versions, address: str) -> None:
+    if found := differences(theirs, versions(), OURS):
+        raise InputError(
+            f"The worker at {address} and this process have {'; '.join(found)}. Install the same "
+            "version on every machine, and restart the workers."
+        )
 
 
 @contextlib.contextmanager
-def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    """A client of the user's scheduler, or of a new cluster on the loopback interface."""
+def connected(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
+    """To the user's scheduler, or to a new one on the loopback interface."""
     try:
-        import dask
         from distributed import Client, LocalCluster
     except ImportError:
         raise InputError(
             "Workers need Dask. Install the package with its extra: pip install '.[cluster]'"
         ) from None
     with contextlib.ExitStack() as stack:
-        address: Any = scheduler
-        if scheduler is None:
-            # Dask makes workers hand freed memory back at once, and XLA then faults it in again.
-            trimming = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
-            stack.enter_context(dask.config.set({trimming: None}))
-            address = stack.enter_context(
-                LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                    memory_limit=None,
-                    silence_logs=logging.CRITICAL,
-                )
+        address, local = scheduler, None
+        if workers is not None:
+            own = LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                protocol="tcp://",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                silence_logs=logging.CRITICAL,
             )
+            address = stack.enter_context(own).scheduler_address
+            local = LocalWorkers(address, workers, stack)
         try:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
-        stack.enter_context(client)
-        if scheduler is None:
-            _share_cores(client)
-        yield client
-
-
-def _share_cores(client: Any) -> None:
-    """Give each local worker its own cores, or every XLA would spread its threads over all."""
-    if not hasattr(os, "sched_setaffinity"):
-        return
-    cores, addresses = sorted(os.sched_getaffinity(0)), list(client.nthreads())
-    for index, address in enumerate(addresses if len(addresses) <= len(cores) else ()):
-        client.run(_pin, cores[index :: len(addresses)], workers=[address])
-
-
-def _pin(cores: list[int]) -> None:
-    os.sched_setaffinity(0, cores)  # Threads that start later inherit it.
-
-
-def on_workers(
-    client: Any,
-    tasks: Sequence[Task],
-    jobs: dict[Cell, Job],
-    seed: int,
-    span: int,
-    chunk_size: int | None,
-) -> Iterator[tuple[Task, Run]]:
-    """Results as they finish. Dask reruns the tasks of a worker that dies."""
-    import cloudpickle
-    from distributed import as_completed
-
-    waiting, running = iter(tasks), as_completed(loop=client.loop)
-    flying: dict[str, Task] = {}
-    packed: dict[Cell, Any] = {}
-    x64 = x64_enabled()
-
-    def top_up() -> None:
-        room = 2 * max(sum(client.nthreads().values()), 1) - len(flying)
-        for task in itertools.islice(waiting, max(room, 0)):
-            if task.cell not in packed:
-                # A task and not a scatter, so that the scheduler can replace a lost copy.
-                packed.clear()
-                packed[task.cell] = client.submit(
-                    bytes, cloudpickle.dumps(jax.device_get(jobs[task.cell])), pure=False
-                )
-            future = client.submit(
-                _run_range, packed[task.cell], seed, task, span, chunk_size, x64, pure=False
-            )
-            flying[future.key] = task
-            running.add(future)
-
-    top_up()
-    for future in running:
-        result, task = future.result(), flying.pop(future.key)
-        top_up()
-        yield task, result
-
-
-def _run_range(
-    packed: bytes, seed: int, task: Task, span: int, chunk_size: int | None, x64: bool
-) -> Run:
-    enable_cache()
-    with x64_scope(x64):
-        chunks = Chunks(pickle.loads(packed), root_key(seed), span, chunk_size)
-        starts = range(task.start, task.stop, chunks.size)
-        return concatenated(
-            [chunks.run(start, min(start + chunks.size, task.stop)) for start in starts]
-        )
+        yield Cluster(stack.enter_context(client), local)

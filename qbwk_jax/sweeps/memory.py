@@ -10,6 +10,13 @@ import jax
 from qbwk_jax.sweeps.threads import thread_count
 
 _MOST_ON_A_CPU = 2**30  # Wider chunks are no faster there.
+_EXHAUSTION = (
+    "RESOURCE_EXHAUSTED",
+    "Out of memory",
+    "bad_alloc",
+    "Cannot allocate memory",
+    "can't start new thread",
+)
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -30,8 +37,19 @@ def _host_memory() -> int:
     return min(limits, default=2**33)
 
 
+class OutOfMemory(MemoryError):
+    """Its message says what to lower."""
+
+
 def is_exhaustion(error: BaseException) -> bool:
-    words = ("RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc", "Cannot allocate memory")
     return isinstance(error, MemoryError) or (
-        isinstance(error, jax.errors.JaxRuntimeError) and any(word in str(error) for word in words)
+        isinstance(error, RuntimeError) and any(word in str(error) for word in _EXHAUSTION)
     )
+
+
+def explained(error: BaseException) -> str | None:
+    """What to tell the user, if `error` means that memory ran out."""
+    if isinstance(error, OutOfMemory):
+        return str(error)
+    advice = "Out of memory. Lower the number of seeds, the chunk size or the size of the problem"
+    return advice if is_exhaustion(error) else None

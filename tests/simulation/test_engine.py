@@ -10,7 +10,7 @@ import qbwk_jax as qb
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.environment import setting_of, total_budget
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import chunks
+from qbwk_jax.sweeps import optima
 from tests.support import Fixed, agrees, highs, keys, standard_error
 
 
@@ -149,7 +149,7 @@ def test_an_uncertified_optimum_is_announced(monkeypatch, tmp_path):
     problem = qb.load("three-arms")
     with pytest.warns(qb.InputWarning, match="could not be certified.*between"):
         assert not qb.analyze(problem, qb.lp.Simplex(max_iterations=1)).certified
-    monkeypatch.setattr(chunks, "_relax", lambda p: relax(p, qb.lp.Simplex(max_iterations=1)))
+    monkeypatch.setattr(optima, "relax", lambda p: relax(p, qb.lp.Simplex(max_iterations=1)))
     grid = {
         "instances": ["three-arms"],
         "policies": {"fixed": Fixed()},

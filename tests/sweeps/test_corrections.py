@@ -1,5 +1,5 @@
+import re
 import shutil
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 import qbwk_jax as qb
 from qbwk_jax.reports.stores import store_record
 from tests.sweeps import first_release
+from tests.sweeps.grid import with_words
 
 
 @pytest.fixture
@@ -18,10 +19,9 @@ def stores(tmp_path):
 
 
 def rerun(grid, folder, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        results = qb.sweep_grid(grid, folder, chunk_size=16, **options).load()
-    return results, " ".join(str(warning.message) for warning in caught)
+    results, said = with_words(qb.sweep_grid, grid, folder, chunk_size=16, **options)
+    # The archive's libraries need not be those at hand.
+    return results, re.sub(r"The results in \S+ now mix .*? same law\.", "", said).strip()
 
 
 def test_corrected_cells_are_named_and_kept_while_the_others_extend(stores):

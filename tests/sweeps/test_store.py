@@ -1,4 +1,5 @@
 import errno
+import fcntl
 import json
 import os
 import shutil
@@ -8,74 +9,33 @@ import sys
 from pathlib import Path
 
 import filelock
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster
 
 import qbwk_jax as qb
-from qbwk_jax.sweeps.store import Store
+from qbwk_jax.files.grids import read_grid
+from qbwk_jax.sweeps.storage import results
+from qbwk_jax.sweeps.storage.store import opened
+from tests.sweeps.grid import CHUNKS, GRID, assert_same, with_words
 
-GRID = {
-    "instances": ["pricing", "pricing-ample"],
-    "policies": ["primal-dual"],
-    "horizons": [300, 2000],
-    "seeds": 70,
-}
-CHUNKS = 4 * 5
-
-# Runs the command, and signals itself at the n-th time that Zarr replaces a file.
+# Runs the command, and signals itself at the n-th time that it replaces a file whose name has a word in it.
 SABOTEUR = """
 import os, pathlib, sys
 from qbwk_jax.cli.main import main
-fatal, signal, replace, seen = int(sys.argv.pop(1)), int(sys.argv.pop(1)), pathlib.Path.replace, []
+word, fatal, signal = sys.argv.pop(1), int(sys.argv.pop(1)), int(sys.argv.pop(1))
+replace, seen = pathlib.Path.replace, []
 def counted(source, target):
-    seen.append(target)
-    if len(seen) == fatal:
-        os.kill(os.getpid(), signal)
+    if word in str(target):
+        seen.append(target)
+        if len(seen) == fatal:
+            os.kill(os.getpid(), signal)
     return replace(source, target)
 pathlib.Path.replace = counted
 main()
 """
-
-
-@pytest.fixture(scope="module")
-def reference(tmp_path_factory):
-    return qb.sweep_grid(GRID, tmp_path_factory.mktemp("reference"), chunk_size=16).load()
-
-
-@pytest.fixture
-def command(tmp_path):
-    (tmp_path / "grid.toml").write_text(
-        "".join(f"{key} = {json.dumps(value)}\n" for key, value in GRID.items())
-    )
-    return [
-        "sweep",
-        str(tmp_path / "grid.toml"),
-        "--out",
-        str(tmp_path / "out"),
-        "--chunk-size",
-        "16",
-    ]
-
-
-@pytest.fixture
-def writes(monkeypatch):
-    seen, write = [], Store.write
-    monkeypatch.setattr(
-        Store,
-        "write",
-        lambda store, cell, start, runs: (
-            seen.append(len(runs.regret)),
-            write(store, cell, start, runs),
-        ),
-    )
-    return seen
-
-
-def assert_same(results, reference):
-    xr.testing.assert_equal(results.load(), reference)
 
 
 def test_the_store_holds_the_runs_and_plain_xarray_opens_it(reference):
@@ -86,21 +46,26 @@ def test_the_store_holds_the_runs_and_plain_xarray_opens_it(reference):
     np.testing.assert_array_equal(cell["regret"], direct.regret)
     np.testing.assert_array_equal(cell["pulls"], direct.pulls)
     assert cell["arm_name"].values.tolist() == ["29.90", "34.90", "39.90", "44.90"]
-    assert plain.attrs["qbwk_format_version"] == 1
-    assert "jax" in json.loads(plain.attrs["versions"])[0]
+    assert plain.attrs["qbwk_format_version"] == 2
+    assert {"jax", "backend", "float"} < set(json.loads(plain.attrs["versions"])[0])
+    for name in ("regret", "pulls", "identified", "opt_per_round", "seed", "arm_name"):
+        np.testing.assert_array_equal(plain[name], reference[name])
     assert (
         xr.open_zarr(reference.encoding["source"], group="problems/0")["budget_per_round"] == 0.25
     )
 
 
-def test_format_one_still_opens_and_resumes(tmp_path, writes):
-    """The archive was written by the first release, and must never be regenerated."""
-    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_opens_and_resumes(tmp_path, writes, version):
+    """Each archive was written by the release that brought its format. Never regenerate one."""
+    shutil.unpack_archive(Path(__file__).with_name(f"format_{version}.zip"), tmp_path)
     old = qb.open_results(tmp_path).load()
     assert old["regret"].shape == (2, 1, 2, 3)
     assert old["complete"].all()
     np.testing.assert_array_equal(old["pulls"].sum("arm"), old["rounds"])
-    extended = qb.sweep_grid(GRID | {"seeds": 5}, tmp_path, chunk_size=16)
+    xr.testing.assert_equal(old["pulls"], xr.open_zarr(tmp_path)["pulls"].load())
+    extended = with_words(qb.sweep_grid, GRID | {"seeds": 5}, tmp_path, chunk_size=16)[0]
+    assert extended.attrs["qbwk_format_version"] == version
     assert sum(writes) == 8
     np.testing.assert_array_equal(extended["regret"][..., :3], old["regret"])
 
@@ -112,27 +77,36 @@ def test_more_seeds_extend_a_store_under_any_chunk_size(tmp_path, reference, wri
     assert sum(writes) == 4 * 70
 
 
-@pytest.mark.parametrize("fatal", [3, 60, 200, 333])
-def test_a_killed_sweep_resumes(tmp_path, reference, command, writes, fatal):
-    killed = subprocess.run(
-        [sys.executable, "-c", SABOTEUR, str(fatal), "9", *command], timeout=200, check=False
-    )
-    assert killed.returncode == -signal.SIGKILL
-    saved = len(
-        [path for path in (tmp_path / "out" / "regret").glob("[0-9]*") if path.suffix != ".partial"]
-    )
-    assert (saved > 0) == (fatal >= 200)
+def killed(command, word, fatal):
+    line = [sys.executable, "-c", SABOTEUR, word, str(fatal), "9", *command]
+    assert subprocess.run(line, timeout=200, check=False).returncode == -signal.SIGKILL
+
+
+@pytest.mark.parametrize(
+    ("word", "fatal", "saved"),
+    [("/.zarray", 3, 0), ("/rounds/0", 7, 6), ("/ledger-1.1", 4, 7), ("/ledger-1.2", 4, 8)],
+)
+def test_a_killed_sweep_resumes(tmp_path, reference, command, writes, word, fatal, saved):
+    killed(command, word, fatal)
     if saved:
-        with pytest.warns(qb.InputWarning, match="unfinished"):
+        with pytest.warns(qb.InputWarning, match="^3 of 4 cells .* unfinished"):
             partial = qb.open_results(tmp_path / "out")
         assert (partial["reward"].notnull().any("seed") == partial["complete"]).all()
-        assert (
-            qb.open_results(tmp_path / "out", partial=True)["regret"].count()
-            > partial["regret"].count()
-        )
+        every = qb.open_results(tmp_path / "out", partial=True)
+        assert every["regret"].count() == 70 + 16 * (saved - 5)
     assert_same(qb.sweep_grid(GRID, tmp_path / "out", chunk_size=16), reference)
     assert len(writes) == CHUNKS - saved
     assert not list((tmp_path / "out").rglob("*.partial"))
+
+
+@pytest.mark.parametrize(("word", "fatal"), [("/.zarray", 5), ("/regret/0", 2)])
+def test_a_kill_after_raising_the_seeds_hides_nothing(tmp_path, reference, command, word, fatal):
+    before = qb.sweep_grid(GRID | {"seeds": 20}, tmp_path / "out", chunk_size=16)
+    killed(command, word, fatal)
+    after = with_words(qb.open_results, tmp_path / "out")[0]
+    xr.testing.assert_equal(after["pulls"].isel(seed=slice(20)), before["pulls"])
+    assert (after["finished_seeds"] == 20).all()
+    assert_same(with_words(qb.sweep_grid, GRID, tmp_path / "out", chunk_size=16)[0], reference)
 
 
 def test_ctrl_c_says_how_to_go_on(tmp_path, reference, command):
@@ -140,7 +114,8 @@ def test_ctrl_c_says_how_to_go_on(tmp_path, reference, command):
         sys.executable,
         "-c",
         "import signal; signal.signal(2, signal.default_int_handler)\n" + SABOTEUR,
-        "200",
+        "/regret/0",
+        "3",
         "2",
         *command,
     ]
@@ -181,31 +156,6 @@ def test_four_devices_give_the_same_seeds(tmp_path, reference, command):
     assert_same(qb.open_results(tmp_path / "out"), reference)
 
 
-def test_two_local_workers_give_the_same_seeds(tmp_path, reference):
-    assert_same(qb.sweep_grid(GRID, tmp_path, workers=2, chunk_size=16), reference)
-
-
-def test_a_killed_worker_loses_nothing(tmp_path, reference, writes):
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        victims = list(client.run(os.getpid).values())[:1]
-
-        def kill_once(done, total):
-            if len(writes) == 3 and victims:
-                os.kill(victims.pop(), signal.SIGKILL)
-
-        results = qb.sweep_grid(
-            GRID, tmp_path, scheduler=cluster.scheduler_address, chunk_size=16, progress=kill_once
-        )
-    assert not victims
-    assert_same(results, reference)
-    assert len(writes) == CHUNKS
-
-
 def test_refusals(tmp_path, reference):
     folder = shutil.copytree(reference.encoding["source"], tmp_path / "store")
     for change, part in (
@@ -234,8 +184,95 @@ def test_refusals(tmp_path, reference):
         qb.sweep_grid(GRID, tmp_path)
     with pytest.raises(qb.InputError, match="no results"):
         qb.open_results(tmp_path)
-    zarr.open_group(folder, mode="r+").attrs["qbwk_format_version"] = 2
-    zarr.consolidate_metadata(folder)
+    zarr.open_group(folder, mode="r+").attrs["qbwk_format_version"] = 3
+    with_words(zarr.consolidate_metadata, folder)
     for action in (lambda: qb.open_results(folder), lambda: qb.sweep_grid(GRID, folder)):
         with pytest.raises(qb.InputError, match="Upgrade"):
             action()
+
+
+def test_a_python_call_works_after_ctrl_c(tmp_path, reference, writes):
+    def interrupt(done, total):
+        if len(writes) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as held:  # A notebook keeps the traceback alive too.
+        qb.sweep_grid(GRID, tmp_path, chunk_size=16, progress=interrupt)
+    assert_same(qb.sweep_grid(GRID, tmp_path, chunk_size=16), reference)
+    assert held.traceback and len(writes) == CHUNKS
+
+
+def test_seeds_count_as_finished_only_once_they_are_synced(tmp_path, monkeypatch):
+    unsynced, fsync, replace, saved = set(), os.fsync, Path.replace, []
+    synced = set()
+
+    def sync(descriptor):
+        synced.add(inode := os.fstat(descriptor).st_ino)
+        unsynced.discard(inode)
+        fsync(descriptor)
+
+    def rename(source, target):
+        synced.remove(source.stat().st_ino)
+        if target.name.endswith(".1") and "ledger" in target.name and saved:
+            assert not unsynced
+            saved.append(target)
+        if target.parent.name == "regret" and target.name[0].isdigit():
+            assert not unsynced
+            saved.append(target)
+        unsynced.add(target.parent.stat().st_ino)
+        return replace(source, target)
+
+    monkeypatch.setattr(os, "fsync", sync)
+    monkeypatch.setattr(Path, "replace", rename)
+    qb.sweep_grid(GRID, tmp_path, chunk_size=16)
+    assert len(saved) == 2 * CHUNKS
+
+
+def test_a_million_seeds_make_few_files(tmp_path):
+    grid = {"instances": ["pricing"], "policies": ["primal-dual"], "horizons": [10**6]}
+    plan = read_grid(grid | {"seeds": 10**6})
+    runs = qb.sweep(qb.load("pricing"), qb.policy("primal-dual"), 300, 70, chunk_size=16)
+    many = jax.tree.map(lambda x: np.resize(x, (250_000, *x.shape[1:])), runs)
+    with opened(tmp_path, plan, {}, False) as store:
+        for start in range(0, 10**6, 250_000):
+            store.write((0, 0, 0), start, many)
+    assert len(list(tmp_path.rglob("*"))) < 1500
+    np.testing.assert_array_equal(qb.open_results(tmp_path)["pulls"][0, 0, 0, 750_000:], many.pulls)
+
+
+def test_results_outlive_their_folder_or_say_that_it_is_gone(store, reference, monkeypatch):
+    held = qb.open_results(store)
+    monkeypatch.setattr(results, "_HELD_BYTES", 0)
+    lazy = qb.open_results(store)
+    part = {"horizon": 1, "seed": slice(60, 3, -7), "arm": [2, 0]}
+    xr.testing.assert_equal(lazy["pulls"].isel(part), reference["pulls"].isel(part))
+    shutil.rmtree(store)
+    assert_same(held, reference)
+    with pytest.raises(OSError, match="missing since it was opened"):
+        lazy["reward"].load()
+
+
+def test_a_notebooks_strays_and_a_file_system_without_locks(tmp_path, reference, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    (tmp_path / ".ipynb_checkpoints").mkdir()
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    for seeds in (20, 70):
+        with pytest.warns(qb.InputWarning, match="has no locks"):
+            found = qb.sweep_grid(GRID | {"seeds": seeds}, tmp_path, chunk_size=16)
+    assert_same(found, reference)
+
+
+def test_a_resume_in_another_float_width_warns(store, reference, float64):
+    grown, said = with_words(qb.sweep_grid, GRID | {"seeds": 72}, store, chunk_size=16)
+    assert "mix float float32 and float64" in said
+    assert [v["float"] for v in json.loads(grown.attrs["versions"])] == ["float32", "float64"]
+    np.testing.assert_array_equal(grown["regret"][..., :70], reference["regret"])
+
+
+def test_too_many_cells_are_refused_before_any_is_built(tmp_path):
+    family = {"random": {"arms": 5, "resources": 2, "count": 50_000}}
+    grid = GRID | {"instances": [family], "policies": [{"name": "ucb", "width": [1, 2, 3]}]}
+    with pytest.raises(qb.InputError, match=r"300,000 cells.*limit is 100,000"):
+        qb.sweep_grid(grid, tmp_path)

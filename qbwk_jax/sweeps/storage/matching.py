@@ -5,30 +5,31 @@ import itertools
 import json
 import warnings
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from qbwk_jax.base.errors import InputError, InputWarning
 from qbwk_jax.files.grids import Grid
-from qbwk_jax.sweeps import corrections, layout
-from qbwk_jax.sweeps.layout import Cell
+from qbwk_jax.sweeps.environment import versions
+from qbwk_jax.sweeps.storage import corrections, layout
+from qbwk_jax.sweeps.storage.contents import Contents
+from qbwk_jax.sweeps.storage.layout import Cell
 
 
-def outdated_cells(folder: Path, group: Any, grid: Grid) -> dict[Cell, list[str]]:
+def outdated_cells(contents: Contents, grid: Grid) -> dict[Cell, list[str]]:
     """The corrections that each cell lacks. Raises `InputError` if the grid is another one."""
-    known, stored = group.attrs.get("corrections", 0), json.loads(group.attrs["grid"])
-    wanted = json.loads(json.dumps(layout.identity(grid)))
+    folder, attributes = contents.folder, contents.attributes
+    rounded = attributes.get("float", width := versions()["float"]) != width
+    known = attributes.get("corrections", 0)
+    stored = json.loads(attributes["rounded_grid" if rounded else "grid"])
+    wanted = json.loads(json.dumps(layout.identity(grid, rounded)))
     if known is not None and known > len(corrections.CORRECTIONS):
         raise InputError(f"{folder} has corrections that this release lacks. Upgrade qbwk-jax.")
     problems, relisted, redefaulted = list(grid.instances.values()), set(), set()
     if known == 0:  # The same words of a grid can mean corrected objects now.
         for i, (old, new) in enumerate(zip(stored["instances"], wanted["instances"], strict=False)):
-            if old != new and old | {"digest": new["digest"]} == new:
-                arrays = {name: array[...] for name, array in group[f"problems/{i}"].arrays()}
-                if corrections.is_relisted(problems[i], arrays):
-                    relisted.add(i)
-                    wanted["instances"][i] = old
+            same_names = old != new and old | {"digest": new["digest"]} == new
+            if same_names and corrections.is_relisted(problems[i], contents.problem(i)):
+                relisted.add(i)
+                wanted["instances"][i] = old
         for p, (old, entry) in enumerate(zip(stored["policies"], grid.policies, strict=False)):
             former = corrections.with_old_default(entry.policy)
             if old != wanted["policies"][p] and former is not None:
@@ -41,7 +42,7 @@ def outdated_cells(folder: Path, group: Any, grid: Grid) -> dict[Cell, list[str]
         )
     if known in (None, len(corrections.CORRECTIONS)):
         return {}
-    optima = np.asarray(group["opt_per_round"][...])
+    optima = contents.labels()["opt_per_round"][1]
     outdated: dict[Cell, list[str]] = {}
     for (i, problem), (p, entry) in itertools.product(
         enumerate(problems), enumerate(grid.policies)
@@ -50,6 +51,30 @@ def outdated_cells(folder: Path, group: Any, grid: Grid) -> dict[Cell, list[str]
         if names := corrections.missed(cell, known):
             outdated |= {(i, p, h): names for h in range(len(grid.horizons))}
     return outdated
+
+
+def tracer() -> str:
+    """What a traced program depends on, apart from the policy."""
+    return " ".join(value for name, value in versions().items() if name not in ("numpy", "zarr"))
+
+
+def require_same_programs(contents: Contents, programs: dict[str, str]) -> None:
+    """Of the user's own policies. Only those that the same libraries traced can be compared."""
+    stored = json.loads(contents.attributes.get("programs", "{}")).get(tracer())
+    if stored is None and programs:
+        warnings.warn(
+            f"{contents.folder} was written with other libraries, so an edit to "
+            f"{', '.join(programs)} since then would not show. If there was one, choose another "
+            "folder.",
+            InputWarning,
+            stacklevel=3,
+        )
+    elif edited := [label for label, digest in programs.items() if stored.get(label) != digest]:
+        raise InputError(
+            f"The policy {', '.join(edited)} has been edited since {contents.folder} was written: "
+            "its code, or a function or constant that it uses, now computes something else. Choose "
+            "another folder, or undo the edit."
+        )
 
 
 def warn_about(outdated: dict[Cell, list[str]], grid: Grid, folder: Path) -> None:

@@ -1,10 +1,9 @@
-"""Format 1 of a result store: its variables, and what identifies its grid. See docs/scaling.md."""
+"""What every format of a result store has: its variables, and what identifies its grid."""
 
 import dataclasses
 import hashlib
-import importlib.metadata
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,10 +12,10 @@ from qbwk_jax.files.grids import Grid, GridPolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.run import Ledger, Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Cell = tuple[int, int, int]
 CELL = ("instance", "policy", "horizon")
-# Written last, so a seed is finished exactly when its regret is not NaN.
+# Written last, so that to plain xarray a seed is finished where its regret is not NaN.
 MARKER = "regret"
 _PHASES = (
     "identified",
@@ -25,13 +24,32 @@ _PHASES = (
     "phase_one_regret",
     "phase_two_regret",
 )
-_LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
+LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
 # Each variable's dimensions after the seed.
 VARIABLES: dict[str, tuple[str, ...]] = {
     "pulls": ("arm",),
     "budget_left": ("resource",),
-    **dict.fromkeys(("reward", "rounds", "decisions", *_LEDGER, *_PHASES, MARKER), ()),
+    **dict.fromkeys(("reward", "rounds", "decisions", *LEDGER, *_PHASES, MARKER), ()),
 }
+
+
+class Damage(NamedTuple):
+    """A file that failed its check, and the seeds that are lost with it."""
+
+    file: str
+    fault: str
+    cell: Cell | None = None
+    seeds: tuple[int, int] | None = None  # None for all of the cell's.
+
+
+class Survey(NamedTuple):
+    sound: np.ndarray  # For each seed of a cell, whether it is finished and whole.
+    damage: list[Damage]
+
+
+def chunk_file(name: str, cell: Cell, piece: int) -> str:
+    """As Zarr names it."""
+    return f"{name}/" + ".".join(map(str, (*cell, piece, *[0] * len(VARIABLES[name]))))
 
 
 def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
@@ -52,34 +70,37 @@ def problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
     return named | {"budget_per_round": np.asarray(problem.budget_per_round)}
 
 
-def digest(arrays: list[Any]) -> str:
+def digest(arrays: list[Any], rounded: bool = False) -> str:
+    """Arrays that are `rounded` to 32 bits have one digest under either float width."""
     hashed = hashlib.sha256()
-    for array in map(np.asarray, arrays):
+    for given in map(np.asarray, arrays):
+        narrow = rounded and given.dtype.kind in "fiu" and given.dtype.itemsize == 8
+        array = given.astype(f"{given.dtype.kind}4") if narrow else given
         hashed.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
     return hashed.hexdigest()
 
 
-def policy_identity(entry: GridPolicy) -> dict[str, Any]:
+def policy_identity(entry: GridPolicy, rounded: bool = False) -> dict[str, Any]:
     if entry.options is not None:
         return {"label": entry.label, **entry.options}
     leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
     return {
         "label": entry.label,
         "class": type(entry.policy).__qualname__,
-        "digest": digest([*leaves, _static_text(entry.policy)]),
+        "digest": digest([*leaves, _static_text(entry.policy)], rounded),
     }
 
 
-def identity(grid: Grid) -> dict[str, Any]:
-    """All that decides a seed's result. Two grids with the same identity may share a store."""
-    policies = [policy_identity(entry) for entry in grid.policies]
+def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
+    """The data that decide a seed's result. `fingerprints` covers the code of a user's policy."""
+    policies = [policy_identity(entry, rounded) for entry in grid.policies]
     instances = [
         {
             "label": label,
             "kind": type(problem.outcomes).__name__.lower(),
             "arms": list(problem.arms),
             "resources": list(problem.resources),
-            "digest": digest([array for _, array in sorted(problem_arrays(problem).items())]),
+            "digest": digest([x for _, x in sorted(problem_arrays(problem).items())], rounded),
         }
         for label, problem in grid.instances.items()
     ]
@@ -102,13 +123,3 @@ def _static_text(tree: Any) -> str:
         )
         return f"{type(tree).__qualname__}({','.join(inner)})"
     return repr(tree) if isinstance(tree, str | int | float | None) else ""
-
-
-def versions() -> dict[str, str]:
-    found = {"backend": jax.default_backend()}
-    for package in ("qbwk-jax", "jax", "jaxlib", "equinox", "numpy", "zarr"):
-        try:
-            found[package] = importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            found[package] = "unknown"
-    return found

@@ -1,0 +1,1 @@
+"""Result stores. docs/scaling.md describes their formats."""
