@@ -20,7 +20,7 @@ GROUPS = {
     ),
     "benchmarks": tuple(
         f"benchmarks.{name}"
-        for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs")
+        for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs", "tpu")
     ),
 }  # fmt: skip
 

@@ -13,7 +13,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.precision import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
-from qbwk_jax.problems.problem import Problem, units
+from qbwk_jax.problems.problem import Problem, origins, units
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation, Source
 from qbwk_jax.quantum.tapered import TaperedQAE, random_window
@@ -67,7 +67,7 @@ def circuit(
     if estimator not in QUANTUM_ESTIMATORS:
         raise unknown_name("quantum estimator", estimator, QUANTUM_ESTIMATORS)
     queries = whole_number("queries", queries, 1 if estimator == "shots" else 3, limits.GATES // 4)
-    key, (chances, values, unit, own) = root_key(seed), _reward_of(source, of)
+    key, (chances, values, (least, unit), own) = root_key(seed), _reward_of(source, of)
     if importlib.util.find_spec("qiskit") is None:
         raise InputError('Circuits need Qiskit: pip install "qbwk-jax[circuits]".')
     from qiskit import qasm3
@@ -88,16 +88,20 @@ def circuit(
         window, offset = _window(size, key) if estimator == "tapered" else (None, 0.0)
         made = gates.phase_estimation(oracle, size, window, -2 * math.pi * offset / size)
         queries, law = 2 * size - 1, _law(angle, size, window, offset)
-        estimates = unit * np.sin(np.pi * (np.arange(size) + offset) / size) ** 2
+        estimates = least + unit * np.sin(np.pi * (np.arange(size) + offset) / size) ** 2
     sizes = made.num_qubits, made.count_ops().get("cx", 0), made.depth()
-    return Circuit(estimator, qasm3.dumps(made), made, queries, *sizes, unit * mean, law, estimates)
+    mean = least + unit * mean
+    return Circuit(estimator, qasm3.dumps(made), made, queries, *sizes, mean, law, estimates)
 
 
 def _reward_of(
     source: Problem | Oracle, of: str | int | None
-) -> tuple[np.ndarray, np.ndarray, float, Source | None]:
-    """The chances of the distinct scaled values, those, their unit, and the user's own gates."""
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float], Source | None]:
+    """The chances of the distinct scaled values, those, their origin and unit, and own gates."""
+    least = 0.0
     if isinstance(source, Problem):
+        if (origin := origins(source)) is not None:
+            least = float(origin[0])
         if of not in source.arms and not (type(of) is int and 0 <= of < len(source.arms)):
             raise unknown_name("arm", str(of), source.arms)
         arm = source.arms.index(of) if isinstance(of, str) else int(of or 0)
@@ -109,7 +113,8 @@ def _reward_of(
     else:
         raise InputError("A circuit needs a Problem, or a quantum.Oracle of numbers.")
     possible = np.asarray(chances) > 0
-    distinct, index = np.unique(np.asarray(values, float)[possible] / unit, return_inverse=True)
+    scaled = np.minimum((np.asarray(values, float)[possible] - least) / unit, 1.0)
+    distinct, index = np.unique(scaled, return_inverse=True)
     if distinct.size > 2**limits.ORACLE_QUBITS:
         raise InputError(
             f"The reward has {distinct.size:,} distinct values, and an exported oracle holds at "
@@ -118,7 +123,7 @@ def _reward_of(
     pooled = np.bincount(index, np.asarray(chances, float)[possible])
     if own is not None:  # A long run would magnify the rounding of its mean to float32.
         distinct, pooled = np.arange(2.0), np.array([1 - own.mean, own.mean])
-    return pooled / pooled.sum(), distinct, unit, own
+    return pooled / pooled.sum(), distinct, (least, unit), own
 
 
 def _window(size: int, key: jax.Array) -> tuple[np.ndarray, float]:

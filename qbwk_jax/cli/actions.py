@@ -144,7 +144,10 @@ def tune(given: Given) -> None:
             "NAME=VALUE."
         )
     policies = policies_of(given, [name, *([rival] if rival else [])])
-    family = [problem_of(given, instance) for instance in given["instances"]]
+    # Logs that name their own arms are a family here, and not one problem.
+    files_are_arms = given["reward"] and not given["arm"] and "{arm}" not in given["reward"]
+    groups = [given["instances"]] if files_are_arms else given["instances"]
+    family = [problem_of(given, group) for group in groups]
     horizon = horizon_of(given, family[0])
     advise_on_pace(given, horizon, 10_000 * len(family))
     with progress() as report:

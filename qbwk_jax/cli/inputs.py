@@ -11,7 +11,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, InputWarning, unknown_name
 from qbwk_jax.cli.output import say
 from qbwk_jax.files.loading import load
-from qbwk_jax.files.numbers import read_count, read_number
+from qbwk_jax.files.numbers import read_count, read_number, why_unreadable
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
@@ -22,14 +22,14 @@ _BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
-def problem_of(given: Given, instance: str | None = None) -> Problem:
+def problem_of(given: Given, instance: str | list[str] | None = None) -> Problem:
     budget = {
         name: _amount(f"--budget {name}", text, given["decimal"])
         for name, text in _pairs("--budget", given["budget"]).items()
     }
     options = {
         name: given[name]
-        for name in ("arm", "reward", "skip_bad_rows", "decimal", "encoding", "sheet")
+        for name in ("arm", "reward", "trials", "skip_bad_rows", "decimal", "encoding", "sheet")
     }
     return load(instance or given["instance"], budget=budget, **options)
 
@@ -51,7 +51,7 @@ def _amount(option: str, text: str, decimal: str | None = None) -> float:
         return math.inf
     point, comma, _ = read_number(text)
     if math.isnan(point) and math.isnan(comma):
-        raise InputError(f"{option} must be a number, but it is '{text}'.")
+        raise InputError(f"{option} must be a number, but '{text}' {why_unreadable(text)}.")
     unclear = point > comma if decimal is None else decimal == "," and point < comma
     if unclear:
         raise InputError(

@@ -83,7 +83,7 @@ def analyze(
     instance: o.Instance,
     horizon: o.Horizon = None,
     json: o.Json = False,
-    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:
@@ -107,7 +107,7 @@ def run(
     estimator: o.Estimator = None, backend: o.Backend = "law", lp: o.Lp = "simplex",
     lp_eps: o.LpEps = None, noise: o.Noise = None, max_run: o.MaxRun = None,
     charge: o.Charge = "sample", batch: o.Batch = None, settings: o.Settings = None,
-    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:
@@ -131,7 +131,7 @@ def crossover(
     seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
     charge: o.Charge = "sample", batch: o.Batch = None,
-    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:
@@ -153,7 +153,7 @@ def sensitivity(
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
     noise: o.Noise = None, max_run: o.MaxRun = None, charge: o.Charge = "sample",
     batch: o.Batch = None, settings: o.Settings = None,
-    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:
@@ -180,7 +180,7 @@ def tune(
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
     noise: o.Noise = None, max_run: o.MaxRun = None, batch: o.Batch = None,
     settings: o.Settings = None,
-    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:
@@ -196,7 +196,7 @@ def circuit(
     out: Annotated[Path, o.text("The OpenQASM 3 file to write.", "FILE.qasm")],
     estimator: Annotated[str, o.text("shots (default), canonical or tapered.", "NAME")] = "shots",
     seed: o.Seed = 0, json: o.Json = False,
-    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:

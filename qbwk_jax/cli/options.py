@@ -13,13 +13,24 @@ def _option(panel: str | None, text: str, metavar: str | None = None, *names: st
 
 
 Instance = Annotated[
-    str,
-    typer.Argument(help="A name from `qbwk list`, a TOML problem, or a log.", show_default=False),
+    list[str],
+    typer.Argument(
+        help="A name from `qbwk list`, a TOML problem, or one or more logs.", show_default=False
+    ),
 ]
 
 _LOG = "Reading a log"
-Arm = Annotated[str | None, _option(_LOG, "The column of arm names.", "COLUMN")]
-Reward = Annotated[str | None, _option(_LOG, "The column of rewards.", "COLUMN")]
+Arm = Annotated[
+    str | None,
+    _option(_LOG, "The column of arm names. Without it, each file is an arm.", "COLUMN"),
+]
+Reward = Annotated[
+    str | None,
+    _option(_LOG, "The column of rewards or, with one for each arm, such as ok_{arm}.", "COLUMN"),
+]
+Trials = Annotated[
+    str | None, _option(_LOG, "Each row holds the totals of this many pulls.", "COLUMN")
+]
 Budget = Annotated[
     list[str] | None,
     _option(_LOG, "A cost column and its budget for one round. Repeatable.", "COLUMN=AMOUNT"),

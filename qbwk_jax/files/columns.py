@@ -1,5 +1,7 @@
 """Turning columns of cells into names and numbers, without guessing."""
 
+import datetime
+import itertools
 import math
 import numbers
 import re
@@ -15,8 +17,9 @@ from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.numbers import read_number
 
-_PLAIN = r"(?:[0-9]+(?:M[0-9]*)?|M[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
-_THOUSAND_OR_ONE = r"[1-9][0-9]{0,2}M[0-9]{3}"
+_PLAIN = r"-?(?:[0-9]+(?:M[0-9]*)?|M[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_THOUSAND_OR_ONE = r"-?[1-9][0-9]{0,2}M[0-9]{3}"
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
 class _Readings(NamedTuple):
@@ -58,25 +61,32 @@ def _spelling(cell: Any) -> str:
     )
 
 
-def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) -> np.ndarray:
-    """The values of every column but the first, with NaN where a cell cannot be read."""
-    readings = [_read(column, cells.all_text) for column in cells.columns[1:]]
+def number_columns(
+    cells: Cells, decimal: str | None, currencies: dict[int, tuple[str, str]]
+) -> np.ndarray:
+    """Each wanted number's entries, with NaN where a cell cannot be read.
+
+    `currencies` keeps that of each number, and the file that had it, from one file to the next.
+    """
+    readings = [
+        _read(_joined([cells.columns[index] for index in indices]), cells.all_text)
+        for indices in cells.layout.numbers
+    ]
     in_file = {mark for reading in readings for mark in ".," if reading.only(mark).any()}
     values = []
-    for header, column, reading in zip(headers[1:], cells.columns[1:], readings, strict=True):
+    for number, reading in enumerate(readings):
 
-        def at(row: int, header: str = header, column: Any = column) -> str:
-            return (
-                f"{cells.where}, {cells.noun} {cells.lines[row]}, column '{header}': "
-                f"'{column[row]}'"
-            )
+        def at(entry: int, number: int = number) -> str:
+            return "{}: '{}'".format(*cells.locate(number, entry))
 
-        if len(reading.currencies) > 1:
-            (first, _), (second, row) = list(reading.currencies.items())[:2]
-            raise InputError(
-                f"{at(row)} is in {second}, but earlier rows are in {first}. Convert the column "
-                "to one currency."
-            )
+        for currency, row in reading.currencies.items():
+            first, file = currencies.setdefault(number, (currency, cells.where))
+            if currency != first:
+                others = "earlier rows are" if file == cells.where else f"{file} is"
+                raise InputError(
+                    f"{at(row)} is in {currency}, but {others} in {first}. Convert the column to "
+                    "one currency."
+                )
         own = {mark for mark in ".," if reading.only(mark).any()}
         if decimal is None and len(own) > 1:
             rare, usual = sorted(".,", key=lambda mark: reading.only(mark).sum())
@@ -91,7 +101,9 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
         if len(marks) != 1 and unclear.size:
             # Where commas part the fields, 1.234 is a decimal. Anywhere else it may be a thousand.
             unclear = (
-                unclear[point[unclear] > comma[unclear]] if cells.delimiter == "," else unclear
+                unclear[np.abs(point[unclear]) > np.abs(comma[unclear])]
+                if cells.delimiter == ","
+                else unclear
             )
             if unclear.size:
                 row = int(unclear[0])
@@ -101,6 +113,14 @@ def number_columns(cells: Cells, headers: Sequence[str], decimal: str | None) ->
                 )
         values.append(comma if marks == {","} else point)
     return np.stack(values)
+
+
+def _joined(columns: list[Any]) -> Any:
+    if len(columns) == 1:
+        return columns[0]
+    if all(isinstance(column, np.ndarray) and column.dtype.kind == "f" for column in columns):
+        return np.concatenate(columns)
+    return list(itertools.chain.from_iterable(columns))
 
 
 def _read(column: Any, all_text: bool) -> _Readings:
@@ -122,7 +142,18 @@ def _read(column: Any, all_text: bool) -> _Readings:
                 currencies.setdefault(currency, row)
         elif isinstance(cell, float | numbers.Real | Decimal | np.bool_):
             point[row] = comma[row] = float(cell) if abs(cell) < 1e300 else math.nan  # type: ignore[operator]
+        elif cell is not None:
+            point[row] = comma[row] = _seconds(cell)
     return _Readings(by_mark, currencies)
+
+
+def _seconds(cell: Any) -> float:
+    """A workbook shows a time cell of a day or more as a date in January 1900."""
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(_DAY_ZERO, cell, None)
+    if isinstance(cell, datetime.datetime) and cell.year <= 1900 and cell.tzinfo is None:
+        cell -= _DAY_ZERO
+    return cell.total_seconds() if isinstance(cell, datetime.timedelta) else math.nan
 
 
 def _read_plain(column: list[str], by_mark: dict[str, np.ndarray]) -> list[int]:

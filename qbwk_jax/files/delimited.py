@@ -3,18 +3,18 @@
 import array
 import csv
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.cells import Cells, require_size
-from qbwk_jax.files.headers import SEARCHED_ROWS, best_header, positions
+from qbwk_jax.files.headers import SEARCHED_ROWS, Wanted
+from qbwk_jax.files.layouts import layout_of
 from qbwk_jax.files.text import split_lines
 
 _DELIMITERS = ",;\t|"
 
 
-def from_delimited(text: str, wanted: Sequence[str], where: str) -> Cells:
+def from_delimited(text: str, wanted: Wanted, where: str) -> Cells:
     """The delimiter is the one under which some row holds the wanted names."""
     require_size(text.count("\n") - SEARCHED_ROWS, where)
 
@@ -24,16 +24,21 @@ def from_delimited(text: str, wanted: Sequence[str], where: str) -> Cells:
     rows, last_line = reader(","), 0
     try:
         heads = {mark: list(itertools.islice(reader(mark), SEARCHED_ROWS)) for mark in _DELIMITERS}
-        delimiter = max(heads, key=lambda mark: best_header(heads[mark], wanted)[0])
-        rows = reader(delimiter)
-        header = next(itertools.islice(rows, best_header(heads[delimiter], wanted)[1], None))
-        indices = positions(header, wanted, where)
+        fits = {mark: wanted.best_header(head) for mark, head in heads.items()}
+        # One wanted name fits under any delimiter if it stands alone, and 0,5 is then a number.
+        delimiter = max(
+            fits, key=lambda mark: (fits[mark][0], _is_even(heads[mark][fits[mark][1] :]))
+        )
+        rows, start = reader(delimiter), fits[delimiter][1]
+        header = next(itertools.islice(rows, start, None))
+        layout = layout_of(header, wanted, where)
+        require_size(text.count("\n") - SEARCHED_ROWS, where, layout)
+        indices, first_rows = layout.indices, heads[delimiter][start + 1 :]
         width = max(index for index, cell in enumerate(header) if cell.strip()) + 1
         lines, last_line = array.array("l"), rows.line_num
-        cells = Cells(where, [[] for _ in indices], lines, delimiter=delimiter, all_text=True)
-        targets = [
-            (column.append, index) for column, index in zip(cells.columns, indices, strict=True)
-        ]
+        columns: dict[int, list[str]] = {index: [] for index in indices}
+        cells = Cells(where, layout, columns, lines, first_rows, "line", delimiter, all_text=True)
+        targets = [(column.append, index) for index, column in columns.items()]
         for row in rows:
             first_line, last_line = last_line + 1, rows.line_num
             if (
@@ -53,6 +58,10 @@ def from_delimited(text: str, wanted: Sequence[str], where: str) -> Cells:
     except csv.Error as error:
         raise InputError(f"{where}, line {last_line + 1}: {error}. Is a quote left open?") from None
     return cells
+
+
+def _is_even(rows: list[list[str]]) -> bool:
+    return all(len(row) <= len(rows[0]) for row in rows)
 
 
 def _row_fault(row: list[str], width: int, delimiter: str, line_breaks: int) -> str | None:

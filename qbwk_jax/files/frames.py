@@ -1,43 +1,52 @@
 """Tables in a DataFrame or a Parquet file."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.cells import Cells, require_size
-from qbwk_jax.files.headers import positions
+from qbwk_jax.files.headers import SEARCHED_ROWS, Layout, Wanted
+from qbwk_jax.files.layouts import layout_of
 
 
-def from_frame(frame: pd.DataFrame, wanted: Sequence[str], where: str) -> Cells:
-    require_size(len(frame), where)
+def from_frame(frame: pd.DataFrame, wanted: Wanted, where: str) -> Cells:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    chosen = [frame.iloc[:, index] for index in positions(list(frame.columns), wanted, where)]
+    layout = layout_of(list(frame.columns), wanted, where)
+    require_size(len(frame), where, layout)
     filled = frame.notna().any(axis=1).to_numpy()
-    columns = [
-        column.to_numpy(float, na_value=np.nan) if index and column.dtype.kind in "biuf"
-        else column.to_numpy() if column.dtype == np.float32
-        else column.astype(object).where(column.notna(), None).to_numpy()
-        for index, column in enumerate(chosen)
-    ]  # fmt: skip
-    return Cells(
-        where, [column[filled] for column in columns], (np.flatnonzero(filled) + 1).tolist(), "row"
-    )
+    columns = {
+        index: _cells(frame.iloc[:, index], index, layout)[filled] for index in layout.indices
+    }
+    return Cells(where, layout, columns, (np.flatnonzero(filled) + 1).tolist(), _head(frame), "row")
 
 
-def from_parquet(data: bytes, wanted: Sequence[str], where: str) -> Cells:
+def from_parquet(data: bytes, wanted: Wanted, where: str) -> Cells:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
-        require_size(file.metadata.num_rows, where)
-        names = file.schema_arrow.names
-        chosen = [names[index] for index in positions(names, wanted, where)]
-        frame = file.read(columns=list(dict.fromkeys(chosen))).to_pandas(ignore_metadata=True)
+        names, size = file.schema_arrow.names, file.metadata.num_rows
+        layout = layout_of(names, wanted, where)
+        require_size(size, where, layout)
+        frame = file.read([names[i] for i in layout.indices]).to_pandas(ignore_metadata=True)
+        head = next(file.iter_batches(SEARCHED_ROWS), None)
+        first_rows = [] if head is None else _head(head.to_pandas(ignore_metadata=True))
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{where} is not a readable Parquet file: {error}") from None
     # The columns that were not read may hold data, so no row counts as empty.
-    return from_frame(frame.assign(**{"\0": 0}), chosen, where)
+    columns = {index: _cells(frame[names[index]], index, layout) for index in layout.indices}
+    return Cells(where, layout, columns, range(1, size + 1), first_rows, "row")
+
+
+def _head(frame: pd.DataFrame) -> list[list[object]]:
+    return frame.head(SEARCHED_ROWS).to_numpy(object).tolist()
+
+
+def _cells(column: pd.Series, index: int, layout: Layout) -> np.ndarray:
+    if index != layout.names and column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    if column.dtype == np.float32:  # As objects, names such as 39.9 would gain digits.
+        return column.to_numpy()
+    return column.astype(object).where(column.notna(), None).to_numpy()

@@ -31,6 +31,7 @@ _LOG_KEYS = (
     "arm",
     "reward",
     "budget",
+    "trials",
     "skip_bad_rows",
     "decimal",
     "encoding",
@@ -151,9 +152,13 @@ def _instances(value: Any, folder: Path, where: str) -> Iterator[tuple[str, Prob
         elif "random" in table(entry, where, (*_LOG_KEYS, "random")):
             yield from _family(table(entry, where, ("random",))["random"], f"{where}: random")
         else:
-            options = dict(table(entry, where, _LOG_KEYS, ("log", "arm", "reward")))
-            path = str(options.pop("log"))
-            yield str(options.pop("label", path)), load(folder / path, **options)
+            options = dict(table(entry, where, _LOG_KEYS, ("log", "reward")))
+            log = options.pop("log")
+            paths = [
+                *map(str, entries(log, f"{where}: log") if isinstance(log, list | tuple) else [log])
+            ]
+            label = str(options.pop("label", " + ".join(paths)))
+            yield label, load([folder / path for path in paths], **options)
 
 
 def _family(value: Any, where: str) -> Iterator[tuple[str, Problem]]:

@@ -3,10 +3,62 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from qbwk_jax.base.errors import InputError, unknown_name
 
 SEARCHED_ROWS = 100
+ARM = "{arm}"
+Row = Sequence[object]
+
+
+class Layout(NamedTuple):
+    """Where a table has what is wanted."""
+
+    header: list[str]
+    names: int | None  # The column of arm names.
+    numbers: list[list[int]]  # For each wanted number its column or, if wide, one for each arm.
+    arms: list[str] | None = None  # Of a wide table.
+
+    @property
+    def indices(self) -> list[int]:
+        """The columns to read. The first is among them, since a row of totals is labelled there."""
+        wanted = [index for columns in self.numbers for index in columns]
+        return list(dict.fromkeys([self.names or 0, *wanted, 0]))
+
+
+class Wanted(NamedTuple):
+    """The columns as the user named them."""
+
+    arm: str | None
+    numbers: tuple[str, ...]
+
+    @property
+    def wide(self) -> bool:
+        return any(ARM in name for name in self.numbers)
+
+    @property
+    def columns(self) -> list[str]:
+        return [*([] if self.arm is None else [self.arm]), *self.numbers]
+
+    def fit(self, row: Row) -> tuple[int, int]:
+        """How many of the names a row has, and then how like a header it is."""
+        cells = [str(cell).strip() for cell in row if cell is not None and plain(cell)]
+        names = {plain(name) for name in self.columns if ARM not in name}
+        found = len(names.intersection(map(plain, cells)))
+        if not self.wide:
+            return found, 0 if found == len(names) else len(cells)
+        worded = [cell for cell in cells if re.search(r"[^\W\d]", cell)]
+        matches = [len(arms_in(worded, name)) for name in set(self.numbers) if ARM in name]
+        return found + sum(map(bool, matches)), sum(matches) * 2 + (len(cells) > 1)
+
+    def is_met(self, fit: tuple[int, int]) -> bool:
+        return fit[0] >= len({plain(name) for name in self.columns})
+
+    def best_header(self, rows: Sequence[Row]) -> tuple[tuple[int, int], int]:
+        """How well the likeliest header fits, and its index."""
+        fits = [self.fit(row) for row in rows]
+        return (max(fits), fits.index(max(fits))) if fits else ((0, 0), 0)
 
 
 def plain(name: object) -> str:
@@ -14,32 +66,33 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
-def best_header(
-    rows: Sequence[Sequence[object]], wanted: Sequence[str]
-) -> tuple[tuple[int, int], int]:
-    """How well the likeliest header fits, and its index: the first with the most wanted names."""
-    names = {plain(name) for name in wanted}
-    fits = []
-    for row in rows:
-        cells = [plain(cell) for cell in row if cell is not None and plain(cell)]
-        found = len(names.intersection(cells))
-        fits.append((found, 0 if found == len(names) else len(cells)))
-    return (max(fits), fits.index(max(fits))) if fits else ((0, 0), 0)
+def spelled(header: Row) -> list[str]:
+    return ["" if cell is None else str(cell).strip() for cell in header]
 
 
-def positions(header: Sequence[object], wanted: Sequence[str], where: str) -> list[int]:
-    spelled = ["" if cell is None else str(cell).strip() for cell in header]
-    found = []
-    for name in wanted:
-        matches = [i for i, cell in enumerate(spelled) if cell == name] or [
-            i for i, cell in enumerate(spelled) if plain(cell) == plain(name)
-        ]
-        if not matches:
-            raise unknown_name("column", name, filter(None, spelled), where)
-        if len(matches) > 1:
-            raise InputError(
-                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both called "
-                f"'{name}'. Rename one."
-            )
-        found.append(matches[0])
-    return found
+def arms_in(header: Sequence[str], pattern: str) -> list[tuple[str, int]]:
+    """The arm's name in each column that matches, and that column."""
+    before, after = (
+        r"[\s_\-]+".join(map(re.escape, re.split(r"[\s_\-]+", part)))
+        for part in unicodedata.normalize("NFC", pattern).split(ARM, 1)
+    )
+    shape = re.compile(f"{before}(.+?){after}", re.IGNORECASE | re.DOTALL)
+    found = (shape.fullmatch(unicodedata.normalize("NFC", cell).strip("\ufeff")) for cell in header)
+    return [(match[1].strip(), index) for index, match in enumerate(found) if match]
+
+
+def position(header: Sequence[str], name: str, where: str) -> int:
+    matches = [i for i, cell in enumerate(header) if cell == name] or [
+        i for i, cell in enumerate(header) if plain(cell) == plain(name)
+    ]
+    if not matches:
+        raise unknown_name("column", name, filter(None, header), where)
+    if len(matches) > 1:
+        raise repeated(where, matches[0], matches[1], name)
+    return matches[0]
+
+
+def repeated(where: str, first: int, second: int, name: str) -> InputError:
+    return InputError(
+        f"{where}: columns {first + 1} and {second + 1} are both called '{name}'. Rename one."
+    )

@@ -2,11 +2,12 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from qbwk_jax.base.errors import InputError, unknown_name
+from qbwk_jax.files.headers import ARM, Wanted
 from qbwk_jax.files.problem_files import read_problem
 from qbwk_jax.files.toml import amount, table
 from qbwk_jax.problems.catalog import CATALOG, from_catalog
@@ -15,26 +16,30 @@ from qbwk_jax.problems.problem import Problem
 if TYPE_CHECKING:
     import pandas as pd
 
+    Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
 
 def load(
-    source: "str | os.PathLike[str] | pd.DataFrame",
+    source: "Source | Sequence[Source]",
     *,
     arm: str | None = None,
     reward: str | None = None,
     budget: Mapping[str, float] | None = None,
+    trials: str | None = None,
     skip_bad_rows: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Problem:
-    """A problem from the catalog, from a TOML file, or from a log with one row for each pull.
+    """A problem from the catalog, from a TOML file, or from a log of pulls or of their totals.
 
     Args:
-        source: a catalog name, a path, or a pandas DataFrame. A log may be CSV, TSV, xlsx,
-            Parquet or JSON Lines.
-        arm: a log's column of arm names.
-        reward: a log's column of rewards.
-        budget: for each of a log's cost columns, the budget for one round.
+        source: a catalog name, a path, a pandas DataFrame, or a list of logs. A log may be CSV,
+            TSV, xlsx, Parquet, JSON Lines or ARFF.
+        arm: a log's column of arm names. Without it, each of several files is an arm.
+        reward: a log's column of rewards. In a wide table, a pattern such as `"score_{arm}"`.
+        budget: for each of a log's cost columns or patterns, the budget for one round.
+        trials: the column that counts the pulls whose totals each row holds.
         skip_bad_rows: leave out, and count in a warning, rows with a missing or unreadable value.
         decimal: the decimal mark, `"."` or `","`, where the file leaves it open.
         encoding: of a text file that is neither UTF-8 nor UTF-16.
@@ -47,50 +52,71 @@ def load(
         >>> qb.load("pricing").resources
         ('stock',)
     """
-    words = {"arm": arm, "reward": reward, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    for name, word in words.items():
+    words = {"arm": arm, "reward": reward, "trials": trials, "decimal": decimal}
+    for name, word in (words | {"encoding": encoding, "sheet": sheet}).items():
         if not isinstance(word, str | None):
             raise InputError(f"{name} must be text, but it is {word!r}.")
-    text = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-    is_named = isinstance(source, str) and source in CATALOG
-    if is_named or text.lower().endswith(".toml"):
-        if arm is not None or reward is not None or budget:
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    for one in sources:
+        text = os.fspath(one) if isinstance(one, str | os.PathLike) else ""
+        is_named = isinstance(one, str) and one in CATALOG
+        if not is_named and not text.lower().endswith(".toml"):
+            continue
+        if len(sources) > 1:
+            raise InputError(f"Only logs can be read together, and '{text}' is a whole problem.")
+        if arm is not None or reward is not None or trials is not None or budget:
             raise InputError(
-                f"--arm, --reward and --budget are for logs, and '{text}' is a whole problem."
+                f"--arm, --reward and --budget are for logs, as is --trials, and '{text}' is a "
+                "whole problem."
             )
         return from_catalog(text) if is_named else read_problem(Path(text), encoding)
-    import pandas as pd  # Only a log should wait the second that this takes.
+    from qbwk_jax.files.logs import Reading, read_logs  # Only a log should wait for pandas.
 
-    from qbwk_jax.files.logs import read_log
-
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise InputError(
-            f"A catalog name, a path or a DataFrame is needed, not {type(source).__name__}."
-        )
-    log = source if isinstance(source, pd.DataFrame) else Path(source)
-    if isinstance(log, Path) and not os.path.exists(log):
-        if log.suffix or len(log.parts) > 1:
-            raise InputError(f"There is no file {log}.")
-        raise unknown_name("catalog problem", str(source), CATALOG)
-    if arm is None or reward is None:
-        raise InputError(
-            "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each "
-            "resource. A problem file must end in .toml."
-        )
+    logs = _logs(sources)
     rates = {
-        name: amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)
+        str(name): amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)
         for name, rate in table(budget or {}, "budget").items()
     }
-    return read_log(
-        log,
-        arm,
-        reward,
-        rates,
-        skip_bad_rows=skip_bad_rows,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    wanted = Wanted(arm, (reward or "", *rates, *([] if trials is None else [trials])))
+    if reward is None or (arm is None and not wanted.wide and len(logs) == 1):
+        raise InputError(
+            "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each "
+            "resource. If it has a column for each arm, leave out --arm and put {arm} where the "
+            "names stand, as in --reward 'score_{arm}'. A problem file must end in .toml."
+        )
+    if wanted.wide and (arm is not None or any(name.count(ARM) > 1 for name in wanted.numbers)):
+        raise InputError(
+            "{arm} stands once in a column's name, for a table with a column for each arm. It "
+            "cannot go with --arm."
+        )
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
+    reading = Reading(wanted, trials is not None, skip_bad_rows, decimal, encoding, sheet)
+    return read_logs(logs, reading, rates)
+
+
+def _logs(sources: Sequence[object]) -> "list[Path | pd.DataFrame]":
+    import pandas as pd
+
+    logs: list[Path | pd.DataFrame] = []
+    seen: set[str] = set()
+    for source in sources or [sources]:
+        if isinstance(source, pd.DataFrame):
+            logs.append(source)
+            continue
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(
+                f"A catalog name, a path or a DataFrame is needed, not {type(source).__name__}."
+            )
+        logs.append(path := Path("/dev/stdin" if source == "-" else source))
+        if not os.path.exists(path):
+            if path.suffix or len(path.parts) > 1:
+                raise InputError(f"There is no file {path}.")
+            raise unknown_name("catalog problem", str(source), CATALOG)
+        if os.path.realpath(path) in seen:
+            raise InputError(f"{path} is given twice.")
+        seen.add(os.path.realpath(path))
+    return logs
 
 
 def _python(number: object) -> object:

@@ -1,167 +1,134 @@
-"""A problem from a log with one row for each pull."""
+"""A problem from tables: long or wide, of pulls or of totals, in one file or several."""
 
-import re
-import warnings
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputError, InputWarning
-from qbwk_jax.files.cells import Cells
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.files import cautions
+from qbwk_jax.files.bad_rows import Entries, usable
+from qbwk_jax.files.cells import require_size
 from qbwk_jax.files.columns import arm_names, number_columns
-from qbwk_jax.files.headers import plain
+from qbwk_jax.files.headers import ARM, Wanted
+from qbwk_jax.files.layouts import wide_advice
+from qbwk_jax.files.row_names import without_row_names
+from qbwk_jax.files.summary_rows import summary_rows
 from qbwk_jax.files.tables import read_cells
+from qbwk_jax.files.totals import pooled
 from qbwk_jax.problems.problem import Problem, relabelled
 
-_FEW_ROWS = 10
-_OUTLIER_FACTOR = 20
-_TOTAL = re.compile(
-    r"(grand|sub)?(totals?|totale|sum|summe|somme|gesamt|gesamtergebnis|итого|合計|合计|总计)(:.*)?"
-)
+Source = Path | pd.DataFrame
 
 
-def read_log(
-    source: Path | pd.DataFrame,
-    arm: str,
-    reward: str,
-    budget: Mapping[str, float],
-    *,
-    skip_bad_rows: bool = False,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Problem:
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
-    headers = [arm, reward, *budget]
-    cells = read_cells(source, headers, encoding, sheet)
-    if not cells.lines:
-        raise InputError(f"{cells.where} has a header but no rows.")
-    (codes, names), values = arm_names(cells.columns[0]), number_columns(cells, headers, decimal)
-    keep = ~_totals_row(cells, codes, names, values)
-    bad = keep & ((codes < 0) | ~((values >= 0) & (values < 1e30)).all(axis=0))
-    bad[list(cells.faults)] = True
-    if bad.any():
-        cause = _cause(cells, headers, int(bad.argmax()), codes, values)
-        if not (keep & ~bad).any():
-            raise InputError(f"{cause}. No row can be used.")
-        if not skip_bad_rows:
-            raise InputError(
-                f"{cause}. Correct it, or give --skip-bad-rows to leave out such rows "
-                f"({bad.sum():,} of {bad.size:,})."
-            )
-        _warn(f"Skipped {bad.sum():,} of {bad.size:,} rows. The first: {cause}.")
-        keep &= ~bad
-        for lost in sorted(
-            set(codes[bad & (codes >= 0)].tolist()) - set(np.unique(codes[keep]).tolist())
-        )[:5]:
-            _warn(
-                f"{cells.where}: every row of the arm '{names[lost]}' was skipped, so the arm is "
-                "gone."
-            )
-    used, codes = np.unique(codes[keep], return_inverse=True)
-    names, values = [names[index] for index in used], values[:, keep]
-    if len(names) > limits.ARMS:
+class Reading(NamedTuple):
+    """How to read each file."""
+
+    wanted: Wanted
+    has_trials: bool
+    skip_bad_rows: bool
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
+class _Part(NamedTuple):
+    """The usable rows of one file."""
+
+    where: str
+    names: list[str]
+    codes: np.ndarray
+    values: np.ndarray
+    advice: str  # For when its arms have few rows.
+
+
+def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, float]) -> Problem:
+    wanted, currencies = reading.wanted, dict[int, tuple[str, str]]()
+    own_names = _file_names(sources) if wanted.arm is None and not wanted.wide else None
+    parts = [
+        _read(source, reading, own_names and own_names[index], currencies)
+        for index, source in enumerate(sources)
+    ]
+    where = parts[0].where + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
+    arms = list(dict.fromkeys(name for part in parts for name in part.names))
+    if len(arms) > limits.ARMS:
         raise InputError(
-            f"{cells.where}: the column '{arm}' has {len(names):,} different arms, and the limit "
-            f"is {limits.ARMS:,}."
+            f"{where}: the column '{wanted.arm}' has {len(arms):,} different arms, and the limit "
+            f"is {limits.ARMS:,}.{parts[0].advice}"
         )
-    _warn_about_arms(cells.where, names, np.bincount(codes))
-    _warn_about_outliers(cells, headers[1:], values, np.flatnonzero(keep))
+    index = {name: code for code, name in enumerate(arms)}
+    codes = np.concatenate([np.array([index[n] for n in part.names])[part.codes] for part in parts])
+    values = np.concatenate([part.values for part in parts], axis=1)
+    require_size(codes.size, where)
+    pulls = np.bincount(codes, values[-1] if reading.has_trials else None)
+    cautions.warn_about_few_rows(where, arms, pulls, parts[0].advice)
+    cautions.warn_about_names(where, arms)
+    reward, *costs = [_label(name) for name in wanted.numbers[: 1 + len(budget)]]
     # The horizon's own row is called "time".
-    resources = [f"{name} (column)" if name == "time" else name for name in budget]
-    problem = Problem.log(
-        codes, values[0], values[1:], list(budget.values()), arms=names, resources=resources
-    )
+    resources = [f"{name} (column)" if name == "time" else name or "cost" for name in costs]
+    rates, reward = list(budget.values()), reward or "reward"
+    if reading.has_trials:
+        problem = pooled(where, [reward, *resources], codes, values, rates, arms, resources)
+    else:
+        problem = Problem.log(codes, values[0], values[1:], rates, arms=arms, resources=resources)
     return relabelled(problem, reward=reward)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=5)
+def _label(column: str) -> str:
+    return column.replace(ARM, "").strip(" _-.:|/()[]") if ARM in column else column
 
 
-def _cause(
-    cells: Cells, headers: Sequence[str], row: int, codes: np.ndarray, values: np.ndarray
-) -> str:
-    place = f"{cells.where}, {cells.noun} {cells.lines[row]}"
-    if row in cells.faults:
-        return f"{place}: {cells.faults[row]}"
-    if codes[row] < 0:
-        return f"{place}, column '{headers[0]}': the arm is missing"
-    index = int(np.argmin((values[:, row] >= 0) & (values[:, row] < 1e30)))
-    cell, value = cells.columns[index + 1][row], values[index, row]
-    if cell is None or not str(cell).strip() or (isinstance(cell, float) and np.isnan(cell)):
-        return f"{place}, column '{headers[index + 1]}': the value is missing"
-    fault = (
-        "is not a number"
-        if np.isnan(value)
-        else "is negative, and rewards and costs may not be"
-        if value < 0
-        else "is too large"
-    )
-    return f"{place}, column '{headers[index + 1]}': '{str(cell)[:40]}' {fault}"
+def _file_names(sources: Sequence[Source]) -> list[str]:
+    """Their stems, with as much of their folders as tells them apart."""
+    paths = [source.absolute() for source in sources if isinstance(source, Path)]
+    if len(paths) < len(sources):
+        raise InputError("Several DataFrames need `arm`, since they have no names of their own.")
+    bare = [path.with_name(Path(path.name.removesuffix(".gz")).stem) for path in paths]
+    for named in ([path.name for path in bare], bare, paths):
+        if len(set(named)) == len(paths):
+            break
+    top = os.path.commonpath([path.parent for path in paths])
+    return [name if isinstance(name, str) else name.relative_to(top).as_posix() for name in named]
 
 
-def _totals_row(
-    cells: Cells, codes: np.ndarray, names: list[str], values: np.ndarray
-) -> np.ndarray:
-    """A first or last row that is named as a total, or not at all, and that adds up the others."""
-    totals = np.zeros(codes.size, bool)
-    sums = np.nansum(np.where(np.isfinite(values), values, 0.0), axis=1)
-    for row in {0, codes.size - 1} if codes.size > 2 else ():
-        given = np.isfinite(values[:, row])
-        adds_up = (values[given, row] > 0).any() and np.allclose(
-            2 * values[given, row], sums[given], rtol=2e-3, atol=0
+def _read(
+    source: Source, reading: Reading, name: str | None, currencies: dict[int, tuple[str, str]]
+) -> _Part:
+    cells = read_cells(source, reading.wanted, reading.encoding, reading.sheet)
+    if not (size := len(cells.lines)):
+        raise InputError(f"{cells.where} has a header but no rows.")
+    if {column for column in reading.wanted.numbers if ARM in column} == {ARM}:
+        cells = without_row_names(cells, reading.wanted.numbers.index(ARM))
+    layout, values = cells.layout, number_columns(cells, reading.decimal, currencies)
+    if layout.names is None:
+        names = layout.arms or [str(name)]
+        codes, own_codes = np.repeat(np.arange(len(names)), size), None
+    else:
+        codes, names = arm_names(cells.columns[layout.names])
+        own_codes = codes
+    data = ~summary_rows(cells, own_codes, names, values.reshape(-1, size))
+    entries = Entries(cells, codes, names, values, reading.has_trials)
+    keep = usable(entries, np.resize(data, codes.size), reading.skip_bad_rows)
+    if not keep.any():
+        raise InputError(f"{cells.where} has no row with any trials.")
+    if reading.has_trials and not reading.skip_bad_rows:
+        for code in np.setdiff1d(codes[np.resize(data, codes.size) & (codes >= 0)], codes[keep])[
+            :5
+        ]:
+            cautions.warn(f"{cells.where}: '{names[code]}' has no trials, so it is not an arm.")
+    used, codes = np.unique(codes[keep], return_inverse=True)
+    values, advice = values[:, keep], ""
+    if reading.has_trials:
+        cautions.warn_about_rates(cells, values)
+    else:
+        cautions.warn_about_totals(cells)
+        cautions.warn_about_outliers(cells, values, np.flatnonzero(keep))
+    if used.size == codes.size and not reading.has_trials:
+        advice = wide_advice(layout.header, reading.wanted.numbers[0]) or (
+            " If each row holds the totals of many pulls, give --trials COLUMN."
         )
-        place = f"{cells.where}, {cells.noun} {cells.lines[row]}"
-        if adds_up and (codes[row] < 0 or _TOTAL.fullmatch(plain(names[codes[row]]))):
-            totals[row] = True
-            _warn(f"{place} is a totals row, and was left out.")
-        elif adds_up and (codes == codes[row]).sum() == 1:
-            _warn(
-                f"{place} adds up the other rows. It was read as an arm: delete it if it is a "
-                "totals row."
-            )
-    return totals
-
-
-def _warn_about_arms(where: str, names: list[str], counts: np.ndarray) -> None:
-    if few := [
-        f"'{name}' ({count})"
-        for name, count in zip(names, counts, strict=True)
-        if count < _FEW_ROWS
-    ]:
-        more = f" and {len(few) - 5} more" if len(few) > 5 else ""
-        _warn(
-            f"{where}: these arms have very few rows, which stand for their whole distribution: "
-            f"{', '.join(few[:5])}{more}."
-        )
-    first_spelling: dict[str, str] = {}
-    for name in names:
-        if _TOTAL.fullmatch(plain(name)):
-            _warn(f"{where}: '{name}' was read as an arm. Delete it if it is a totals row.")
-        if (other := first_spelling.setdefault(" ".join(name.casefold().split()), name)) != name:
-            _warn(
-                f"{where}: '{other}' and '{name}' differ only in case or spacing, and were read "
-                "as two arms."
-            )
-
-
-def _warn_about_outliers(
-    cells: Cells, headers: Sequence[str], values: np.ndarray, rows: np.ndarray
-) -> None:
-    for header, column in zip(headers, values, strict=True):
-        positive = column[column > 0]
-        if positive.size < 5:
-            continue
-        usual = np.quantile(positive, 0.99, method="lower")
-        if positive.max() > _OUTLIER_FACTOR * usual:
-            _warn(
-                f"{cells.where}, {cells.noun} {cells.lines[rows[column.argmax()]]}, column "
-                f"'{header}': {positive.max():g} is an "
-                f"outlier, {positive.max() / usual:,.0f} times the usual top of {usual:g}. It "
-                "sets the scale, and so widens every interval."
-            )
+    return _Part(cells.where, [names[code] for code in used], codes, values, advice)

@@ -25,6 +25,10 @@ _SHAPES = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+_DURATION = re.compile(
+    r"(?P<sign>-?)(?:(?P<days>\d{1,9}) ?d(?:ays?)?,? ?)?(?:(?P<hours>\d{1,9}):)?"
+    r"(?P<minutes>\d{1,9}):(?P<seconds>[0-5]\d(?P<fraction>[.,]\d+)?)"
+)
 _LOOKALIKES = str.maketrans(
     {
         "\u2212": "-",
@@ -57,6 +61,8 @@ def read_number(cell: str) -> Reading:
     text = text.removeprefix("'")
     if text.casefold() in _TRUTH:
         return Reading(_TRUTH[text.casefold()], _TRUTH[text.casefold()])
+    if ":" in text:
+        return _duration(text)
     bracketed = text.startswith("(") and text.endswith(")")
     parts = _DRESSED.fullmatch(" ".join((text[1:-1] if bracketed else text).split()))
     if parts is None:
@@ -72,6 +78,27 @@ def read_number(cell: str) -> Reading:
         power = int((parts["exponent"] or "e0")[1:8]) - (2 if parts["percent"] else 0)
         values.append(float(f"{sign}{whole or 0}.{digits[2] or 0}e{power}"))
     return Reading(values[0], values[1], parts["before"] or parts["after"] or "")
+
+
+def _duration(text: str) -> Reading:
+    """In seconds. Two parts are minutes and seconds only if the second one has a fraction."""
+    parts = _DURATION.fullmatch(text)
+    if parts is None or not (parts["hours"] or parts["fraction"]):
+        return _UNREADABLE
+    minutes = (int(parts["days"] or 0) * 24 + int(parts["hours"] or 0)) * 60 + int(parts["minutes"])
+    seconds = (minutes * 60 + float(parts["seconds"].replace(",", "."))) * (
+        -1 if parts["sign"] else 1
+    )
+    return Reading(seconds, seconds)
+
+
+def why_unreadable(cell: str) -> str:
+    if parts := re.fullmatch(r"(\d+):([0-5]\d)", cell.strip()):
+        return (
+            f"is ambiguous: it could be minutes and seconds, 0:{parts[1]:0>2}:{parts[2]}, or hours "
+            f"and minutes, {parts[0]}:00. Write durations in one of those forms"
+        )
+    return "is not a number"
 
 
 def read_count(name: str, value: object, least: int, most: int) -> int:

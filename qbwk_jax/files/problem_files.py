@@ -14,10 +14,10 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.numbers import read_count
-from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
+from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, real, table
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
-from qbwk_jax.problems.problem import Problem, assemble, relabelled
+from qbwk_jax.problems.problem import NO_REFUNDS, Problem, assemble, relabelled
 from qbwk_jax.problems.table import Mixed, Table
 
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
@@ -46,7 +46,8 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
     tossed = (True, *(any(name in arm.get("cost", {}) for arm in arms) for name in budget))
     outcomes = _outcomes(rows, np.array(["outcomes" in arm for arm in arms]), tossed, where)
     try:
-        problem = assemble(outcomes, list(budget.values()), names, list(budget))
+        signed = any((row[:, 1] < 0).any() for row in rows)
+        problem = assemble(outcomes, list(budget.values()), names, list(budget), signed)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return relabelled(problem, horizon=horizon)
@@ -73,21 +74,19 @@ def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[st
 def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray:
     """Each outcome's probability, reward and costs as a row, or a Bernoulli arm's means."""
 
-    def vector(entry: Mapping[str, Any], place: str, **rule: Any) -> list[float]:
+    def vector(entry: Mapping[str, Any], place: str, coin: bool) -> list[float]:
         costs = table(entry.get("cost", {}), f"{place}: cost", resources, kind="resource")
-        reward = amount(
-            table(entry, place, needed=("reward",))["reward"], f"{place}: reward", **rule
-        )
+        reward = table(entry, place, needed=("reward",))["reward"]
         return [
-            reward,
+            _value(reward, f"{place}: reward", coin, signed=True),
             *(
-                amount(costs.get(name, 0), f"{place}: the cost in '{name}'", **rule)
+                _value(costs.get(name, 0), f"{place}: the cost in '{name}'", coin, signed=False)
                 for name in resources
             ),
         ]
 
     if "outcomes" not in arm:
-        return np.array([[1.0, *vector(arm, where, most=1, hint=_COIN_HINT)]])
+        return np.array([[1.0, *vector(arm, where, coin=True)]])
     if "reward" in arm or "cost" in arm:
         raise InputError(f"{where}: give `outcomes`, or `reward` and `cost`, not both.")
     listed = entries(arm["outcomes"], f"{where}: outcomes")
@@ -99,12 +98,21 @@ def _arm(arm: Mapping[str, Any], resources: list[str], where: str) -> np.ndarray
         rows.append(
             [
                 amount(outcome["probability"], f"{place}: probability", most=1),
-                *vector(outcome, place),
+                *vector(outcome, place, coin=False),
             ]
         )
     if abs((total := math.fsum(row[0] for row in rows)) - 1) > 1e-5:
         raise InputError(f"{where}: the probabilities sum to {total:.7g}, not to 1.")
     return np.array(rows)
+
+
+def _value(given: Any, where: str, coin: bool, signed: bool) -> float:
+    number = real(given, where)
+    if number < 0 and not signed:
+        raise InputError(f"{where} must be at least 0, but it is {given}. {NO_REFUNDS}.")
+    if coin:
+        return amount(given, where, most=1, hint=_COIN_HINT)
+    return number if -1e30 <= number < 0 else amount(given, where)
 
 
 def _outcomes(

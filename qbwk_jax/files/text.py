@@ -43,7 +43,7 @@ def read_bytes(path: Path) -> bytes:
         if path.stat().st_size <= limits.FILE_BYTES:
             data = path.read_bytes()
             if data.startswith(b"\x1f\x8b"):
-                with gzip.open(path) as packed:
+                with gzip.open(io.BytesIO(data)) as packed:  # A pipe can be read only once.
                     data = packed.read(limits.FILE_BYTES + 1)
             if len(data) <= limits.FILE_BYTES:
                 return data
@@ -79,7 +79,11 @@ def decode(
         text = _legacy(data, where, expected)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError(f"{where} is not a text file, or is in an encoding that needs --encoding.")
+        line = len(re.findall("\r\n?|\n", text[: text.index("\x00")])) + 1
+        raise InputError(
+            f"{where}, line {line} holds a NUL byte. The file is damaged there, is not a text "
+            "file, or is in an encoding that needs --encoding."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 

@@ -1,5 +1,6 @@
 """TOML as it is typed by hand, and checks on its tables."""
 
+import contextlib
 import re
 import tomllib
 from collections.abc import Collection, Mapping
@@ -16,6 +17,9 @@ _COUNT = re.compile(
 _COUNTS = re.compile(r"^[ \t]*horizons[ \t]*=[ \t]*\[[^\]]*\]", re.MULTILINE)
 # In a list, commas group thousands only where a group starts with 0, which TOML would reject.
 _GROUPED = re.compile(r"(?<![\w.])\d{1,3}(?:,\d{3})*,0\d\d(?:,\d{3})*(?![\w.])")
+_LOSS = re.compile(
+    r"(=[ \t]*)(?:[\u2212\u2013](\d[\d_.]*)|\((\d[\d_.]*)\))(?=[ \t]*(?:[,}#eE]|$))", re.M
+)
 
 
 def read_toml(path: Path, encoding: str | None = None) -> dict[str, Any]:
@@ -25,6 +29,9 @@ def read_toml(path: Path, encoding: str | None = None) -> dict[str, Any]:
     text = _COUNTS.sub(
         lambda match: _GROUPED.sub(lambda number: number[0].replace(",", "_"), match[0]), text
     )
+    with contextlib.suppress(ValueError, RecursionError):
+        return tomllib.loads(text, parse_float=Decimal)
+    text = _LOSS.sub(lambda match: f"{match[1]}-{match[2] or match[3]}", text)
     try:
         return tomllib.loads(text, parse_float=Decimal)
     except (ValueError, RecursionError) as error:
@@ -73,20 +80,22 @@ def entries(value: Any, where: str) -> list[Any]:
     return list(value)
 
 
+def real(value: Any, where: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | Decimal):
+        raise InputError(f"{where} must be a number without quotes, but it is {value!r}.")
+    return float(Decimal(value))
+
+
 def amount(
     value: Any, where: str, *, positive: bool = False, most: float = 1e30, hint: str = ""
 ) -> float:
     """A number of at least 0, or above 0."""
-    if isinstance(value, bool) or not isinstance(value, int | float | Decimal):
-        raise InputError(f"{where} must be a number without quotes, but it is {value!r}.")
-    number = float(Decimal(value))
+    number = real(value, where)
     if not (0 < number <= most if positive else 0 <= number <= most):
         rule = ("above 0" if positive else "at least 0") + (
             f" and at most {most:g}" if not number <= most else ""
         )
-        raise InputError(
-            f"{where} must be {rule}, but it is {value}.{hint if number > most else ''}"
-        )
+        raise InputError(f"{where} must be {rule}, but it is {value}.{hint}")
     return number
 
 

@@ -4,15 +4,16 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from qbwk_jax.base.errors import InputError, unknown_name
-from qbwk_jax.files.cells import Cells
-from qbwk_jax.files.headers import SEARCHED_ROWS, best_header, plain, positions
+from qbwk_jax.files.cells import Cells, require_size
+from qbwk_jax.files.headers import SEARCHED_ROWS, Layout, Row, Wanted
+from qbwk_jax.files.layouts import layout_of
 
 
-def from_workbook(data: bytes, wanted: Sequence[str], where: str, sheet: str | None) -> Cells:
+def from_workbook(data: bytes, wanted: Wanted, where: str, sheet: str | None) -> Cells:
     import openpyxl
 
     try:
@@ -24,23 +25,15 @@ def from_workbook(data: bytes, wanted: Sequence[str], where: str, sheet: str | N
     pages: dict[str, Any] = {page.title: page for page in book.worksheets}
     if sheet is not None and sheet not in pages:
         raise unknown_name("sheet", sheet, pages, where)
-    heads = {}
+    heads: dict[str, list[Row]] = {}
     for title in pages if sheet is None else [sheet]:
-        pages[
-            title
-        ].reset_dimensions()  # Some writers record a wrong size, which would cut rows off.
+        # Some writers record a wrong size, which would cut rows off.
+        pages[title].reset_dimensions()
         heads[title] = list(
             itertools.islice(pages[title].iter_rows(values_only=True), SEARCHED_ROWS)
         )
-    fits = {title: best_header(rows, wanted) for title, rows in heads.items()}
-    if (
-        len(
-            whole := [
-                title for title, fit in fits.items() if fit[0][0] == len(set(map(plain, wanted)))
-            ]
-        )
-        > 1
-    ):
+    fits = {title: wanted.best_header(rows) for title, rows in heads.items()}
+    if len(whole := [title for title, fit in fits.items() if wanted.is_met(fit[0])]) > 1:
         raise InputError(
             f"{where}: the sheets {', '.join(whole)} all have these columns. Choose one with "
             "--sheet."
@@ -49,30 +42,27 @@ def from_workbook(data: bytes, wanted: Sequence[str], where: str, sheet: str | N
     if not heads[title]:
         raise InputError(f"{where} is empty.")
     start, where = fits[title][1], f"{where}, sheet {title}"
-    return _sheet_cells(
-        itertools.islice(pages[title].iter_rows(), start + 1, None),
-        start + 2,
-        positions(heads[title][start], wanted, where),
-        where,
-    )
+    layout = layout_of(heads[title][start], wanted, where)
+    rows = enumerate(itertools.islice(pages[title].iter_rows(), start + 1, None), start + 2)
+    return _sheet_cells(rows, layout, heads[title][start + 1 :], where)
 
 
-def _sheet_cells(rows: Iterable[Any], first_row: int, indices: list[int], where: str) -> Cells:
+def _sheet_cells(
+    rows: Iterable[tuple[int, Any]], layout: Layout, first_rows: list[Row], where: str
+) -> Cells:
     lines: list[int] = []
-    cells = Cells(where, [[] for _ in indices], lines, "row")
-    for number, row in enumerate(rows, first_row):
+    columns: dict[int, list[Any]] = {index: [] for index in layout.indices}
+    for number, row in rows:
         if all(cell.value is None or not str(cell.value).strip() for cell in row):
             continue
         lines.append(number)
-        for position, (column, index) in enumerate(zip(cells.columns, indices, strict=True)):
-            column.append(
-                None
-                if index >= len(row)
-                else row[index].value
-                if position
-                else _as_shown(row[index])
-            )
-    return cells
+        for index, column in columns.items():
+            if index >= len(row):
+                column.append(None)
+            else:
+                column.append(_as_shown(row[index]) if index == layout.names else row[index].value)
+    require_size(len(lines), where, layout)
+    return Cells(where, layout, columns, lines, first_rows, "row")
 
 
 def _as_shown(cell: Any) -> Any:

@@ -1,6 +1,6 @@
 """What a policy is told, what it answers, and what it learns. Nothing here holds a probability.
 
-Rewards and costs reach a policy divided by their largest possible value, so they lie in [0, 1].
+Rewards and costs reach a policy mapped from their possible range to [0, 1].
 """
 
 from typing import Any, NamedTuple
@@ -28,6 +28,8 @@ class Setting(eqx.Module):
         budget_per_round: for each resource, in units of its largest cost.
         binary: whether rewards and costs are independent coins.
         support: the values of each arm's outcomes, where a problem tabulates them.
+        break_even: where rewards can be negative, what a reward of 0 is shown as. A run that has
+            ended earns that, so subtract it before weighing a reward against a cost.
 
     Example:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
@@ -39,6 +41,7 @@ class Setting(eqx.Module):
     budget_per_round: Float[Array, " resources"]
     binary: bool = eqx.field(static=True)  # Rewards and costs are independent coins.
     support: Support | None  # The values of each arm's outcomes, where they are tabulated.
+    break_even: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -48,12 +51,14 @@ class Setting(eqx.Module):
         *,
         binary: bool = False,
         support: Support | None = None,
+        break_even: ArrayLike | None = None,
     ) -> None:
         self.arms = whole_number("arms", arms, 1, limits.ARMS)
         self.horizon = checked_horizon(horizon)
         self.budget_per_round = as_float(budget_per_round)
         require_positive("budget_per_round", self.budget_per_round)
         self.binary, self.support = binary, support
+        self.break_even = None if break_even is None else as_float(break_even)
 
     @property
     def resources(self) -> int:
@@ -69,6 +74,11 @@ class Setting(eqx.Module):
     def in_blocks(self) -> bool:
         """Whether the run counts in 64 bits, as blocks do."""
         return self.count_type == jnp.int64
+
+
+def with_losses(means: Float[Array, "coordinates arms"], break_even: Array | None) -> Array:
+    """`means`, with each reward measured from what a run that has ended earns."""
+    return means if break_even is None else jnp.concatenate([means[:1] - break_even, means[1:]])
 
 
 def checked_horizon(horizon: ArrayLike) -> Int[Array, ""]:

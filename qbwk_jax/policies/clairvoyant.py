@@ -10,7 +10,7 @@ from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies.options import BatchablePolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, untied
 from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
-from qbwk_jax.problems.problem import Problem, units
+from qbwk_jax.problems.problem import Problem, scaled_means
 
 
 class Clairvoyant(BatchablePolicy):
@@ -32,7 +32,7 @@ class Clairvoyant(BatchablePolicy):
         *,
         batch: float | None = None,
     ) -> None:
-        self.means = None if problem is None else problem.outcomes.means() / units(problem)[:, None]
+        self.means = None if problem is None else scaled_means(problem)
         self.solver, self.batch = checked_solver(solver), checked_batch(batch)
 
     def init(self, setting: Setting) -> Planner:

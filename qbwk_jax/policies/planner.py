@@ -8,9 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax.base.arrays import Sum, ratio
 from qbwk_jax.base.randomness import apportion, categorical, derive, uniform
 from qbwk_jax.learners.abstract import Intent
-from qbwk_jax.learners.messages import Observed
+from qbwk_jax.learners.messages import Observed, with_losses
 from qbwk_jax.lp import Status
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Effort, Point, Program
 from qbwk_jax.policies.protocol import Limit, Setting
 from qbwk_jax.problems.analysis import with_time
@@ -42,6 +43,7 @@ class Planner(NamedTuple):
     least_budget: Float[Array, " resources"]
     point: Point  # The last solution, as a warm start.
     work: Work
+    break_even: Float[Array, ""] | None
 
     @staticmethod
     def start(setting: Setting) -> "Planner":
@@ -49,7 +51,7 @@ class Planner(NamedTuple):
         budget = setting.budget_per_round * setting.horizon.astype(float)
         least = jnp.minimum(_LEAST_BUDGET, setting.budget_per_round / 10)
         work = Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3))
-        return Planner(setting.horizon, budget, least, point, work)
+        return Planner(setting.horizon, budget, least, point, work, setting.break_even)
 
     def observe(self, feedback: Observed) -> "Planner":
         return self._replace(
@@ -60,7 +62,8 @@ class Planner(NamedTuple):
     def program(self, means: Float[Array, "coordinates arms"]) -> Program:
         """The LP of one round at these means, with what is left spread over the rounds left."""
         budget = jnp.maximum(self.budget_left, self.least_budget)
-        return with_time(means, budget / jnp.maximum(self.rounds_left, 1).astype(float))
+        rate = budget / jnp.maximum(self.rounds_left, 1).astype(float)
+        return with_time(with_losses(means, self.break_even), rate)
 
     def solve(
         self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1
@@ -97,7 +100,11 @@ class Planner(NamedTuple):
         key: PRNGKeyArray,
         changed: int = 1,
     ) -> "Planner":
-        return self.solve(solver, self.program(means), derive(key, 0), changed=changed)
+        program = self.program(means)
+        solved = self.solve(solver, program, derive(key, 0), changed=changed)
+        if self.break_even is None:
+            return solved
+        return solved._replace(point=solved.point._replace(x=_playable(program, solved.point.x)))
 
     def report(self) -> dict[str, Array]:
         queries, writes, checking = self.work.accesses.value
@@ -108,6 +115,16 @@ class Planner(NamedTuple):
             "qram_writes": writes,
             "certificate_queries": checking,
         }
+
+
+def _playable(program: Program, shares: Float[Array, " arms"]) -> Float[Array, " arms"]:
+    """Where no arm pays, the LP plays none, but a run must go on until a budget or time is out.
+
+    One arm alone does that at the least loss.
+    """
+    shares, lasting = jnp.where(program.reward > 0, shares, 0.0), column_limits(program)
+    least = program.reward * lasting == (program.reward * lasting).max()
+    return jnp.where(shares.sum() > 0, shares, jnp.where(least, lasting, 0.0) / least.sum())
 
 
 def untied(

@@ -94,7 +94,7 @@ class PrimalDual(IntervalPolicy):
             self.learner.bounds(state.belief),
             self.learner.unexplored(state.belief),
         )
-        scores = bang_per_buck(bounds, state.log_weights.value, state.setting.budget_per_round)
+        scores = bang_per_buck(bounds, state.log_weights.value, state.setting)
         return random_argmax(key, jnp.where(unexplored, jnp.inf, scores))
 
     def _log_factor(self, state: State, arm: Int[Array, ""]) -> Float[Array, " resources"]:
@@ -107,12 +107,17 @@ class PrimalDual(IntervalPolicy):
 
 
 def bang_per_buck(
-    bounds: Bounds, log_weights: Float[Array, " resources"], budget: Float[Array, " resources"]
+    bounds: Bounds, log_weights: Float[Array, " resources"], setting: Setting
 ) -> Float[Array, " arms"]:
     """r^U / (v · C^L) in Algorithm 1, up to a factor that all arms share."""
     top = log_weights.max(initial=0.0)  # Only ratios matter, and the raw weights overflow.
     time, weights = jnp.maximum(jnp.exp(-top), 1e-30), jnp.exp(log_weights - top)
-    return bounds.reward_upper / (time + vecmat(weights / budget, bounds.cost_lower))
+    reward = (
+        bounds.reward_upper
+        if setting.break_even is None
+        else bounds.reward_upper - setting.break_even
+    )
+    return reward / (time + vecmat(weights / setting.budget_per_round, bounds.cost_lower))
 
 
 def _room(

@@ -15,7 +15,7 @@ from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Observed
+from qbwk_jax.learners.messages import Observed, with_losses
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies.identification import Findings, examine
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
@@ -189,6 +189,7 @@ class TwoPhase(IntervalPolicy):
     ) -> tuple[Findings, Work, Thresholds]:
         """Grow I* and J′, and estimate θ and ε from what is known now."""
         bounds, budget = self.learner.bounds(state.belief), state.setting.budget_per_round
+        bounds = bounds._make(with_losses(side, state.setting.break_even) for side in bounds)
         findings, work = examine(
             self.solver, bounds, budget, state.findings, wanted, state.planner.work, key
         )

@@ -39,7 +39,7 @@ def _divergence(outcomes: Outcomes, prices: Prices, gaps: PerArm) -> PerArm:
         return jnp.where(prices[0] < 1, _of_coins(outcomes.mean, weights, gaps), 0.0)
     listing, support = Listing.of(outcomes), outcomes.support()
     if support is None:  # A log's policy knows only the range of each coordinate.
-        best = jnp.full_like(gaps, outcomes.largest()[0])
+        best = jnp.full_like(gaps, jnp.maximum(outcomes.largest()[0], 0.0))
     else:
         profits = (support.values * weights[:, None, None]).sum(axis=0)
         best = jnp.where(support.listed, profits, -jnp.inf).max(axis=0)

@@ -30,6 +30,9 @@ class Log(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return self.maximum
 
+    def least_reward(self) -> Float[Array, ""]:
+        return self.rows[:, 0].min()
+
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
         row = pick(self.starts, arm) + _below(pick(self.counts, arm), key)
         return Draw(jnp.take(self.rows, row, axis=0, mode="clip"), row)

@@ -52,6 +52,9 @@ class Outcomes(eqx.Module):
     def largest(self) -> Float[Array, " coordinates"]:
         """The largest value that each coordinate can take."""
 
+    def least_reward(self) -> Float[Array, ""]:
+        return jnp.zeros(())
+
     @abc.abstractmethod
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
         """One outcome. What it computes from the distribution alone is hoisted out of the loop."""

@@ -14,6 +14,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import (
     InputError,
+    concrete,
     require,
     require_distribution,
     require_non_negative,
@@ -29,6 +30,10 @@ from qbwk_jax.quantum.preparation import Preparation, Source
 
 Names = Sequence[str] | None
 Numbers = ArrayLike | Sequence[Any]
+NO_REFUNDS = (
+    "A cost cannot be negative: a run ends when a budget is first overdrawn, and the LP's optimum "
+    "bounds a run only if budgets never refill"
+)
 _AMPLE = 1e6  # A budget of this many times the largest cost stands for an infinite one.
 
 
@@ -56,6 +61,7 @@ class Problem(Module):
     outcomes: Outcomes
     budget_per_round: Float[Array, " resources"]
     labels: Labels = eqx.field(static=True)
+    _signed: bool = eqx.field(static=True, default=False)  # A reward may be negative.
 
     @staticmethod
     def bernoulli(
@@ -106,7 +112,7 @@ class Problem(Module):
 
         Args:
             probabilities: as `probabilities[arm][outcome]`.
-            reward: as `reward[arm][outcome]`.
+            reward: as `reward[arm][outcome]`. It may be negative.
             cost: as `cost[resource][arm][outcome]`.
             budget_per_round: for each resource.
             arms: their names; by default `arm0`, `arm1` and so on.
@@ -127,12 +133,11 @@ class Problem(Module):
             )
         whole_number("The number of outcomes of an arm", chances.shape[1], 1, limits.OUTCOMES)
         require_distribution("probabilities", chances)
-        require_non_negative("reward", values[0])
-        require_non_negative("cost", values[1:])
+        _require_outcomes(values)
         counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
-        return assemble(
-            Table(chances.T, values.transpose(0, 2, 1), counts), budget_per_round, arms, resources
-        )
+        table, known = Table(chances.T, values.transpose(0, 2, 1), counts), concrete(reward)
+        signed = known is None or bool((known.astype(float) < 0).any())
+        return assemble(table, budget_per_round, arms, resources, signed)
 
     @staticmethod
     def log(
@@ -148,7 +153,7 @@ class Problem(Module):
 
         Args:
             arm: for each row, the index of the arm that was pulled.
-            reward: for each row.
+            reward: for each row. It may be negative.
             cost: as `cost[resource][row]`.
             budget_per_round: for each resource.
             arms: their names; by default `arm0`, `arm1` and so on.
@@ -172,8 +177,7 @@ class Problem(Module):
             lambda x: (x >= 0) & (x < limits.ARMS) & (x % 1 == 0),
             f"an index below {limits.ARMS:,}",
         )
-        require_non_negative("reward", rows[:, 0])
-        require_non_negative("cost", rows[:, 1:].T)
+        _require_outcomes(rows.T)
         counts = np.bincount(index.astype(int), minlength=len(arms or ()))
         require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
         rows, starts = rows[np.argsort(index, kind="stable")], np.cumsum(counts) - counts
@@ -193,8 +197,8 @@ class Problem(Module):
             as_float(rows.max(axis=0)),
             int(counts.max()),
         )
-        require_non_negative("The largest value, in float32,", outcomes.maximum)
-        return assemble(outcomes, budget_per_round, arms, resources)
+        require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
+        return assemble(outcomes, budget_per_round, arms, resources, bool(rows[:, 0].min() < 0))
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -226,13 +230,32 @@ class Problem(Module):
             A new problem.
         """
         checked = assemble(self.outcomes, budget_per_round, self.arms, self.resources)
-        return dataclasses.replace(checked, labels=self.labels)
+        return dataclasses.replace(self, budget_per_round=checked.budget_per_round)
+
+
+def origins(problem: Problem) -> Float[Array, " coordinates"] | None:
+    """The values that a policy sees as 0, if not all are 0: the worst loss, and no cost."""
+    if not problem._signed:
+        return None
+    least = jnp.minimum(problem.outcomes.least_reward(), 0.0)
+    return jnp.append(least, jnp.zeros_like(problem.budget_per_round))
+
+
+def above(values: Float[Array, "coordinates *rest"], origin: Array | None) -> Array:
+    return values if origin is None else values - origin.reshape(-1, *[1] * (values.ndim - 1))
 
 
 def units(problem: Problem) -> Float[Array, " coordinates"]:
-    """What the reward and each cost are divided by to lie in [0, 1]."""
+    """The range of the reward and of each cost. It always takes in 0, which a stopped run earns."""
     largest = problem.outcomes.largest()
+    if problem._signed:
+        largest = above(jnp.maximum(largest, 0.0), origins(problem))
     return jnp.where(largest > 0, largest, 1.0)
+
+
+def scaled_means(problem: Problem) -> Float[Array, "coordinates arms"]:
+    """As a policy sees them, in [0, 1]."""
+    return above(problem.outcomes.means(), origins(problem)) / units(problem)[:, None]
 
 
 def finite_budget(problem: Problem) -> Float[Array, " resources"]:
@@ -249,7 +272,11 @@ def anonymous(problem: Problem) -> Problem:
 
 
 def assemble(
-    outcomes: Outcomes, budget_per_round: Numbers, arms: Names, resources: Names
+    outcomes: Outcomes,
+    budget_per_round: Numbers,
+    arms: Names,
+    resources: Names,
+    signed: bool = False,
 ) -> Problem:
     coordinates, count = eqx.filter_eval_shape(outcomes.means).shape
     whole_number("The number of arms", count, 1, limits.ARMS)
@@ -264,7 +291,14 @@ def assemble(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
-    return Problem(outcomes, budget, labels)
+    return Problem(outcomes, budget, labels, signed)
+
+
+def _require_outcomes(values: Any) -> None:
+    require("reward", values[0], np.isfinite, "finite")
+    if (costs := concrete(values[1:])) is not None and (costs < 0).any():
+        raise InputError(f"cost must be at least 0, but one is {costs.min():g}. {NO_REFUNDS}.")
+    require_non_negative("cost", values[1:])
 
 
 def _names(kind: str, names: Names, count: int) -> tuple[str, ...]:

@@ -155,6 +155,7 @@ class _Pending(NamedTuple):
 class _Rows(Sampler):
     outcomes: Outcomes
     largest: Means
+    least: Float[Array, " coordinates"]
     listing: Listing
     gaussian: _Gaussian | None
 
@@ -163,11 +164,12 @@ class _Rows(Sampler):
         listing = Listing.of(outcomes)
         possible = jnp.where(listing.chances[:, None] > 0, listing.values, 0.0)
         largest = jax.ops.segment_max(possible, listing.arms, listing.starts.size).T
+        least = possible.min(axis=0, initial=0.0)
         # The score of a table's probabilities needs the count of each row.
         if listing.longest <= SHORT_AXIS or (with_score and isinstance(outcomes, Table)):
-            return _Rows(outcomes, largest, listing, None)
+            return _Rows(outcomes, largest, least, listing, None)
         base = outcomes.base if isinstance(outcomes, Tilted) else outcomes
-        return _Rows(outcomes, largest, listing, _Gaussian.of(listing, base.covariance()))
+        return _Rows(outcomes, largest, least, listing, _Gaussian.of(listing, base.covariance()))
 
     def start(self, score: Any) -> Sums:
         short = self.listing.longest <= SHORT_AXIS and self.outcomes.support() is not None
@@ -178,7 +180,8 @@ class _Rows(Sampler):
         if self.gaussian is not None:
             many = jnp.where(pulls >= pick(self.gaussian.least_pulls, arm), pulls, 0.0)
             total, squares = self.gaussian.draw(arm, many, derive(key, 0, 1))
-            total, pulls = jnp.clip(total, 0, many * pick(self.largest, arm)), pulls - many
+            total = jnp.clip(total, many * self.least, many * pick(self.largest, arm))
+            pulls = pulls - many
             score = self._scored(sums, arm, Draw(ratio(total, many), arm, many), seen)
             sums = Sums(sums.total + total, sums.squares + squares, None, score)
         if self.listing.longest > SHORT_AXIS:

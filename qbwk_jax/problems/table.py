@@ -34,6 +34,9 @@ class Table(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return self.values.max(axis=(1, 2))
 
+    def least_reward(self) -> Float[Array, ""]:
+        return self.values[0].min()
+
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
         size, coin = self.probabilities.shape[0], uniform(key)
         # Summing from the far end keeps rare outcomes, which tables list last, exact.
@@ -85,6 +88,9 @@ class Mixed(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         # A cost that no coin arm names must not widen a table's small range.
         return jnp.maximum(self.table.largest(), jnp.asarray(self.tossed, float))
+
+    def least_reward(self) -> Float[Array, ""]:
+        return self.table.least_reward()
 
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
         listed, tossed = self.table.draw(arm, key), self.coins.draw(arm, key)

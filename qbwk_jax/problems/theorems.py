@@ -65,7 +65,7 @@ def theorem_bounds(
 
 
 def bounds_of(analysis: Analysis, unit: Scalar, rounds: Scalar) -> TheoremBounds:
-    """`unit` is the largest reward."""
+    """`unit` is the range of the rewards."""
     delta, sigma, chi, rate = analysis.delta, analysis.sigma, analysis.chi, analysis.budget_rate
     arms, rows = analysis.shares.size, analysis.prices.size
     theta, epsilon = switch_thresholds(delta, sigma, chi, rate, arms, rows)

@@ -27,6 +27,9 @@ class Tilted(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return self.base.largest()
 
+    def least_reward(self) -> Float[Array, ""]:
+        return self.base.least_reward()
+
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
         one, other = self.base.draw(arm, derive(key, 0)), self.base.draw(arm, derive(key, 1))
         lead = (pick(self.tilt, arm) * (one.values - other.values)).sum()

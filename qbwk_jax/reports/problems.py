@@ -70,6 +70,11 @@ def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
 def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
     reward, terms = problem.labels.reward, record["bounds"]
     yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
+    if (np.asarray(problem.mean_reward) < 0).all():
+        yield literal(
+            "Every arm loses on average, so OPT is what not playing would earn. A run must play "
+            "until a budget or time is out: add an arm with no reward and no cost to let it rest."
+        )
     arms = zip(problem.arms, np.asarray(problem.mean_reward).tolist(), strict=True)
     yield table(
         ("arm", f"mean {reward}", "share of T", "regret per pull", "optimal"),

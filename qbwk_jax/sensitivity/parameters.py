@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbwk_jax.problems.log import Log
-from qbwk_jax.problems.problem import units
+from qbwk_jax.problems.problem import origins, units
 from qbwk_jax.sensitivity.settings import setting_floor
 from qbwk_jax.simulation.job import Job
 
@@ -40,11 +40,14 @@ def step_interval(
         return leaf * (1 - step), leaf * (1 + step)
     if path[-1] == "values":
         reach = step * units(job.problem)[:, None, None]
-        return jnp.maximum(leaf - reach, 0), leaf + reach
+        free = (jnp.arange(len(leaf)) == 0) & (origins(job.problem) is not None)
+        return jnp.maximum(
+            leaf - reach, jnp.where(free, -jnp.inf, 0.0)[:, None, None]
+        ), leaf + reach
     if path[-1] == "tilt":
         base = job.problem.outcomes.base  # type: ignore[attr-defined]
         spread = jnp.sqrt(jnp.diagonal(base.covariance()).T)
-        most = 1 / (leaf.shape[0] * jnp.maximum(base.largest(), 1e-30)[:, None])
+        most = 1 / (leaf.shape[0] * units(job.problem)[:, None])
         reach = jnp.where(spread > 0, jnp.minimum(step / jnp.maximum(spread, 1e-30), most), 0.0)
         return leaf - reach, leaf + reach
     reach = step * jnp.sqrt(jnp.maximum(leaf * (1 - leaf), step**2))

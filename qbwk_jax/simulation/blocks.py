@@ -99,8 +99,8 @@ class Blocks(NamedTuple):
         played = accounts.rounds - before.rounds
         accounts, estimate = environment.pay_runs(accounts._replace(score=sums.score), pull, played)
         total, squares = (
-            jnp.where(pull.coherent, 0.0, value * (1 / environment.unit) ** power)
-            for power, value in ((1, sums.total), (2, sums.squares))
+            jnp.where(pull.coherent, 0.0, value)
+            for value in environment.shown_sums(sums.total, sums.squares, played)
         )
         counts = jax.tree.map(
             lambda counts: jnp.where(pull.coherent.any(), 0, counts.astype(played.dtype)),

@@ -13,6 +13,7 @@ from qbwk_jax.learners.messages import by_coordinate
 from qbwk_jax.policies.protocol import Circuits
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
+from qbwk_jax.problems.problem import above
 from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.shots import Shots
@@ -63,6 +64,7 @@ class Oracles(NamedTuple):
     circuits: Circuits
     outcomes: Outcomes
     unit: Float[Array, " coordinates"]
+    origin: Float[Array, " coordinates"] | None
     means: Float[Array, "coordinates arms"]  # Scaled.
     registers: Registers
     key: Any = None  # Of the run.
@@ -131,7 +133,8 @@ class Oracles(NamedTuple):
         if register is None:
             return jax.vmap(Oracle)(*Bernoulli(self.means).marginals(arm))
         probabilities, values = self.outcomes.marginals(arm)
-        return jax.vmap(Oracle)(probabilities, jnp.minimum(values / self.unit[:, None], 1.0))
+        values = above(values, self.origin) / self.unit[:, None]
+        return jax.vmap(Oracle)(probabilities, jnp.minimum(values, 1.0))
 
 
 def bare_shots(circuits: Circuits) -> bool:

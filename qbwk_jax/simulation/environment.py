@@ -11,7 +11,7 @@ from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.messages import Aim, by_coordinate
 from qbwk_jax.policies.protocol import Action, Circuits, Setting
 from qbwk_jax.problems.outcomes import Support
-from qbwk_jax.problems.problem import Problem, finite_budget, units
+from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots
 
@@ -53,11 +53,10 @@ class Pull(NamedTuple):
 
 
 def setting_of(problem: Problem, horizon: Int[Array, ""]) -> Setting:
-    unit, support = units(problem), problem.outcomes.support()
+    unit, origin, support = units(problem), origins(problem), problem.outcomes.support()
     if support is not None:
-        support = Support(
-            jnp.minimum(support.values * (1 / unit)[:, None, None], 1.0), support.counts
-        )
+        values = above(support.values, origin) * (1 / unit)[:, None, None]
+        support = Support(jnp.minimum(values, 1.0), support.counts)
     arms = problem.outcomes.means().shape[1]
     return Setting(
         arms,
@@ -65,6 +64,7 @@ def setting_of(problem: Problem, horizon: Int[Array, ""]) -> Setting:
         finite_budget(problem) / unit[1:],
         binary=problem.outcomes.binary,
         support=support,
+        break_even=None if origin is None else -origin[0] * (1 / unit[0]),
     )
 
 
@@ -83,6 +83,7 @@ class Environment(NamedTuple):
     horizon: Int[Array, ""]
     means: Float[Array, "coordinates arms"]
     unit: Float[Array, " coordinates"]
+    origin: Float[Array, " coordinates"] | None
     budget: Float[Array, " resources"]
     charge: str
     quantum: Oracles | None
@@ -96,11 +97,24 @@ class Environment(NamedTuple):
         registers: Registers,
     ) -> "Environment":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
+        origin = origins(problem)
         if circuits is not None:
-            scaled = jnp.minimum(means / unit[:, None], 1.0)
-            oracles = Oracles(circuits, problem.outcomes, unit, scaled, registers)
+            scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
+            oracles = Oracles(circuits, problem.outcomes, unit, origin, scaled, registers)
         budget = total_budget(problem, horizon)
-        return Environment(problem, horizon, means, unit, budget, charge, oracles)
+        return Environment(problem, horizon, means, unit, origin, budget, charge, oracles)
+
+    def shown(self, values: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
+        """One outcome, as a policy sees it."""
+        return jnp.minimum(above(values, self.origin) * (1 / self.unit), 1.0)
+
+    def shown_sums(self, total: Array, squares: Array, pulls: Array) -> tuple[Array, Array]:
+        """The sums of some outcomes and of their squares, as a policy sees them."""
+        if self.origin is not None:
+            shift = pulls.astype(float) * self.origin
+            squares = jnp.maximum(squares - self.origin * (2 * total - shift), 0.0)
+            total = jnp.maximum(total - shift, 0.0)
+        return total * (1 / self.unit), squares * (1 / self.unit) ** 2
 
     def keyed(self, key: PRNGKeyArray) -> "Environment":
         return self._replace(quantum=self.quantum and self.quantum._replace(key=derive(key, 0, 2)))

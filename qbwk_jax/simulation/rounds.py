@@ -53,5 +53,5 @@ class Rounds(NamedTuple):
             accounts = accounts._replace(score=score)
         accounts = environment.book(accounts, pull, 1, values)
         accounts, estimate = environment.pay_runs(accounts, pull, 1)
-        shown = jnp.where(pull.coherent, 0.0, jnp.minimum(values * (1 / environment.unit), 1.0))
+        shown = jnp.where(pull.coherent, 0.0, environment.shown(values))
         return accounts, Feedback(shown[0], shown[1:], environment.left(accounts), estimate)

@@ -172,7 +172,7 @@ def test_an_ambiguous_number_is_never_guessed(load, repeats):
 def test_a_bad_row_is_named_or_counted(load, line, message):
     lines = text().splitlines()
     content = "\n".join(["Title", *lines[:5], line, *lines[5:]])
-    with pytest.raises(qb.InputError, match=rf"log.csv, line 7.*{message}.*--skip-bad-rows"):
+    with pytest.raises(qb.InputError, match=rf"log.csv, line 7.*{message}"):
         load(content)
     with pytest.warns(qb.InputWarning, match="Skipped 1 of 37 rows"):
         assert_clean(load(content, skip_bad_rows=True))

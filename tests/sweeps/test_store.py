@@ -21,7 +21,7 @@ from qbwk_jax.sweeps.storage import results
 from qbwk_jax.sweeps.storage.store import opened
 from tests.sweeps.grid import CHUNKS, GRID, assert_same, with_words
 
-# Runs the command, and signals itself at the n-th time that it replaces a file whose name has a word in it.
+# Runs the command, and signals itself when it replaces the n-th file with a word in its name.
 SABOTEUR = """
 import os, pathlib, sys
 from qbwk_jax.cli.main import main

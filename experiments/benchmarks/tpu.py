@@ -1,0 +1,79 @@
+"""The program that a TPU would get, through the real compiler. Run it under .ci/tpu."""
+
+import os
+import re
+import socket
+import time
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.experimental import topologies
+
+import qbwk_jax as qb
+from experiments.catalog import POLICIES
+from experiments.report import Report
+from qbwk_jax.base.precision import x64_scope
+from qbwk_jax.problems.analysis import relax
+from qbwk_jax.simulation.job import prepare
+from qbwk_jax.sweeps.program import compile_program, manner_of, opening
+
+SEEDS = 16_384
+
+
+class Compilation(NamedTuple):
+    seconds: float  # With tracing.
+    kernels: int  # In loops, rare branches included.
+    bytes_for_a_seed: float
+
+
+def is_set_up() -> bool:
+    return os.environ.get("TPU_SKIP_MDS_QUERY") == "1"
+
+
+def devices() -> list[Any]:
+    if not is_set_up() or [name for _, name in socket.if_nameindex() if name.startswith("e")]:
+        raise SystemExit("Load the TPU compiler only under .ci/tpu.")
+    return list(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
+
+
+def compilation(name: str, batch: float | None, chips: int = 1) -> Compilation:
+    targets, problem = tuple(devices()[:chips]), qb.load("two-resources")
+    job = prepare(problem, qb.policy(name, batch=batch), 10**5)
+    optimum = eqx.filter_eval_shape(relax, job.problem)
+    with x64_scope(batch is not None):
+        stage, start = eqx.filter_eval_shape(opening, job, optimum)
+        began = time.perf_counter()
+        program = compile_program(stage, start, SEEDS, targets, manner_of(job, targets[0].platform))
+        seconds = time.perf_counter() - began
+    called = program.executable.as_text().partition("\nENTRY ")[0]
+    kernels = len(re.findall(r" fusion\(", called))
+    return Compilation(seconds, kernels, program.bytes_on_a_device / SEEDS)
+
+
+def run(report: Report) -> None:
+    if not is_set_up():
+        return print("Left out: the TPU benchmark needs jax[tpu], and runs under .ci/tpu.")
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation("clairvoyant", None)  # The first one also loads the compiler.
+    names = report.size(POLICIES, ["primal-dual"])
+    measured = {name: [compilation(name, batch) for batch in (None, 0.05)] for name in names}
+    rows = [
+        [
+            f"`{name}`",
+            *(
+                cell
+                for (seconds, kernels, size), base in zip(
+                    pair, measured["primal-dual"], strict=True
+                )
+                for cell in (
+                    f"{seconds:.1f} ({seconds / base.seconds:.1f}×)",
+                    kernels,
+                    f"{size:,.0f}",
+                )
+            ),
+        ]
+        for name, pair in measured.items()
+    ]
+    columns = ["compile, s", "kernels", "bytes a seed"]
+    report.table("tpu", ["policy", *columns, *(f"blocks: {name}" for name in columns)], rows)

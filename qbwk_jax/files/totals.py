@@ -1,0 +1,54 @@
+"""A problem from rows that each hold the totals of many pulls."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.files.cautions import warn
+from qbwk_jax.problems.problem import Problem
+
+_MOST_COLUMNS = 12  # A table lists every combination of their values.
+
+
+def pooled(
+    where: str,
+    columns: Sequence[str],
+    codes: np.ndarray,
+    values: np.ndarray,
+    budget: Sequence[float],
+    arms: Sequence[str],
+    resources: Sequence[str],
+) -> Problem:
+    """Each arm's means are its totals over its trials, which are the last of the `values`."""
+    totals, trials = values[:-1], values[-1]
+    means = np.stack([np.bincount(codes, total) for total in totals]) / np.bincount(codes, trials)
+    counted = ((totals >= 0) & (totals <= trials) & (totals % 1 == 0)).all(axis=1)
+    if counted.all():
+        return Problem.bernoulli(means[0], means[1:], budget, arms=arms, resources=resources)
+    if len(totals) > _MOST_COLUMNS or 2 ** len(totals) * means.size > limits.TABLE_ENTRIES:
+        raise InputError(
+            f"{where}: totals that are not counts of successes can have at most "
+            f"{_MOST_COLUMNS - 1} resources, and fewer with thousands of arms."
+        )
+    # Every arm gets the same two values, or those would show a policy the means.
+    low = np.where(counted, 0.0, (totals / trials).min(axis=1, initial=0.0))[:, None]
+    high = np.where(counted, 1.0, (totals / trials).max(axis=1, initial=0.0))[:, None]
+    chance = np.clip((means - low) / (high - low), 0, 1)
+    highs = np.array(list(itertools.product((False, True), repeat=len(totals)))).T[:, None]
+    probabilities = np.where(highs, chance[..., None], 1 - chance[..., None]).prod(axis=0)
+    outcomes = np.where(highs, high[..., None], low[..., None]).repeat(len(arms), axis=1)
+    assumed = (
+        f"a '{columns[index]}' of {low[index, 0]:g} or {high[index, 0]:.4g}"
+        for index in np.flatnonzero(~counted)
+    )
+    warn(
+        f"{where}: totals do not show the spread of single pulls. Each pull is assumed to have "
+        f"{', and '.join(assumed)}, which span the rows' averages, independently and with the "
+        "arm's own mean. OPT and the shares do not depend on this assumption, but regret does."
+    )
+    return Problem.table(
+        probabilities, outcomes[0], outcomes[1:], budget, arms=arms, resources=resources
+    )
