@@ -22,7 +22,7 @@ def uniform(stream: np.ndarray) -> float:
 
 def simulator(means: np.ndarray, rate: np.ndarray, resolving: bool) -> Callable[..., Any]:
     """`means` is indexed by arm, and then by reward and resources. Sizes become constants."""
-    arms, rows = means.shape
+    (arms, rows), least = means.shape, float(rate.min(initial=1.0))
 
     @kernel
     def solved_arm(hope: Any, pace: Any, table: Any, owner: Any, labels: Any, coin: float) -> int:
@@ -80,7 +80,7 @@ def simulator(means: np.ndarray, rate: np.ndarray, resolving: bool) -> Callable[
     def play(horizon: int, stream: Any, floats: Any, table: Any, counts: Any) -> tuple[float, int]:
         hope, heads, left, pace, prices = floats
         pulls, owner, labels = counts
-        confidence, least, earned = np.log(horizon), min(rate.min(), 1.0), 0.0
+        confidence, earned = np.log(horizon), 0.0
         epsilon = np.sqrt(np.log(rows) / (least * horizon))
         for clock in range(horizon):
             if resolving:

@@ -66,15 +66,21 @@ def in_groups(
     def serve(queue: _Queue) -> _Queue:
         # An idle column repeats another's lane, so the branch never sees one that did not take it.
         chosen = jnp.where(queue.last >= 0, queue.last, queue.last.max())
-        own = [
-            jnp.take(x, chosen, axis=-1, mode="clip") if flag else x
-            for x, flag in zip(inputs, flags, strict=True)
-        ]
+        own = [_gather(x, chosen) if flag else x for x, flag in zip(inputs, flags, strict=True)]
         updated = [
-            x.at[..., chosen].set(result, mode="promise_in_bounds")
+            _rows(x).at[:, chosen].set(_rows(result), mode="promise_in_bounds").reshape(x.shape)
             for x, result in zip(queue.outputs, branch(own, columns), strict=True)
         ]
         return _Queue(last_before(queue.last), updated)
 
     start = _Queue(last_before(jnp.full(columns, width, jnp.int32)), usual)
     return lax.while_loop(lambda queue: queue.last.max() >= 0, serve, start).outputs
+
+
+def _rows(array: Array) -> Array:
+    """A TPU gathers with the lanes in front, and would pad each small axis behind them to a tile."""
+    return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+
+
+def _gather(array: Array, lanes: Array) -> Array:
+    return jnp.take(_rows(array), lanes, axis=1, mode="clip").reshape(*array.shape[:-1], lanes.size)
