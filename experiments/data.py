@@ -1,6 +1,7 @@
 """The problems that several experiments use. Public data is read from the folder QBWK_DATA."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -35,4 +36,6 @@ def public_file(name: str) -> Path | None:
 
 def public_logs() -> dict[str, qb.Problem]:
     paths = {name: public_file(f"{name}.csv") for name in _LOGS}
-    return {name: qb.load(path, **_LOGS[name]) for name, path in paths.items() if path}
+    with warnings.catch_warnings():  # A pull buys a whole advertisement, not one impression.
+        warnings.filterwarnings("ignore", ".*looks like totals", qb.InputWarning)
+        return {name: qb.load(path, **_LOGS[name]) for name, path in paths.items() if path}

@@ -1,33 +1,34 @@
 """The time of one simulated round on one core, beside a hand-written Numba loop."""
 
-import json
 import os
 import platform
 import re
-import subprocess
-import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
+import numpy as np
 
 import qbwk_jax as qb
 from experiments.benchmarks.isolation import isolated, seconds
 from experiments.catalog import POLICIES
-from experiments.data import public_file
 from experiments.report import Report
+from qbwk_jax.base.resumable import Manner
+from qbwk_jax.sweeps import chunks
+
+VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "asimd": "NEON", "sse2": "SSE2"}
 
 
 def ten_arms() -> qb.Problem:
-    path = public_file("ten-arms.toml")
-    return qb.load(path) if path else qb.random_problem(jax.random.key(0), 10, 3)
+    return qb.random_problem(jax.random.key(0), 10, 3)
 
 
-def yardstick() -> dict[str, float]:
-    """Nanoseconds for a round of its two policies, if QBWK_YARDSTICK names the script."""
-    if not (script := os.environ.get("QBWK_YARDSTICK")):
-        return {}
-    printed = subprocess.run([sys.executable, script], capture_output=True, check=True).stdout
-    return {name: entry["ns_per_round"] for name, entry in json.loads(printed).items()}
+def baseline(resolving: bool) -> float:
+    from experiments.benchmarks.baseline import measure  # Only this needs Numba.
+
+    problem = ten_arms()
+    means, rate = np.asarray(problem.outcomes.means()).T, np.asarray(problem.budget_per_round)
+    return measure(means, rate, resolving, 10**5)[0]
 
 
 def timed(name: str, horizon: int, seeds: int) -> tuple[float, float]:
@@ -39,30 +40,52 @@ def timed(name: str, horizon: int, seeds: int) -> tuple[float, float]:
     )
     problem = ten_arms()
     compiling = qb.compare(problem, {name: policy}, 10, seeds, curves=False).compile_seconds[name]
-    runs = qb.sweep(problem, policy, horizon, seeds)
+    kept: list[qb.Run] = []
+    taken = seconds(lambda: kept.append(qb.sweep(problem, policy, horizon, seeds)))
+    (runs,) = kept
     rounds = runs.rounds.sum(dtype=float)
     if phase_two:  # Phase I's rounds are timed, but not counted.
         rounds -= runs.info["phase_one_rounds"].sum(dtype=float)
-    return 1e9 * seconds(lambda: qb.sweep(problem, policy, horizon, seeds)) / rounds, compiling
+    return 1e9 * taken / rounds, compiling
+
+
+def on_the_accelerators_program(name: str, horizon: int, seeds: int) -> float:
+    """Nanoseconds for a round when all seeds share one chunk, and rare branches gather theirs."""
+    with (
+        mock.patch.object(chunks, "manner_of", lambda *_: Manner.WIDE),
+        mock.patch.object(chunks, "widest", lambda *_: seeds),
+    ):
+        return timed(name, horizon, seeds)[0]
 
 
 def hardware() -> str:
-    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    description = Path("/proc/cpuinfo").read_text()
+    models = re.findall(r"model name\s*: (.*)", description)
+    vectors = [name for flag, name in VECTORS.items() if re.search(rf"\b{flag}\b", description)]
     return (
         f"Measured on {len(os.sched_getaffinity(0))} cores of {[*models, platform.machine()][0]}, "
-        f"with Python {platform.python_version()} and JAX {jax.__version__} on the "
-        f"`{jax.default_backend()}` back end."
+        f"whose widest vector instructions are {[*vectors, 'unknown'][0]}, with Python "
+        f"{platform.python_version()} and JAX {jax.__version__} on the `{jax.default_backend()}` "
+        "back end."
     )
 
 
 def run(report: Report) -> None:
     report.text("hardware", hardware())
-    seeds = 256 if jax.default_backend() == "cpu" else 2**16
-    reference, rows = {} if report.quick else isolated(yardstick), []
+    seeds, rows = 256 if jax.default_backend() == "cpu" else 2**16, []
+    rivals = report.size({"primal-dual": False, "ucb": True}, {})
+    reference = {name: isolated(baseline, resolving) for name, resolving in rivals.items()}
     for name in report.size([*POLICIES, "q-two-phase, Phase II"], ["primal-dual"]):
         nanoseconds, compiling = isolated(timed, name, report.size(10**5, 100), seeds)
         rival = "primal-dual" if name.endswith(("primal-dual", "two-phase")) else "ucb"
         ratio = f"{nanoseconds / reference[rival]:.2f}× its `{rival}`" if reference else ""
         rows.append([name, f"{nanoseconds:,.0f}", ratio, f"{compiling:.1f}"])
-    rows += [[f"yardstick, {name}", f"{value:,.0f}", "", ""] for name, value in reference.items()]
-    report.table("rounds", ["policy", "ns a round", "against the yardstick", "compile, s"], rows)
+    rows += [[f"baseline, {name}", f"{value:,.0f}", "", ""] for name, value in reference.items()]
+    report.table("rounds", ["policy", "ns a round", "against the baseline", "compile, s"], rows)
+    quantum, twin = (
+        isolated(on_the_accelerators_program, name, *report.size((10**4, 2**14), (100, 512)))
+        for name in ("q-primal-dual", "primal-dual")
+    )
+    report.text(
+        "wide", f"There `q-primal-dual` takes {quantum / twin:.2f} times as long as its twin."
+    )

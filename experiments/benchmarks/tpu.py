@@ -13,7 +13,6 @@ from jax.experimental import topologies
 import qbwk_jax as qb
 from experiments.catalog import POLICIES
 from experiments.report import Report
-from qbwk_jax.base.precision import x64_scope
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps.program import compile_program, manner_of, opening
@@ -39,13 +38,11 @@ def devices() -> list[Any]:
 
 def compilation(name: str, batch: float | None, chips: int = 1) -> Compilation:
     targets, problem = tuple(devices()[:chips]), qb.load("two-resources")
-    job = prepare(problem, qb.policy(name, batch=batch), 10**5)
-    optimum = eqx.filter_eval_shape(relax, job.problem)
-    with x64_scope(batch is not None):
-        stage, start = eqx.filter_eval_shape(opening, job, optimum)
-        began = time.perf_counter()
-        program = compile_program(stage, start, SEEDS, targets, manner_of(job, targets[0].platform))
-        seconds = time.perf_counter() - began
+    job = prepare(problem, qb.policy(name, batch=batch), 10**5).fitted_to(targets[0].platform)
+    stage, start = eqx.filter_eval_shape(opening, job, eqx.filter_eval_shape(relax, job.problem))
+    began = time.perf_counter()
+    program = compile_program(stage, start, SEEDS, targets, manner_of(job, targets[0].platform))
+    seconds = time.perf_counter() - began
     called = program.executable.as_text().partition("\nENTRY ")[0]
     kernels = len(re.findall(r" fusion\(", called))
     return Compilation(seconds, kernels, program.bytes_on_a_device / SEEDS)
@@ -58,22 +55,11 @@ def run(report: Report) -> None:
     compilation("clairvoyant", None)  # The first one also loads the compiler.
     names = report.size(POLICIES, ["primal-dual"])
     measured = {name: [compilation(name, batch) for batch in (None, 0.05)] for name in names}
-    rows = [
-        [
-            f"`{name}`",
-            *(
-                cell
-                for (seconds, kernels, size), base in zip(
-                    pair, measured["primal-dual"], strict=True
-                )
-                for cell in (
-                    f"{seconds:.1f} ({seconds / base.seconds:.1f}×)",
-                    kernels,
-                    f"{size:,.0f}",
-                )
-            ),
-        ]
-        for name, pair in measured.items()
-    ]
+    rows = []
+    for name, pair in measured.items():
+        rows.append([f"`{name}`"])
+        for own, base in zip(pair, measured["primal-dual"], strict=True):
+            seconds = f"{own.seconds:.1f} ({own.seconds / base.seconds:.1f}×)"
+            rows[-1] += [seconds, str(own.kernels), f"{own.bytes_for_a_seed:,.0f}"]
     columns = ["compile, s", "kernels", "bytes a seed"]
     report.table("tpu", ["policy", *columns, *(f"blocks: {name}" for name in columns)], rows)

@@ -8,6 +8,7 @@ LOG_ROWS = 20_000_000
 FILE_BYTES = 2 * 2**30
 ROUNDS = 10**9  # Round by round, and in one estimate: those count in int32.
 HORIZON = 10**12  # In blocks.
+NARROW_BLOCKS = 10**7  # The horizon of blocks in 32 bits, as on a TPU.
 SEEDS = 100_000_000
 CELLS = 100_000  # In a grid: instances times policies times horizons.
 QUBITS = 26  # 2^26 complex64 amplitudes take 512 MiB, and the transform needs a few copies.

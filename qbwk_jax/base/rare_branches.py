@@ -78,7 +78,7 @@ def in_groups(
 
 
 def _rows(array: Array) -> Array:
-    """A TPU gathers with the lanes in front, and would pad each small axis behind them to a tile."""
+    """A TPU gathers with the lanes in front, and would pad each small axis after to a tile."""
     return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 

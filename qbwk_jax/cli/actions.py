@@ -1,6 +1,7 @@
 """What each command does, given its parameters by name."""
 
 import functools
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from qbwk_jax.studies import crossover as crossover_study
 from qbwk_jax.studies.comparison import compare
 from qbwk_jax.studies.influence import rank_parameters
 from qbwk_jax.sweeps.in_memory import root_key
+from qbwk_jax.sweeps.threads import threaded
 
 DEFAULT_POLICIES = (
     "q-primal-dual",
@@ -151,7 +153,8 @@ def tune(given: Given) -> None:
     horizon = horizon_of(given, family[0])
     advise_on_pace(given, horizon, 10_000 * len(family))
     with progress() as report:
-        result = tuning.tune(
+        work = functools.partial(
+            tuning.tune,
             family,
             policies[name],
             horizon,
@@ -163,6 +166,7 @@ def tune(given: Given) -> None:
             seeds=count_of(given, "seeds", 128, least=2),
             progress=functools.partial(report, "tuning"),
         )
+        (result,) = threaded(operator.call, [work])  # This thread stays free to answer Ctrl-C.
     record = {"policy": name, "horizon": horizon} | gradients.tuning_record(
         result, over == "problem"
     )

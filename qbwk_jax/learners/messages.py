@@ -30,6 +30,7 @@ class Setting(eqx.Module):
         support: the values of each arm's outcomes, where a problem tabulates them.
         break_even: where rewards can be negative, what a reward of 0 is shown as. A run that has
             ended earns that, so subtract it before weighing a reward against a cost.
+        in_blocks: whether the run goes in blocks, and not round by round.
 
     Example:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
@@ -42,6 +43,7 @@ class Setting(eqx.Module):
     binary: bool = eqx.field(static=True)  # Rewards and costs are independent coins.
     support: Support | None  # The values of each arm's outcomes, where they are tabulated.
     break_even: Float[Array, ""] | None
+    in_blocks: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,12 +54,13 @@ class Setting(eqx.Module):
         binary: bool = False,
         support: Support | None = None,
         break_even: ArrayLike | None = None,
+        in_blocks: bool = False,
     ) -> None:
         self.arms = whole_number("arms", arms, 1, limits.ARMS)
         self.horizon = checked_horizon(horizon)
         self.budget_per_round = as_float(budget_per_round)
         require_positive("budget_per_round", self.budget_per_round)
-        self.binary, self.support = binary, support
+        self.binary, self.support, self.in_blocks = binary, support, in_blocks
         self.break_even = None if break_even is None else as_float(break_even)
 
     @property
@@ -69,11 +72,6 @@ class Setting(eqx.Module):
     def count_type(self) -> Any:
         """The integer type that holds any count of rounds."""
         return self.horizon.dtype
-
-    @property
-    def in_blocks(self) -> bool:
-        """Whether the run counts in 64 bits, as blocks do."""
-        return self.count_type == jnp.int64
 
 
 def with_losses(means: Float[Array, "coordinates arms"], break_even: Array | None) -> Array:

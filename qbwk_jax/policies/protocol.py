@@ -20,7 +20,7 @@ class Policy(Module):
 
     To offer a batched form, also define `select_block(state, key, limit)`, which returns a `Block`
     and the state, and `update_block(state, action, totals)`, which is called for each of the
-    block's arms. Blocks run with 64-bit types, so count in `setting.horizon.dtype`.
+    block's arms. Blocks may run with 64-bit types, so count in `setting.horizon.dtype`.
 
     Example:
         >>> class FirstArm(qb.Policy):

@@ -75,7 +75,8 @@ def check_policy(
 def _check_one_decision(
     policy: Any, problem: Problem, horizon: int, batch: ArrayLike | None
 ) -> None:
-    setting = setting_of(problem, jnp.asarray(horizon, jnp.int32 if batch is None else jnp.int64))
+    rounds = jnp.asarray(horizon, jnp.int32 if batch is None else jnp.int64)
+    setting = setting_of(problem, rounds, batch is not None)
     one, zeros = jnp.ones((), setting.count_type), jnp.zeros(1 + setting.resources)
     circuits, none = policy.circuits(setting), zeros.astype(one.dtype)
     estimate: Any = circuits and Estimate(zeros, zeros, zeros + 1, none)

@@ -92,7 +92,7 @@ def play(
 ) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once.
 
-    Blocks always run in 64 bits, and solve it again in those. Where they are not enabled, the
+    A wide job runs in 64 bits, and solves it again in those. Where they are not enabled, the
     result comes back in 32, or all in float64 if its counts may be too `long` for that.
     """
 
@@ -103,8 +103,8 @@ def play(
 
     tile = 1 if job.plays_games else CPU_WIDTH
     run = one_by_one(whole) if any(job.registers) else lanes(whole, tile)
-    if job.batch is None:
-        return run(Stage.of(job, optimum), key)
+    if not job.wide:
+        return run(Stage.of(job, optimum, with_scores), key)
     keep = x64_enabled()
 
     def in_blocks(job: Job, key: PRNGKeyArray) -> tuple[Run, Scores | None]:

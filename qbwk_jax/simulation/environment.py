@@ -52,7 +52,7 @@ class Pull(NamedTuple):
     averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
 
 
-def setting_of(problem: Problem, horizon: Int[Array, ""]) -> Setting:
+def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = False) -> Setting:
     unit, origin, support = units(problem), origins(problem), problem.outcomes.support()
     if support is not None:
         values = above(support.values, origin) * (1 / unit)[:, None, None]
@@ -65,6 +65,7 @@ def setting_of(problem: Problem, horizon: Int[Array, ""]) -> Setting:
         binary=problem.outcomes.binary,
         support=support,
         break_even=None if origin is None else -origin[0] * (1 / unit[0]),
+        in_blocks=in_blocks,
     )
 
 

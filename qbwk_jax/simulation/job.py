@@ -1,5 +1,6 @@
 """A checked request for a run."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -35,6 +36,7 @@ class Job(eqx.Module):
     registers: Registers = eqx.field(static=True)
     # Tells the edits of a policy's code apart, which would otherwise share a compilation.
     edition: str = eqx.field(static=True, default="")
+    wide: bool = eqx.field(static=True, default=False)  # Whether it counts in 64 bits.
 
     @property
     def length(self) -> int:
@@ -44,6 +46,10 @@ class Job(eqx.Module):
     @property
     def plays_games(self) -> bool:
         return isinstance(getattr(self.policy, "solver", None), Game)
+
+    def fitted_to(self, platform: str) -> "Job":
+        wide = self.batch is not None and _blocks_are_wide(platform, self.length)
+        return dataclasses.replace(self, wide=wide)
 
     def is_sequential(self, platform: str) -> bool:
         """Whether seeds run one after another.
@@ -80,7 +86,13 @@ def prepare(
     if _uses_statevector(problem, policy):
         raise InputError("Blocks run on the 'law' back end, which has the same distribution.")
     stops = LongCount.of(horizon), LongCount.of(marks)
-    return Job(problem, policy, *stops, as_float(batch), charge, Registers())
+    wide = _blocks_are_wide(jax.default_backend(), horizon)
+    return Job(problem, policy, *stops, as_float(batch), charge, Registers(), wide=wide)
+
+
+def _blocks_are_wide(platform: str, horizon: ArrayLike) -> bool:
+    """A TPU only emulates 64 bits, so it goes without them while float32 holds every count."""
+    return platform != "tpu" or not isinstance(horizon, int) or horizon > limits.NARROW_BLOCKS
 
 
 def own_batch(policy: Policy) -> float | None:

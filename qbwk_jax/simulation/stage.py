@@ -56,14 +56,14 @@ class Stage(NamedTuple):
 
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Stage":
-        """Blocks need 64 bits to be enabled, and solve the problem's LP again in those."""
-        sampler, count_type = None, jnp.int32 if job.batch is None else jnp.int64
+        """A wide job needs 64 bits to be enabled, and solves the problem's LP again in those."""
+        count_type, in_blocks = jnp.int64 if job.wide else jnp.int32, job.batch is not None
         horizon, checkpoints = job.horizon.astype(count_type), job.checkpoints.astype(count_type)
-        if job.batch is not None:
+        if job.wide:
             job, optimum = widened(job), None
-            sampler = sampler_of(job.problem.outcomes, with_scores)
+        sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
         problem, policy = job.problem, informed(job.policy, job.problem)
-        setting = setting_of(problem, horizon)
+        setting = setting_of(problem, horizon, in_blocks)
         circuits = policy.circuits(setting)
         return Stage(
             policy,

@@ -1,6 +1,7 @@
 """Which mean, budget or setting moves the regret and the reward most."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -133,8 +134,9 @@ def rank_parameters(
             )
         )
 
-    batches = [run(0)]  # Alone, so that it is compiled once.
-    for gradient in threaded(run, range(1, count)):
+    batches = []
+    # The first runs alone, so that it is compiled once.
+    for gradient in itertools.chain(threaded(run, [0]), threaded(run, range(1, count))):
         batches.append(gradient)
         if progress is not None:
             progress(len(batches), count)

@@ -14,7 +14,6 @@ from jaxtyping import PRNGKeyArray
 from qbwk_jax.base import limits
 from qbwk_jax.base.batching import CPU_WIDTH
 from qbwk_jax.base.errors import InputError, whole_number
-from qbwk_jax.base.precision import x64_enabled, x64_scope
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
@@ -23,6 +22,7 @@ from qbwk_jax.sweeps import memory
 from qbwk_jax.sweeps.closing import Closing
 from qbwk_jax.sweeps.compiling import compiled, once, signature
 from qbwk_jax.sweeps.optima import relaxation
+from qbwk_jax.sweeps.placement import Placement
 from qbwk_jax.sweeps.program import Program, compile_program, manner_of, opening
 from qbwk_jax.sweeps.threads import stop_if_abandoned
 
@@ -65,7 +65,8 @@ class Chunks:
         chunk_size: int | None = None,
         threads: int = 1,
     ) -> None:
-        self.devices = tuple(jax.local_devices())
+        self.placement = Placement.of(job)
+        job, self.devices, self.x64 = self.placement
         count, most = len(self.devices), widest(job, self.devices[0].platform)
         if chunk_size is None:
             share = 2 ** math.ceil(math.log2(-(-seeds // (count * threads))))
@@ -73,16 +74,14 @@ class Chunks:
         self.size = whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
         self.lanes = min(-(-self.size // (count * _VECTOR)) * _VECTOR, most)  # On each device.
         self.job, self.key = job, np.asarray(jax.random.key_data(key))
-        self.x64 = x64_enabled() or job.batch is not None
-
         self.fittings: dict[int, tuple[list[Any], Closing]] = {}  # For each number of lanes.
         self.opened: tuple[Stage, Course] | None = None
 
     @property
     def _opening(self) -> tuple[Stage, Course]:
         if self.opened is None:  # Python 3.11's cached_property would make all jobs take turns.
-            optimum = relaxation(self.job.problem) if self.job.batch is None else None
-            with x64_scope(self.x64):
+            optimum = None if self.job.wide else relaxation(self.job.problem)
+            with self.placement.entered():
                 self.opened = compiled(opening, self.job, optimum)(self.job, optimum)
         return self.opened
 
@@ -113,7 +112,7 @@ class Chunks:
         stage, course = self._opening
         fixed, closing = self.fittings[program.lanes]
         stretch, pause, done, target = _FIRST_STRETCH, 0, 0.0, 0.0
-        with x64_scope(self.x64):
+        with self.placement.entered():
             carry = program.loop.widen(course, program.lanes, program.devices)
             while True:
                 stop_if_abandoned()
@@ -166,7 +165,7 @@ class Chunks:
 
     def _program(self, lanes: int) -> Program:
         (stage, start), manner = self._opening, manner_of(self.job, self.devices[0].platform)
-        with x64_scope(self.x64):
+        with self.placement.entered():
             program = once(
                 (self._signature, lanes),
                 lambda: compile_program(stage, start, lanes, self.devices, manner),

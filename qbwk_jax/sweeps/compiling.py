@@ -78,4 +78,4 @@ def compiled(function: Callable[..., Any], *arguments: Any, hot: bool = False) -
         lowered = jax.jit(of_arrays).lower(jax.tree.map(_shape_of, arrays))
         return Compiled(executable_of(lowered, jax.default_backend(), hot), statics[0])
 
-    return once((function, signature(*arguments)), build)
+    return once((function, signature(*arguments), jax.default_device.value), build)

@@ -23,6 +23,7 @@ from qbwk_jax.sweeps.chunks import widest
 from qbwk_jax.sweeps.cluster import connected
 from qbwk_jax.sweeps.meter import Meter, Progress
 from qbwk_jax.sweeps.optima import relaxation
+from qbwk_jax.sweeps.placement import Placement
 from qbwk_jax.sweeps.storage.fingerprints import fingerprints
 from qbwk_jax.sweeps.storage.layout import Cell
 from qbwk_jax.sweeps.storage.matching import warn_about
@@ -107,12 +108,13 @@ def sweep_grid(
 
 def _span(jobs: Iterable[Job]) -> int:
     """The seeds that are saved together. An accelerator needs many more to be busy."""
-    platform, listed = jax.default_backend(), list(jobs)
+    listed = list(jobs)
     steps = max(job.length if job.batch is None else _STEPS_OF_BLOCKS for job in listed)
     span = int(np.clip(2 ** round(math.log2(_ROUNDS_IN_A_TASK / steps)), 64, 2**14))
-    if platform == "cpu":
+    if jax.default_backend() == "cpu":
         return span
-    return max(span, *(widest(job, platform) * jax.local_device_count() for job in listed))
+    places = map(Placement.of, listed)
+    return max(span, *(widest(place.job, place.platform) * len(place.devices) for place in places))
 
 
 def _jobs(grid: Grid) -> dict[Cell, Job]:

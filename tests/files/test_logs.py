@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import gzip
 import io
@@ -315,7 +316,9 @@ def test_bad_horizons(typed):
     ],
 )
 def test_public_data(data, file, options, optimum, shares):
-    problem = qb.load(data / file, **options)
+    totals = pytest.warns(qb.InputWarning, match="--trials 'Impressions'")
+    with totals if file == "facebook-ads.csv" else contextlib.nullcontext():
+        problem = qb.load(data / file, **options)
     program = (
         problem.mean_reward,
         np.vstack([np.ones(len(problem.arms)), problem.mean_cost]),

@@ -2,12 +2,15 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import qbwk_jax as qb
 from qbwk_jax.cli.main import app
+from qbwk_jax.simulation.job import prepare
+from qbwk_jax.sweeps.placement import Placement
 
 GRID = {
     "instances": ["close-rewards"],
@@ -56,3 +59,35 @@ def test_crossover_finds_where_the_papers_estimator_overtakes():
     crossing = found.crossings[0]
     assert found.batch == 0.05
     assert 10**6 < crossing.low < crossing.high <= 10**11
+
+
+@pytest.fixture
+def on_a_tpu(monkeypatch):
+    """JAX names a TPU as its back end. Its devices are still this machine's."""
+    asked, devices = [], jax.local_devices
+
+    def local_devices(backend=None):
+        asked.append(backend)
+        return devices()
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    return asked
+
+
+def test_long_blocks_leave_a_tpu_for_its_host(on_a_tpu):
+    policy = qb.policy("primal-dual", batch=0.05)
+    for horizon, wide, backend in ((10**7, False, None), (10**7 + 1, True, "cpu")):
+        placement = Placement.of(prepare(qb.load("close-rewards"), policy, horizon))
+        assert (placement.job.wide, placement.x64, on_a_tpu[-1]) == (wide, wide, backend)
+    runs = qb.sweep(qb.load("close-rewards"), policy, 10**12, 16)
+    assert (runs.pulls.sum(axis=1) == 10**12).all()
+
+
+def test_a_tpus_blocks_in_32_bits_give_the_closed_form(on_a_tpu):
+    """One arm whose mean cost is the budget has a regret of √(T / 2π)."""
+    problem, horizon = qb.Problem.bernoulli([1.0], [[0.5]], [0.5]), 10**7
+    runs = qb.sweep(problem, qb.policy("primal-dual", batch=0.05), horizon, 4096)
+    assert runs.regret.dtype == np.float32
+    np.testing.assert_array_equal(runs.pulls[:, 0], runs.rounds)
+    assert abs(runs.regret.mean() - np.sqrt(horizon / (2 * np.pi))) < 4 * runs.regret.std() / 64

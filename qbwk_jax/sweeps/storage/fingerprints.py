@@ -26,7 +26,8 @@ def fingerprints(grid: Grid, jobs: Mapping[Cell, Job]) -> dict[str, str]:
     }
     for (_, p, _), job in jobs.items():
         if p in shapes:
-            shapes[p].setdefault(signature(job), job)
+            on_a_cpu = job.fitted_to("cpu")  # A store may move between back ends.
+            shapes[p].setdefault(signature(on_a_cpu), on_a_cpu)
     return {
         grid.policies[p].label: hashlib.sha256(
             "".join(map(_program, distinct.values())).encode()
@@ -54,7 +55,7 @@ def _program(job: Job) -> str:
         progress = stage.advance(stage.start(), key).progress
         return jax.tree.leaves((progress.accounts, progress.info))
 
-    with x64_scope(x64_enabled() or job.batch is not None):
+    with x64_scope(x64_enabled() or job.wide):
         text = jax.jit(run).lower(arrays, jax.random.key(0, impl="threefry2x32")).as_text()
     names = {name: f"@{i}" for i, name in enumerate(re.findall(r"func private (@[^(]+)\(", text))}
     text = re.sub(r"@[^(\s]+", lambda found: names.get(found[0], found[0]), text)
