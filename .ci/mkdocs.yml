@@ -8,7 +8,10 @@ nav:
   - policies.md
   - model.md
   - files.md
+  - blocks.md
+  - shots.md
   - results.md
+  - long-horizons.md
   - paper.md
   - gradients.md
   - scaling.md
