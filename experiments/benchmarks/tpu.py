@@ -27,7 +27,9 @@ class Compilation(NamedTuple):
 
 
 def is_set_up() -> bool:
-    return os.environ.get("TPU_SKIP_MDS_QUERY") == "1"
+    """JAX sets the first of these by itself, so it alone shows nothing."""
+    names = ("SKIP_MDS_QUERY", "ACCELERATOR_TYPE", "WORKER_HOSTNAMES", "WORKER_ID")
+    return all(f"TPU_{name}" in os.environ for name in names)
 
 
 def devices() -> list[Any]:

@@ -50,7 +50,7 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
     wanted, currencies = reading.wanted, dict[int, tuple[str, str]]()
     own_names = _file_names(sources) if wanted.arm is None and not wanted.wide else None
     parts = [
-        _read(source, reading, own_names and own_names[index], currencies)
+        _read(source, reading, own_names[index] if own_names else None, currencies)
         for index, source in enumerate(sources)
     ]
     where = parts[0].where + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")

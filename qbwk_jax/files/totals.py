@@ -42,7 +42,7 @@ def pooled(
     outcomes = np.where(highs, high[..., None], low[..., None]).repeat(len(arms), axis=1)
     assumed = (
         f"a '{columns[index]}' of {low[index, 0]:g} or {high[index, 0]:.4g}"
-        for index in np.flatnonzero(~counted)
+        for index in np.flatnonzero(~counted).tolist()
     )
     warn(
         f"{where}: totals do not show the spread of single pulls. Each pull is assumed to have "

@@ -189,7 +189,7 @@ class TwoPhase(IntervalPolicy):
     ) -> tuple[Findings, Work, Thresholds]:
         """Grow I* and J′, and estimate θ and ε from what is known now."""
         bounds, budget = self.learner.bounds(state.belief), state.setting.budget_per_round
-        bounds = bounds._make(with_losses(side, state.setting.break_even) for side in bounds)
+        bounds = jax.tree.map(lambda side: with_losses(side, state.setting.break_even), bounds)
         findings, work = examine(
             self.solver, bounds, budget, state.findings, wanted, state.planner.work, key
         )
