@@ -110,7 +110,7 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
 
 def advise_on_pace(given: Given, horizon: int, runs: int) -> None:
     """Said before the work starts, while it can still be changed."""
-    if given["batch"] is not None:
+    if given["batch"] is not None or given.get("backend") == "statevector":
         return
     if horizon > limits.ROUNDS:
         say(f"Beyond T = {limits.ROUNDS:,}, policies run in blocks: --batch {DEFAULT_BATCH}.")

@@ -62,7 +62,7 @@ def _spelling(cell: Any) -> str:
 
 
 def number_columns(
-    cells: Cells, decimal: str | None, currencies: dict[int, tuple[str, str]]
+    cells: Cells, decimal: str | None, currencies: dict[int, tuple[str, str]], has_trials: bool
 ) -> np.ndarray:
     """Each wanted number's entries, with NaN where a cell cannot be read.
 
@@ -73,6 +73,11 @@ def number_columns(
         for indices in cells.layout.numbers
     ]
     in_file = {mark for reading in readings for mark in ".," if reading.only(mark).any()}
+    if has_trials and not in_file:  # Trials are whole, so 12,345 of them shows the file's mark.
+        whole = {
+            mark for mark, trials in readings[-1].by_mark.items() if not (trials % 1 > 0).any()
+        }
+        in_file = whole if len(whole) == 1 else in_file
     values = []
     for number, reading in enumerate(readings):
 

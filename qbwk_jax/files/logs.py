@@ -103,7 +103,10 @@ def _read(
         raise InputError(f"{cells.where} has a header but no rows.")
     if {column for column in reading.wanted.numbers if ARM in column} == {ARM}:
         cells = without_row_names(cells, reading.wanted.numbers.index(ARM))
-    layout, values = cells.layout, number_columns(cells, reading.decimal, currencies)
+    layout, values = (
+        cells.layout,
+        number_columns(cells, reading.decimal, currencies, reading.has_trials),
+    )
     if layout.names is None:
         names = layout.arms or [str(name)]
         codes, own_codes = np.repeat(np.arange(len(names)), size), None

@@ -340,3 +340,11 @@ def test_gzipped_totals_on_standard_input():
         check=True,
     )
     assert json.loads(done.stdout)["opt_per_round"] == pytest.approx(0.015)
+
+
+@pytest.mark.parametrize("mark", ",.")
+def test_trials_are_whole_so_their_mark_groups_thousands(tmp_path, mark):
+    path = tmp_path / "days.csv"
+    path.write_text(f"page;visits;sales\nA;12{mark}500;1{mark}250\nB;8{mark}000;400\n")
+    problem = qb.load(path, arm="page", reward="sales", trials="visits")
+    assert problem.mean_reward.tolist() == pytest.approx([0.1, 0.05])
