@@ -6,7 +6,7 @@ import qbwk_jax as qb
 from experiments.measures import Measure, mean, slope
 from experiments.report import Report
 
-SOLVERS = {"q-two-phase": "quantum-game", "two-phase": "game"}
+POLICIES = {"simplex": "q-two-phase", "quantum-game": "q-two-phase", "game": "two-phase"}
 
 
 def padded(arms: int, resources: int) -> qb.Problem:
@@ -16,16 +16,16 @@ def padded(arms: int, resources: int) -> qb.Problem:
     return qb.Problem.bernoulli(rewards, costs, [0.5] * resources)
 
 
-def work(name: str, size: tuple[int, int], horizon: int, batch: float | None) -> list[Measure]:
+def work(solver: str, size: tuple[int, int], horizon: int, batch: float | None) -> list[Measure]:
     """The LPs that a run solved, and all its accesses to their entries."""
-    policy = qb.policy(name, lp=SOLVERS[name], lp_eps=0.05)
+    policy = qb.policy(POLICIES[solver], lp=solver, lp_eps=None if solver == "simplex" else 0.05)
     ledger = qb.sweep(padded(*size), policy, horizon, 4, chunk_size=2, batch=batch).ledger
     accesses = ledger.matrix_queries + ledger.qram_writes + ledger.certificate_queries
     return [mean(ledger.lp_solves), mean(accesses)]
 
 
 def run(report: Report) -> None:
-    arms, resources = report.size([3, 6, 12, 24], [3] * 4), report.size([1, 3, 7], [1] * 3)
+    arms, resources = report.size([3, 6, 12, 24], [3] * 4), report.size([1, 3, 7, 15], [1] * 3)
     rounds = report.size([50_000, 100_000, 200_000, 400_000], [200, 400, 800, 1600])
     blocks = report.size([10**6, 10**8, 10**10, 10**12], [10**3, 2000, 3000, 4000])
     series = {
@@ -36,10 +36,11 @@ def run(report: Report) -> None:
     }
     rows = []
     for title, (x, cases) in report.size(series, {"T": series["T, in rounds"]}).items():
-        for name in report.size(list(SOLVERS), ["two-phase"]):
+        # With more resources, one run of a game solver takes minutes to simulate.
+        for name in ["simplex"] if report.quick or title == "d" else POLICIES:
             solves, accesses = zip(*(work(name, *case) for case in cases), strict=True)
             ends = f"{accesses[0].value:.1e} to {accesses[-1].value:.1e}"
             span = f"{title}: {x[0]:.3g} to {x[-1]:.3g}"
             rows.append([span, f"`{name}`", slope(x, solves), slope(x, accesses), ends])
-    header = ["against", "policy", "slope of LPs solved", "slope of accesses", "accesses"]
+    header = ["against", "solver", "slope of LPs solved", "slope of accesses", "accesses"]
     report.table("work", header, rows)
