@@ -128,9 +128,7 @@ def _reward_of(
 
 def _window(size: int, key: jax.Array) -> tuple[np.ndarray, float]:
     with x64_scope(True):
-        window, offset = random_window(
-            TaperedQAE("law", None, None).plan(jnp.int32(2 * size - 1), None), size, key
-        )
+        window, offset = random_window(TaperedQAE().plan(jnp.int32(2 * size - 1), None), size, key)
         return np.abs(np.asarray(window)), float(offset)
 
 

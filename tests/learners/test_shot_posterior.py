@@ -52,6 +52,7 @@ def test_it_learns_costs_by_shots():
     assert regrets(problem, SHOTS).mean() < 0.6 * regrets(problem, THOMPSON).mean()
 
 
+@pytest.mark.slow
 def test_noise_leaves_a_gain_and_then_costs_nothing():
     problem = qb.Problem.bernoulli([0.5, 0.48, 0.46], [[0.2] * 3], [0.8])
     classical = regrets(problem, THOMPSON)

@@ -65,6 +65,7 @@ def test_a_fixed_arm_loses_only_until_its_budget_ends():
     assert (runs.rounds == 201).all() and agrees(runs.regret, 6 * 200)
 
 
+@pytest.mark.slow
 def test_a_long_log_in_blocks_keeps_its_losses():
     reward = np.random.default_rng(0).normal(-1, 2, 500)
     runs = qb.sweep(qb.Problem.log([0] * 500, reward), qb.policy("thompson"), 10**7, 64, batch=0.2)

@@ -214,6 +214,7 @@ def test_medians_use_all_of_their_failure_rate(failure):
 @pytest.mark.parametrize(
     "estimator", [qb.TaperedQAE(max_run=100), qb.CanonicalQAE(noise=1e-3), qb.TaperedQAE(noise=0.3)]
 )
+@pytest.mark.slow
 def test_limited_hardware_keeps_narrowing(estimator):
     found = [many(estimator, 0.3, queries, 1e-6) for queries in (10**4, 10**5, 10**6)]
     widths = np.array([(estimate.upper - estimate.lower).mean() for estimate in found])

@@ -35,6 +35,7 @@ def test_one_arm_has_its_exact_regret_at_both_ends():
     assert (runs.reward == runs.rounds - overdrawn).all()
 
 
+@pytest.mark.slow
 def test_long_runs_need_no_flag_under_jit_and_vmap():
     problem, horizon = qb.Problem.bernoulli([1.0], [[1.0]], [0.45]), 10**12
 
@@ -50,6 +51,7 @@ def test_long_runs_need_no_flag_under_jit_and_vmap():
     assert (short.rounds, short.rounds.dtype, short.regret.dtype) == (451, np.int32, np.float32)
 
 
+@pytest.mark.slow
 def test_a_budget_that_is_no_longer_spent_does_not_force_single_rounds():
     problem = qb.Problem.bernoulli([0.5, 1.0], [[0.0, 1.0]], [1e-12])
     runs = qb.sweep(problem, FixedBlocks(), 10**12, 2)
@@ -76,6 +78,7 @@ def test_every_policy_tends_to_its_rounds_and_keeps_its_accounts(name):
     assert agrees(0.7e7 - runs.reward - runs.regret, 0)
 
 
+@pytest.mark.slow
 def test_phase_one_is_the_same_schedule_in_blocks():
     problem, policy = qb.load("three-arms"), qb.policy("q-two-phase")
     runs = [qb.sweep(problem, policy, 40_000, 16, batch=batch) for batch in (None, 0.3)]
@@ -84,6 +87,7 @@ def test_phase_one_is_the_same_schedule_in_blocks():
 
 
 @pytest.mark.parametrize("name", ["close-rewards", "two-resources", "rare-rewards"])
+@pytest.mark.slow
 def test_thompson_keeps_exploring(name):
     problem, policy = qb.load(name), qb.policy("thompson")
     runs = qb.sweep(problem, policy, 10**12, 2048, checkpoints=[10**9])
@@ -119,6 +123,7 @@ def test_tables_logs_noise_and_charges_learn_over_a_long_horizon(problem, name, 
 
 
 @pytest.mark.parametrize("method", ["score", "smoothing"])
+@pytest.mark.slow
 def test_the_gradient_in_the_means_is_that_of_the_rounds(method):
     problem = qb.Problem.bernoulli([0.3, 0.8], [[0.55, 0.9]], [0.5])
     found = [
@@ -179,6 +184,7 @@ class Widening(FixedBlocks):
         return state + totals.pulls
 
 
+@pytest.mark.slow
 def test_check_policy_checks_the_batched_form():
     qb.check_policy(FixedBlocks(), [qb.load("pricing")])
     for policy, message in ((TooLong(), "limit.rounds"), (Widening(), "update_block must return")):

@@ -320,6 +320,7 @@ def test_the_conformance_check_names_the_fault(policy, message):
         qb.check_policy(policy)
 
 
+@pytest.mark.slow
 def test_the_conformance_check_passes_a_built_in_policy_and_sweep_stops_a_broken_one():
     qb.check_policy(qb.policy("primal-dual"), [qb.Problem.bernoulli([0.2, 0.7])])
     with pytest.raises(qb.InputError, match="impossible action"):

@@ -20,6 +20,7 @@ GRID = {
 }
 
 
+@pytest.mark.slow
 def test_a_store_and_a_worker_keep_long_counts_whole(tmp_path):
     direct = qb.sweep(qb.load("close-rewards"), qb.policy("primal-dual"), 10**12, 16)
     for name, workers in (("here", None), ("worker", 1)):
@@ -84,6 +85,7 @@ def test_long_blocks_leave_a_tpu_for_its_host(on_a_tpu):
     assert (runs.pulls.sum(axis=1) == 10**12).all()
 
 
+@pytest.mark.slow
 def test_a_tpus_blocks_in_32_bits_give_the_closed_form(on_a_tpu):
     """One arm whose mean cost is the budget has a regret of √(T / 2π)."""
     problem, horizon = qb.Problem.bernoulli([1.0], [[0.5]], [0.5]), 10**7

@@ -95,7 +95,8 @@ def test_a_sweep_under_a_real_memory_cap_stops_with_one_message():
     assert ran.stderr.splitlines()[-1].startswith("Error: Out of memory. Lower the number of seeds")
 
 
-@pytest.mark.parametrize("name", ["q-primal-dual", pytest.param("q-shots", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["q-primal-dual", "q-shots"])
 def test_the_accelerators_program_plays_the_same_runs(monkeypatch, name):
     """Its rare branches gather their seeds. Another order of sums may turn a few runs."""
     policy, seeds = qb.policy(name), 1024

@@ -20,6 +20,7 @@ def local_cluster(workers):
     )
 
 
+@pytest.mark.slow
 def test_local_workers_need_no_guard_and_leave_the_environment_alone(tmp_path, reference):
     (tmp_path / "script.py").write_text(
         "import os, qbwk_jax as qb\n"
@@ -43,6 +44,7 @@ def test_each_local_worker_gets_a_gpu_of_its_own():
     assert seen(0, {}) == [None] * 3
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(tmp_path, reference, writes):
     with local_cluster(2) as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
@@ -59,6 +61,7 @@ def test_a_killed_worker_loses_nothing(tmp_path, reference, writes):
     assert len(writes) == CHUNKS
 
 
+@pytest.mark.slow
 def test_no_workers_and_the_loss_of_the_last_are_announced(tmp_path, reference, writes):
     said = []
     with local_cluster(0) as cluster, warnings.catch_warnings():
