@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from qbwk_jax.base.dependence import Flags, Values
 
 _GROUP = 128  # A TPU's vector.
-_MOST_TURNS = 64  # For a branch that every lane takes.
+_MOST_TURNS = 128  # For a branch that every lane takes.
 
 
 class _Queue(NamedTuple):

@@ -195,7 +195,9 @@ class TwoPhase(IntervalPolicy):
         )
         scaled = equalised(with_time((bounds.optimistic + bounds.pessimistic) / 2, budget))
         rows, arms = scaled.cost.shape
-        sigma = least_singular_value(scaled.cost, findings.binding, findings.optimal_arms)
+        sigma = least_singular_value(
+            scaled.cost, findings.binding, findings.optimal_arms, rough=True
+        )
         chi = jnp.where(findings.optimal_arms, findings.shares, 1.0).min()
         theta, epsilon = switch_thresholds(
             findings.margin, sigma, chi, scaled.budget[0], arms, rows

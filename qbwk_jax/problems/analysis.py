@@ -75,11 +75,27 @@ def gap_program(program: Program, index: Array) -> Program:
 
 
 def least_singular_value(
-    cost: Float[Array, "rows arms"], rows: Bool[Array, " rows"], arms: Bool[Array, " arms"]
+    cost: Float[Array, "rows arms"],
+    rows: Bool[Array, " rows"],
+    arms: Bool[Array, " arms"],
+    rough: bool = False,
 ) -> Scalar:
-    """σ of a submatrix."""
+    """σ of a submatrix. A `rough` one may lose half its digits, to spare a TPU's compiler."""
+
+    def by_svd(matrix: Array) -> Array:
+        return jnp.linalg.svd(matrix, compute_uv=False)
+
+    def by_squares(matrix: Array) -> Array:
+        squares = jnp.linalg.eigvalsh(matrix @ matrix.T)[::-1][: min(matrix.shape)]
+        return jnp.sqrt(jnp.maximum(squares, 0.0))
+
+    kept = jnp.where(rows[:, None] & arms[None], cost, 0.0)
     with jax.default_matmul_precision("highest"):
-        values = jnp.linalg.svd(jnp.where(rows[:, None] & arms[None], cost, 0.0), compute_uv=False)
+        values = (
+            jax.lax.platform_dependent(kept, tpu=by_squares, default=by_svd)
+            if rough
+            else by_svd(kept)
+        )
     return values[jnp.maximum(jnp.minimum(rows.sum(), arms.sum()) - 1, 0)]
 
 
