@@ -91,7 +91,7 @@ def run(report: Report) -> None:
             rows.append([title, isolated(loading, other, WIDE, cores=2)])
         if not report.quick:
             ratio = isolated(round_on_log, large) / isolated(round_on_log, small)
-            rows.append(["a round on it, over one on a thousand rows", f"{ratio:.2f}×"])
+            rows.append(["a round on a log of a million rows, over a thousand", f"{ratio:.2f}×"])
     for name in report.size(["q-primal-dual", "q-thompson"], []):
         taken = isolated(round_on_many_arms, name) / 1000
         rows.append([f"a round of `{name}` with 1,000 arms and 50 resources", f"{taken:,.0f} µs"])

@@ -127,8 +127,9 @@ def _reward_of(
 
 
 def _window(size: int, key: jax.Array) -> tuple[np.ndarray, float]:
+    tapered = TaperedQAE()  # type: ignore[call-arg]  # mypy misses an inherited __init__.
     with x64_scope(True):
-        window, offset = random_window(TaperedQAE().plan(jnp.int32(2 * size - 1), None), size, key)
+        window, offset = random_window(tapered.plan(jnp.int32(2 * size - 1), None), size, key)
         return np.abs(np.asarray(window)), float(offset)
 
 
