@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from qbwk_jax.base import rare_branches
 from qbwk_jax.base.arrays import SHORT_AXIS
+from qbwk_jax.base.blending import blend
 from qbwk_jax.base.dependence import CALLS, Flags, Values, equation_flags, output_flags, while_parts
 from qbwk_jax.base.fusion import materialise
 from qbwk_jax.base.programs import ANY_LANE, ELEMENTWISE, RESHAPING, is_call_to
@@ -41,15 +42,16 @@ def evaluate(
 
     A rare branch serves its lanes one by one or, if it `gathers` them, in groups.
     """
-    return _Interpreter(width, gathers).run(program, inputs, flags, wanted)
+    return _Interpreter(width, gathers, inputs).run(program, inputs, flags, wanted)
 
 
 class _Interpreter:
-    def __init__(self, width: int, gathers: bool) -> None:
+    def __init__(self, width: int, gathers: bool, inputs: Values) -> None:
         self.width, self.gathers = width, gathers
         # By id; the arrays are held so that no id is reused.
         self.work: dict[int, tuple[Array, int]] = {}
         self.stored: dict[int, Array] = {}
+        self.inputs = {id(x): x for x in inputs}
 
     def operations(self, value: Array) -> int:
         """How many operations each entry of `value` is away from memory."""
@@ -140,9 +142,14 @@ class _Interpreter:
             return [jnp.moveaxis(_bind(eqn, jnp.moveaxis(first, -1, 0))[0], 0, -1)]
         if name in ELEMENTWISE:
             wide = self.widen(operands, flags, everywhere)
-            return _bind(
-                eqn, *(x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide)
-            )
+            wide = [x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide]
+            if name == "select_n" and first.dtype == bool:  # It may update an input in place.
+                mask, otherwise, chosen = wide
+                if id(otherwise) in self.inputs:
+                    return [blend(mask, chosen, otherwise)]
+                if id(chosen) in self.inputs and flags[1]:
+                    return [blend(~mask, otherwise, chosen)]
+            return _bind(eqn, *wide)
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
             return [lax.broadcast_in_dim(first, shape, axes)]
@@ -210,7 +217,8 @@ def _constant(literal: Any) -> Array:
 
 def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array]:
     return [
-        lax.select(jnp.broadcast_to(mask, b.shape), a, b) for a, b in zip(new, old, strict=True)
+        a if a is b else blend(jnp.broadcast_to(mask, b.shape), a, b)
+        for a, b in zip(new, old, strict=True)
     ]
 
 

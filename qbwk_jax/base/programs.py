@@ -14,7 +14,7 @@ ANY_LANE = "qbwk_any_lane"
 LANES = "qbwk_lanes"
 
 ELEMENTWISE = frozenset(
-    """abs add add_any and asin atan2 ceil clamp convert_element_type cos div eq
+    """abs add add_any and asin atan2 blend ceil clamp convert_element_type cos div eq
     erf erf_inv exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
     neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
     stop_gradient sub tanh xor""".split()  # noqa: SIM905
@@ -40,7 +40,7 @@ _LANE_BY_LANE = {
         if isinstance(value, core.Primitive)
     ),
     *("materialise", "random_wrap", "random_unwrap", "random_clone", "platform_index"),
-    *("checkpoint", "geqrf", "one_minus_square"),
+    *("blend", "checkpoint", "geqrf", "one_minus_square"),
 } - {"rng_bit_generator", "rng_uniform"}
 
 

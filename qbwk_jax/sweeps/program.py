@@ -1,6 +1,7 @@
 """The program that plays a stretch of one chunk of seeds, compiled for given devices."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -43,7 +44,7 @@ class Program:
     def width(self) -> int:
         return self.lanes * self.devices
 
-    @property
+    @functools.cached_property  # The analysis takes as long as a short run.
     def bytes_on_a_device(self) -> int:
         """What grows with the width: the carry going in and out, and the scratch."""
         memory = self.executable.memory_analysis()
