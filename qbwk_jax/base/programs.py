@@ -74,6 +74,8 @@ def is_lane_by_lane(program: Any) -> bool:
     def is_known(eqn: JaxprEqn) -> bool:
         if eqn.primitive.name == "custom_vmap_call":
             return any(is_call_to(inner, LANES) for inner in eqn.params["call"].eqns)
+        if eqn.primitive.name == "call_hi_primitive":  # From JAX 0.12, some of jax.numpy.
+            return type(eqn.params.get("_prim")).__module__.startswith("jax._src.numpy")
         return eqn.primitive.name in _LANE_BY_LANE
 
     return not program.effects and all(map(is_known, equations(program)))

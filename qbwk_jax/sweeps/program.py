@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from qbwk_jax.base.batching import UNBATCHABLE
@@ -85,11 +85,16 @@ def _advance(
     return course, Stretch(course.progress.accounts.rounds, course.passed == stage.stops.size)
 
 
+def _on_one(device: Any) -> Any:
+    newer = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (newer or jax.sharding.SingleDeviceSharding)(device)
+
+
 def _lowered(loop: Resumable, lanes: int, devices: tuple[Any, ...]) -> Any:
     count, mesh = len(devices), Mesh(np.array(devices), ("seeds",))
 
     def placed(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
-        sharding = NamedSharding(mesh, spec) if count > 1 else SingleDeviceSharding(devices[0])
+        sharding = NamedSharding(mesh, spec) if count > 1 else _on_one(devices[0])
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
     def stretch(*arguments: Any) -> Any:
