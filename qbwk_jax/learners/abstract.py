@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.arrays import pick
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
 
@@ -42,6 +43,9 @@ class Learner(eqx.Module):
 class Bounds(NamedTuple):
     optimistic: Means  # r^U and C^L.
     pessimistic: Means  # r^L and C^U.
+
+    def of(self, arm: Int[Array, ""]) -> "Bounds":
+        return Bounds(pick(self.optimistic, arm), pick(self.pessimistic, arm))
 
     @property
     def reward_upper(self) -> Float[Array, " arms"]:

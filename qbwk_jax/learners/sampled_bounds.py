@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from qbwk_jax.base.arrays import as_float, pick, put
+from qbwk_jax.base.arrays import as_float, put
+from qbwk_jax.base.fusion import materialise
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Action, Observed, Setting, by_coordinate, samples
@@ -56,7 +57,7 @@ class SampledBounds(BoundsLearner):
         return belief.bounds
 
     def unexplored(self, belief: Intervals) -> Bool[Array, " arms"]:
-        return belief.tally.samples[0] == 0
+        return materialise(belief.tally.samples[0] == 0)  # Or a late reader costs a copy of all.
 
     def epochs(self, belief: Intervals) -> Epochs:
         first = jnp.ceil(-jnp.log(self.failure_rate(belief.setting)))
@@ -75,7 +76,7 @@ def _intersected(
     upper: Float[Array, " coordinates"],
 ) -> Bounds:
     is_reward = jnp.arange(lower.size) == 0
-    best, worst = pick(bounds.optimistic, arm), pick(bounds.pessimistic, arm)
+    best, worst = bounds.of(arm)
     best = jnp.where(is_reward, jnp.minimum(best, upper), jnp.maximum(best, lower))
     worst = jnp.where(is_reward, jnp.maximum(worst, lower), jnp.minimum(worst, upper))
     return Bounds(put(bounds.optimistic, arm, best), put(bounds.pessimistic, arm, worst))

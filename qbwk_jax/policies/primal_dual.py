@@ -101,7 +101,7 @@ class PrimalDual(IntervalPolicy):
         """ln (1 + ε)^{C^L} in v ← v (1 + ε)^{C^L}, less time's. Phase I leaves v at 1."""
         budget, epsilon = state.setting.budget_per_round, self._epsilon(state.setting)
         rate = budget.min(initial=1.0)  # b, to which every row is scaled.
-        cost_lower = pick(self.learner.bounds(state.belief).cost_lower, arm) * (rate / budget)
+        cost_lower = self.learner.bounds(state.belief).of(arm).cost_lower * (rate / budget)
         unexplored = pick(self.learner.unexplored(state.belief), arm)
         return jnp.where(unexplored, 0.0, jnp.log1p(epsilon) * (cost_lower - rate))
 
