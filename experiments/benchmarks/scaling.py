@@ -66,9 +66,9 @@ def run(report: Report) -> None:
         many, most = both(swept, 1000, 10**6)
         longer = both(swept, 10**4, 10**5)[0]
         minute = round(10**5 * 60 / longer)
-        alone, stored, shared = (
-            both(whole_sweep, minute, *way) for way in ((False, None), (True, None), (True, 2))
-        )
+        # The store's share is smaller than the noise of one timing, so the two take turns.
+        turns = [[both(whole_sweep, minute, kept, None) for kept in (False, True)] for _ in (1, 2)]
+        (alone, stored), shared = map(min, *turns), both(whole_sweep, minute, True, 2)
         rows += [
             *(
                 [f"compiling `{name}`", f"{both(timed, name, 10, 256)[1]:.1f} s"]

@@ -9,16 +9,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.arrays import matvec, ratio, vecmat
+from qbwk_jax.base.batching import lanes
 from qbwk_jax.lp.solution import Point, Program
 
 
-def newton_step(program: Program, point: Point, inverse: Float[Array, "columns rows"]) -> Point:
-    """Refine a point on a fixed basis. Each step also makes one more derivative exact."""
+def _newton_steps(program: Program, point: Point, inverse: Float[Array, "columns rows"]) -> Point:
     reward, cost, budget = program
-    return Point(
-        point.x + matvec(inverse, budget - matvec(cost, point.x)),
-        point.prices + vecmat(reward - vecmat(point.prices, cost), inverse),
-    )
+    for _ in range(2):  # Each step makes one more derivative exact.
+        point = Point(
+            point.x + matvec(inverse, budget - matvec(cost, point.x)),
+            point.prices + vecmat(reward - vecmat(point.prices, cost), inverse),
+        )
+    return point
+
+
+@jax.custom_jvp
+def refined(program: Program, point: Point, inverse: Float[Array, "columns rows"]) -> Point:
+    """`point`, after Newton's method on a fixed basis."""
+    return lanes(_newton_steps)(program, point, inverse)
+
+
+# `lanes` is faster under `vmap`, but has no reverse mode.
+refined.defjvp(lambda primals, tangents: jax.jvp(_newton_steps, primals, tangents))
 
 
 def active_sets(

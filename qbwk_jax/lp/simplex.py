@@ -11,7 +11,7 @@ from qbwk_jax.base.arrays import first, one_hot, pick
 from qbwk_jax.base.batching import lanes
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits, with_free_prices
-from qbwk_jax.lp.derivatives import newton_step
+from qbwk_jax.lp.derivatives import refined
 from qbwk_jax.lp.scaling import general_scaling, packing_scaling
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
 
@@ -64,9 +64,7 @@ class Simplex(Solver):
         point, inverse, effort, degenerate = lanes(Simplex._optimal_basis)(
             self, lax.stop_gradient(program)
         )
-        for _ in range(2):
-            point = newton_step(program, point, inverse)
-        return point, effort, degenerate
+        return refined(program, point, inverse), effort, degenerate
 
     def _optimal_basis(
         self, program: Program
