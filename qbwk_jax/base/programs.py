@@ -40,7 +40,7 @@ _LANE_BY_LANE = {
         if isinstance(value, core.Primitive)
     ),
     *("materialise", "random_wrap", "random_unwrap", "random_clone", "platform_index"),
-    *("blend", "checkpoint", "geqrf", "one_minus_square"),
+    *("blend", "checkpoint", "geqrf", "one_minus_square", "remat2"),
 } - {"rng_bit_generator", "rng_uniform"}
 
 
