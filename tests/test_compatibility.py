@@ -44,7 +44,10 @@ def test_no_name_is_gone(released):
 
 def test_every_call_still_binds(released):
     today = surface()
+    assert qb.lp.Status(0) is qb.lp.Status.OPTIMAL
     for path, old in released.items():
+        if path == "qbwk_jax.lp.Status":  # An enum's signature is Python's, and changed in 3.12.
+            continue
         new = today[path]
         positional = [name for name, keyword_only, _ in old if not keyword_only]
         assert [name for name, _, _ in new[: len(positional)]] == positional, path

@@ -108,6 +108,7 @@ def test_game_solvers_against_highs(name):
     assert (solution.certificate_queries.sum() > 0) == name.endswith("game")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "prefix"), [("mknapcb1.txt", "5.100"), ("mknapcb4.txt", "10.100")]
 )

@@ -82,6 +82,7 @@ def test_a_log_follows_the_convolution_of_its_rows(pulls):
     assert follows(np.bincount(total.astype(int), minlength=9 * pulls + 1), law_of_total(pulls))
 
 
+@pytest.mark.slow
 def test_where_the_gaussian_takes_over_it_is_within_its_stated_error():
     outcomes = qb.Problem.log(0 * ROWS, ROWS, [ROWS > 0], [1]).outcomes
     pulls = int(np.ceil(sampler_of(outcomes, False).gaussian.least_pulls[0]))

@@ -61,6 +61,7 @@ def test_the_interval_covers_and_a_narrowed_one_does_not(options, queries):
     assert not rate_at_most(np.abs(found.value - means) > (found.upper - found.lower) / 10, 0.05)
 
 
+@pytest.mark.slow
 def test_the_width_falls_as_one_over_the_queries_and_noise_leaves_a_gain():
     def width(estimator, queries):
         found = estimates(estimator, np.linspace(0.1, 0.9, 200), jnp.int32(queries), 1e-3, 200)

@@ -220,6 +220,7 @@ def test_a_logs_means_are_ranked_in_its_own_units():
             assert found[label].significant
 
 
+@pytest.mark.slow
 def test_tuning_moves_settings_down_and_problems_up():
     problem = qb.Problem.bernoulli([0.8, 0.4])
     options = {"steps": 20, "seeds": 32, "fresh_seeds": 64}

@@ -41,6 +41,7 @@ def invoke(*words):
     )
 
 
+@pytest.mark.slow
 def test_the_command_says_when_it_runs_in_blocks(tmp_path):
     result = invoke("run", "--horizon", "1e12", "--json")
     record = json.loads(result.stdout)["results"][0]

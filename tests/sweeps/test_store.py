@@ -142,6 +142,7 @@ def test_a_full_disk_loses_one_chunk(tmp_path, reference, monkeypatch, writes):
     assert len(writes) == CHUNKS + 1
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_seeds(tmp_path, reference, command):
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=4"
     script = (
