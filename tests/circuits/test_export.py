@@ -46,6 +46,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["shots", "canonical", "tapered"])
 @pytest.mark.parametrize("kind", SOURCES)
 def test_qiskit_gives_our_law(kind, estimator):

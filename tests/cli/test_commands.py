@@ -108,6 +108,7 @@ def test_run(awkward, tmp_path):
     assert (tmp_path / "regret.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_run_on_a_log(data):
     words = (
         data / "swe-bench-models.csv",
@@ -145,6 +146,7 @@ def test_crossover(awkward, tmp_path):
     assert "not up to" in (tmp_path / "crossover.svg").read_text()
 
 
+@pytest.mark.slow
 def test_sensitivity(awkward, tmp_path):
     words = ("sensitivity", awkward, "--policy", "primal-dual", "--horizon", 300, "--seeds", 512)
     effects = [abs(row["regret"] * row["value"]) for row in as_json(*words)["parameters"]]

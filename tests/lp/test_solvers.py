@@ -76,6 +76,7 @@ def assert_certified(solution, programs, optima):
     np.testing.assert_allclose((reward * solution.x).sum(axis=1), solution.value, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_generated_problems_against_highs(kind):
     programs = generated(kind)
@@ -193,6 +194,7 @@ def test_warm_starts_save_work():
     assert warm.iterations.mean() < 0.25 * cold.iterations.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [Simplex(), MirrorDescent(1e-11)])
 def test_derivatives(float64, solver):
     solver = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), solver)

@@ -28,6 +28,7 @@ def test_the_optimum_is_that_of_highs(seed):
     assert analysis.certified and analysis.opt_per_round == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "batch"),
     [

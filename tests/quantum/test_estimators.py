@@ -45,6 +45,7 @@ def covers_everywhere(estimator, failure, narrowing=1.0):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "narrowing"),
     [

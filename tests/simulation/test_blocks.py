@@ -24,6 +24,7 @@ class FixedBlocks(Fixed):
         return state
 
 
+@pytest.mark.slow
 def test_one_arm_has_its_exact_regret_at_both_ends():
     assert agrees(qb.sweep(ONE_ARM, FixedBlocks(), 100, 20_000, batch=0.5).regret, 3.519256)
     runs = qb.sweep(ONE_ARM, FixedBlocks(), 10**10, 4096)

@@ -9,6 +9,7 @@ from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import program
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "name", "options"),
     [
