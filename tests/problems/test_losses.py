@@ -37,10 +37,9 @@ def test_the_optimum_is_that_of_highs(seed):
         ("q-thompson", None),
         ("primal-dual", None),
         ("clairvoyant", None),
-        *(
-            pytest.param(name, batch, marks=pytest.mark.slow)
-            for name, batch in [("q-shots", None), ("q-primal-dual", 0.05), ("ucb", None)]
-        ),
+        ("q-shots", None),
+        ("q-primal-dual", 0.05),
+        ("ucb", None),
     ],
 )
 def test_regret_is_the_shortfall_and_is_learnt_away(name, batch):
