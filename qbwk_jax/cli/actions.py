@@ -151,7 +151,7 @@ def tune(given: Given) -> None:
         )
     policies = policies_of(given, [name, *([rival] if rival else [])])
     # Logs that name their own arms are a family here, and not one problem.
-    files_are_arms = given["reward"] and not given["arm"] and "{arm}" not in given["reward"]
+    files_are_arms = given["reward"] and given["arm"] is None and "{arm}" not in given["reward"]
     groups = [given["instances"]] if files_are_arms else given["instances"]
     family = [problem_of(given, group) for group in groups]
     horizon = horizon_of(given, family[0])
@@ -221,7 +221,7 @@ def sweep(given: Given) -> None:
 
 def report(given: Given) -> None:
     from qbwk_jax.reports import stores
-    from qbwk_jax.sweeps.storage.results import open_results
+    from qbwk_jax.sweeps.storage.results import open_results, warn_about_tails
 
     require_writable(given["plot"], figure=True)
     exports = {
@@ -232,6 +232,7 @@ def report(given: Given) -> None:
     for path in exports.values():
         require_writable(path)
     results = open_results(given["folder"])
+    warn_about_tails(results)
     record = stores.store_record(results, given["baseline"])
     show(record, stores.store_tables(record), given["json"])
     rows = {

@@ -19,6 +19,9 @@ from qbwk_jax.simulation.job import DEFAULT_BATCH
 
 Given = Mapping[str, Any]  # A command's parameters, by name.
 _BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9
+_LOG_OPTIONS = (
+    "arm", "reward", "trials", "skip_bad_rows", "decimal", "encoding", "sheet", "means", "totals",
+)  # fmt: skip
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -27,11 +30,9 @@ def problem_of(given: Given, instance: str | list[str] | None = None) -> Problem
         name: _amount(f"--budget {name}", text, given["decimal"])
         for name, text in _pairs("--budget", given["budget"]).items()
     }
-    options = {
-        name: given[name]
-        for name in ("arm", "reward", "trials", "skip_bad_rows", "decimal", "encoding", "sheet")
-    }
-    return load(instance or given["instance"], budget=budget, **options)
+    blank = given["blank"] and _amount("--blank", given["blank"], given["decimal"])
+    options = {name: given[name] for name in _LOG_OPTIONS}
+    return load(instance or given["instance"], budget=budget, blank=blank, **options)
 
 
 def _pairs(option: str, words: Sequence[str] | None) -> dict[str, str]:

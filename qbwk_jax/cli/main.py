@@ -88,6 +88,7 @@ def analyze(
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
 ) -> None:
     """Solve a problem's LP: OPT, shares, prices, hardness, and the theorems' bounds."""
     _perform("analyze", locals())
@@ -112,6 +113,7 @@ def run(
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
 ) -> None:
     """Compare policies on a problem, over many seeds."""
     _perform("run", locals())
@@ -136,6 +138,7 @@ def crossover(
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
 ) -> None:
     """Find the horizon from which quantum policies win, and the hardware that they need."""
     _perform("crossover", locals())
@@ -158,6 +161,7 @@ def sensitivity(
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
 ) -> None:
     """Rank the means, budgets and settings by how much they move regret and reward."""
     _perform("sensitivity", locals())
@@ -185,6 +189,7 @@ def tune(
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
 ) -> None:
     """Tune a policy's settings, or find where it is weakest or gains most."""
     _perform("tune", locals())
@@ -201,6 +206,7 @@ def circuit(
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
 ) -> None:
     """Export one run of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())

@@ -22,7 +22,7 @@ Instance = Annotated[
 _LOG = "Reading a log"
 Arm = Annotated[
     str | None,
-    _option(_LOG, "The column of arm names. Without it, each file is an arm.", "COLUMN"),
+    _option(_LOG, "The column of arm names. Without it, each file or sheet is an arm.", "COLUMN"),
 ]
 Reward = Annotated[
     str | None,
@@ -46,6 +46,17 @@ Decimal = Annotated[
 ]
 Encoding = Annotated[str | None, _option(_LOG, "The code page, such as cp1252.", "NAME")]
 Sheet = Annotated[str | None, _option(_LOG, "The sheet of a workbook.", "NAME")]
+Blank = Annotated[
+    str | None, _option(_LOG, "An empty cell of a reward or a cost counts as this.", "NUMBER")
+]
+Means = Annotated[
+    list[str] | None,
+    _option(_LOG, "With --trials: it holds a row's mean, not its total. Repeatable.", "COLUMN"),
+]
+Totals = Annotated[
+    list[str] | None,
+    _option(_LOG, "With --trials: it holds totals, whatever its name. Repeatable.", "COLUMN"),
+]
 
 _POLICY = "Policy options"
 Estimator = Annotated[

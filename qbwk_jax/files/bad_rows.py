@@ -15,6 +15,8 @@ from qbwk_jax.problems.problem import NO_REFUNDS
 # Such a cell says something of its value: it is a loss, a bound, a failure, or in other units.
 _INFORMATIVE = re.compile(r"\d|inf|∞|time.?out|mem.?out|crash|fail|error|none|nil|free", re.I)
 _EXAMINED = 10_000
+_DASHES = "-–—"
+_CLEARLY = 2.5  # Standard errors.
 
 
 class Entries(NamedTuple):
@@ -25,6 +27,19 @@ class Entries(NamedTuple):
     names: Sequence[str]
     values: np.ndarray  # The reward, each cost, and then the trials if there are any.
     has_trials: bool
+
+
+def with_blanks(entries: Entries, data: np.ndarray, blank: float) -> Entries:
+    """With `blank` in each empty cell of a reward or a cost. A row without trials stays empty."""
+    values, outcomes = entries.values.copy(), len(entries.values) - entries.has_trials
+    pulled = data & (entries.codes >= 0) & (values[-1] > 0 if entries.has_trials else True)
+    for number, entry in np.argwhere(np.isnan(values[:outcomes]) & pulled):
+        place, cell = entries.cells.locate(number, entry)
+        if _is_empty(cell, _DASHES):
+            if blank < 0 < number:
+                raise InputError(f"{place} is empty, and --blank is {blank:g}. {NO_REFUNDS}.")
+            values[number, entry] = blank
+    return entries._replace(values=values)
 
 
 def usable(entries: Entries, data: np.ndarray, skip_bad_rows: bool) -> np.ndarray:
@@ -44,20 +59,46 @@ def usable(entries: Entries, data: np.ndarray, skip_bad_rows: bool) -> np.ndarra
     share = f"{bad.sum():,} of {bad.size:,}"
     if not keep.any():
         raise InputError(f"{cause}. No row can be used.")
+    unlike = _unlike_the_others(entries, bad, keep)
+    biased |= bool(unlike)
     if not skip_bad_rows:
         advice = (
-            f"Correct such rows ({share}): the others alone would give a biased result."
+            f"Correct such rows ({share}): the others alone would give a biased result{unlike}."
             if biased
             else f"Correct it or, if such rows ({share}) are otherwise like the others, give "
             "--skip-bad-rows to leave them out."
         )
         raise InputError(f"{cause}. {advice}")
-    warn(f"Skipped {share} rows{', which biases the result' * biased}. Among them: {cause}.")
+    warn(
+        f"Skipped {share} rows{', which biases the result' * biased}{unlike}. Among them: {cause}."
+    )
     for lost in np.setdiff1d(codes[bad & (codes >= 0)], codes[keep])[:5]:
         warn(
             f"{cells.where}: every row of the arm '{names[lost]}' was skipped, so the arm is gone."
         )
     return keep
+
+
+def _unlike_the_others(entries: Entries, bad: np.ndarray, keep: np.ndarray) -> str:
+    """In words, if the values that the bad rows do have differ from those of their arms' others."""
+    cells, codes, _, values, has_trials = entries
+    with np.errstate(divide="ignore", invalid="ignore"):
+        outcomes = values[:-1] / values[-1] if has_trials else values
+    for indices, column in zip(cells.layout.numbers, outcomes, strict=False):
+        known = (bad | keep) & (codes >= 0) & (np.abs(column) < 1e30)
+        arms, own, left_out = codes[known], column[known], bad[known]
+        size = np.maximum(np.bincount(arms), 1)
+        deviations, drawn = own - (np.bincount(arms, own) / size)[arms], np.bincount(arms, left_out)
+        # The variance of their sum, had each arm's bad rows been picked at random.
+        scatter = np.bincount(arms, deviations**2) / np.maximum(size - 1, 1)
+        variance = (scatter * drawn * (1 - drawn / size)).sum()
+        if abs(deviations[left_out].sum()) > _CLEARLY * variance**0.5 > 1e-9 * np.abs(own).max():
+            name = cells.layout.header[indices[0]] if len(indices) == 1 else "value"
+            return (
+                f", since their '{name}' averages {own[left_out].mean():.3g} and that of the "
+                f"others {own[~left_out].mean():.3g}"
+            )
+    return ""
 
 
 def _wrong(values: np.ndarray, has_trials: bool) -> np.ndarray:
@@ -72,7 +113,7 @@ def _idle(entries: Entries) -> np.ndarray:
     """No trials and no totals."""
     idle = ((entries.values == 0) | np.isnan(entries.values)).all(axis=0)
     for number, entry in np.argwhere(np.isnan(entries.values) & idle):
-        idle[entry] &= _is_empty(entries.cells.locate(number, entry)[1], "-–—")
+        idle[entry] &= _is_empty(entries.cells.locate(number, entry)[1], _DASHES)
     return idle
 
 
@@ -92,12 +133,11 @@ def _cause(entries: Entries, wrong: np.ndarray, entry: int) -> tuple[str, bool]:
     (place, cell), value = cells.locate(number, entry), entries.values[number, entry]
     shown = f"{place}: '{str(cell)[:40]}'"
     is_trials = entries.has_trials and number == len(wrong) - 1
-    if _is_empty(cell, "-–—"):
+    if _is_empty(cell, _DASHES):
         head = entries.values[number, :_EXAMINED]
+        offer = "" if is_trials else ". If an empty cell means 0, give --blank 0"
         # Where a column never says 0, it may well leave its zeros empty.
-        if number == 0 and not (head == 0).any():
-            return f"{place}: the value is missing. If that means 0, write 0", True
-        return f"{place}: the value is missing", False
+        return f"{place}: the value is missing{offer}", number == 0 and not (head == 0).any()
     if np.isnan(value):
         return f"{shown} {why_unreadable(str(cell))}", bool(_INFORMATIVE.search(str(cell)))
     if not abs(value) < 1e30:

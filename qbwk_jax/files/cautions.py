@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -23,7 +23,11 @@ _TRIALS = re.compile(
 _NOT_A_SIZE = re.compile(
     r"(^| )(id|no|nr|number|index|key|time\w*|date|day|year|age|price|cost|usd|ms|tokens?)( |$)"
 )
-_RATE = re.compile(r"(^| )(rate|ratio|ctr|cvr|cpc|cpm|avg|average|mean|per|percent)( |$)|%")
+_RATE = re.compile(
+    r"(^| )(rate|ratio|ctr|cvr|cp[acm]|roas|arpu|aov|avg|average|mean|median|per|percent(age)?|pct"
+    r"|share|fraction|proportion|probability|accuracy|durchschnitt\w*|mittelwert|moyenne?|taux"
+    r"|promedio|tasa)( |$)|%"
+)
 _FEW_ROWS = 10
 _OUTLIER_FACTOR = 20
 
@@ -71,13 +75,33 @@ def _bounds(counts: np.ndarray, gains: np.ndarray) -> bool:
     return bool(plausible and varied and np.corrcoef(counts, gains)[0, 1] > 0.7)
 
 
-def warn_about_rates(cells: Cells, values: np.ndarray) -> None:
-    for indices, column in zip(cells.layout.numbers, values[:-1], strict=False):
-        if _RATE.search(words(header := cells.layout.header[indices[0]])) and (column % 1).any():
+def warn_about_rates(cells: Cells, values: np.ndarray, stated: Collection[int]) -> None:
+    """A column that was taken for totals may hold means. Those that are `stated` are no guess."""
+    trials = values[-1]
+    for number, (indices, column) in enumerate(
+        zip(cells.layout.numbers, values[:-1], strict=False)
+    ):
+        header, place = cells.layout.header[indices[0]], indices[0]
+        percentages = any(place < len(row) and "%" in str(row[place]) for row in cells.first_rows)
+        reason = (
+            "its name suggests a mean" if _RATE.search(words(header))
+            else "it holds percentages" if percentages
+            else "it does not grow with the trials" if _ignores(column, trials)
+            else None
+        )  # fmt: skip
+        if reason and number not in stated:
             warn(
-                f"{cells.where}: with --trials, '{header}' was read as each row's total, but its "
-                "name suggests a rate. If it is one, multiply it by the trials first."
+                f"{cells.where}: with --trials, '{header}' was read as each row's total, but "
+                f"{reason}. If it is the mean of one pull, give --means '{header}'. If it is a "
+                f"total, --totals '{header}' ends this warning."
             )
+
+
+def _ignores(column: np.ndarray, trials: np.ndarray) -> bool:
+    """Whether a column keeps its size where the trials differ severalfold, as no total would."""
+    if (column <= 0).any() or column.size < 3 or trials.max() < 3 * trials.min():
+        return False
+    return bool(2 * np.log(column).std() < np.log(column / trials).std())
 
 
 def warn_about_few_rows(where: str, names: Sequence[str], counts: np.ndarray, advice: str) -> None:

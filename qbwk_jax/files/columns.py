@@ -15,7 +15,7 @@ import pandas as pd
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.cells import Cells
-from qbwk_jax.files.numbers import read_number
+from qbwk_jax.files.numbers import WHOLE_CURRENCIES, read_number
 
 _PLAIN = r"-?(?:[0-9]+(?:M[0-9]*)?|M[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _THOUSAND_OR_ONE = r"-?[1-9][0-9]{0,2}M[0-9]{3}"
@@ -103,6 +103,8 @@ def number_columns(
         marks = {decimal} if decimal else own or in_file
         point, comma = reading.by_mark["."], reading.by_mark[","]
         unclear = np.flatnonzero(~np.isnan(point) & ~np.isnan(comma) & (point != comma))
+        if len(marks) != 1 and unclear.size and _are_thousands(reading, unclear):
+            marks = {"." if abs(point[unclear[0]]) > abs(comma[unclear[0]]) else ","}
         if len(marks) != 1 and unclear.size:
             # Where commas part the fields, 1.234 is a decimal. Anywhere else it may be a thousand.
             unclear = (
@@ -118,6 +120,15 @@ def number_columns(
                 )
         values.append(comma if marks == {","} else point)
     return np.stack(values)
+
+
+def _are_thousands(reading: _Readings, rows: np.ndarray) -> bool:
+    """Whether these amounts, such as Rp1.500 or $400,000, are money with a mark for thousands."""
+    point, comma = (np.abs(values[rows]) for values in reading.by_mark.values())
+    if not reading.currencies or 0 < (point > comma).sum() < rows.size:
+        return False
+    whole = (point > comma).all() and not (comma % 1).any()
+    return bool(whole or WHOLE_CURRENCIES.issuperset(reading.currencies))
 
 
 def _joined(columns: list[Any]) -> Any:

@@ -6,7 +6,7 @@ import itertools
 from typing import Any
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.files.cells import Cells, require_size
+from qbwk_jax.files.cells import NO_NAME, Cells, require_size
 from qbwk_jax.files.headers import SEARCHED_ROWS, Wanted
 from qbwk_jax.files.layouts import layout_of
 from qbwk_jax.files.text import split_lines
@@ -44,7 +44,7 @@ def from_delimited(text: str, wanted: Wanted, where: str) -> Cells:
             if (
                 len(row) != width
                 or first_line != last_line
-                or not row[indices[0]].strip()
+                or row[indices[0]].strip() in NO_NAME
                 or row == header
             ):
                 if not "".join(row).strip() or row == header:
@@ -52,6 +52,8 @@ def from_delimited(text: str, wanted: Wanted, where: str) -> Cells:
                 if fault := _row_fault(row, width, delimiter, last_line - first_line):
                     cells.faults[len(lines)] = fault
                 row.extend([""] * (width - len(row)))
+                if layout.names is not None and row[layout.names].strip() in NO_NAME:
+                    cells.note_nameless(len(lines), row)
             lines.append(first_line)
             for append, index in targets:
                 append(row[index])

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 
@@ -23,6 +23,7 @@ from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.catalog import CATALOG, random_problem
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.environment import CHARGES
+from qbwk_jax.simulation.job import batch_of, own_batch
 
 _NEEDED = ("instances", "policies", "horizons", "seeds")
 _LOG_KEYS = (
@@ -36,6 +37,9 @@ _LOG_KEYS = (
     "decimal",
     "encoding",
     "sheet",
+    "blank",
+    "means",
+    "totals",
 )
 _POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch")
 
@@ -55,6 +59,10 @@ class Grid:
     seed: int
     charge: str
     batch: float | None = None  # For each policy that has none of its own.
+
+    def batch_of(self, policy: Policy, horizon: int) -> float | None:
+        """The ρ of a cell, or None if it runs in rounds."""
+        return cast(float | None, batch_of(policy, horizon, own_batch(policy) or self.batch))
 
 
 def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:

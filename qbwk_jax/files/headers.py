@@ -38,8 +38,14 @@ class Wanted(NamedTuple):
         return any(ARM in name for name in self.numbers)
 
     @property
+    def names_arms(self) -> bool:
+        """Whether the table itself does, and not the name of its file or sheet."""
+        return self.arm is not None or self.wide
+
+    @property
     def columns(self) -> list[str]:
-        return [*([] if self.arm is None else [self.arm]), *self.numbers]
+        """Those that have a name to look for."""
+        return [name for name in (self.arm, *self.numbers) if name]
 
     def fit(self, row: Row) -> tuple[int, int]:
         """How many of the names a row has, and then how like a header it is."""
@@ -82,11 +88,16 @@ def arms_in(header: Sequence[str], pattern: str) -> list[tuple[str, int]]:
 
 
 def position(header: Sequence[str], name: str, where: str) -> int:
+    # Spreadsheets pad a header with empty cells, which are no columns.
+    header = header[: max((i + 1 for i, cell in enumerate(header) if cell), default=0)]
     matches = [i for i, cell in enumerate(header) if cell == name] or [
         i for i, cell in enumerate(header) if plain(cell) == plain(name)
     ]
     if not matches:
-        raise unknown_name("column", name, filter(None, header), where)
+        error = unknown_name("column", name, filter(None, header), where)
+        if header.count("") == 1:
+            error = InputError(f"{error} Column {header.index('') + 1} has no name: give it as ''.")
+        raise error
     if len(matches) > 1:
         raise repeated(where, matches[0], matches[1], name)
     return matches[0]

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.files.cells import Cells, require_size
+from qbwk_jax.files.cells import Cells, is_no_name, require_size
 from qbwk_jax.files.headers import SEARCHED_ROWS, Wanted, plain, position
 from qbwk_jax.files.layouts import layout_of
 from qbwk_jax.files.text import split_lines
@@ -48,11 +48,13 @@ def from_json(text: str, wanted: Wanted, where: str) -> Cells:
                 else None
                 for key in (header[index] for index in columns)
             ]  # fmt: skip
-        lines.append(number)
         for (index, column), key in zip(columns.items(), keys, strict=True):
             value = record.get(key)
             is_number = type(value) is Decimal and index != layout.names
             column.append(float(value) if is_number else value)  # type: ignore[arg-type]
+        if layout.names is not None and is_no_name(columns[layout.names][-1]):
+            cells.note_nameless(len(lines), record.values())
+        lines.append(number)
     require_size(len(lines), where, layout)
     return cells
 

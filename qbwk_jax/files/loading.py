@@ -4,10 +4,10 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from qbwk_jax.base.errors import InputError, unknown_name
-from qbwk_jax.files.headers import ARM, Wanted
+from qbwk_jax.files.headers import ARM, Wanted, plain
 from qbwk_jax.files.problem_files import read_problem
 from qbwk_jax.files.toml import amount, table
 from qbwk_jax.problems.catalog import CATALOG, from_catalog
@@ -30,13 +30,16 @@ def load(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    blank: float | None = None,
+    means: str | Sequence[str] = (),
+    totals: str | Sequence[str] = (),
 ) -> Problem:
     """A problem from the catalog, from a TOML file, or from a log of pulls or of their totals.
 
     Args:
         source: a catalog name, a path, a pandas DataFrame, or a list of logs. A log may be CSV,
             TSV, xlsx, Parquet, JSON Lines or ARFF.
-        arm: a log's column of arm names. Without it, each of several files is an arm.
+        arm: a log's column of arm names. Without it, each of several files or sheets is an arm.
         reward: a log's column of rewards. In a wide table, a pattern such as `"score_{arm}"`.
         budget: for each of a log's cost columns or patterns, the budget for one round.
         trials: the column that counts the pulls whose totals each row holds.
@@ -44,6 +47,9 @@ def load(
         decimal: the decimal mark, `"."` or `","`, where the file leaves it open.
         encoding: of a text file that is neither UTF-8 nor UTF-16.
         sheet: of a workbook in which several have the columns.
+        blank: the number that an empty cell of a reward or a cost stands for.
+        means: with `trials`, the columns that hold the mean of a row's pulls, and not their total.
+        totals: with `trials`, columns that do hold totals, though they look like means.
 
     Returns:
         The problem, in the file's own units and names.
@@ -70,7 +76,9 @@ def load(
                 "whole problem."
             )
         return from_catalog(text) if is_named else read_problem(Path(text), encoding)
-    from qbwk_jax.files.logs import Reading, read_logs  # Only a log should wait for pandas.
+    # Only a log should wait for pandas.
+    from qbwk_jax.files.logs import NEEDS_COLUMNS, Reading, read_logs
+    from qbwk_jax.files.tables import may_hold_sheets
 
     logs = _logs(sources)
     rates = {
@@ -78,12 +86,9 @@ def load(
         for name, rate in table(budget or {}, "budget").items()
     }
     wanted = Wanted(arm, (reward or "", *rates, *([] if trials is None else [trials])))
-    if reward is None or (arm is None and not wanted.wide and len(logs) == 1):
-        raise InputError(
-            "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each "
-            "resource. If it has a column for each arm, leave out --arm and put {arm} where the "
-            "names stand, as in --reward 'score_{arm}'. A problem file must end in .toml."
-        )
+    if reward is None:
+        may_hold_sheets(logs[0])  # A file in another format is better told so.
+        raise InputError(NEEDS_COLUMNS)
     if wanted.wide and (arm is not None or any(name.count(ARM) > 1 for name in wanted.numbers)):
         raise InputError(
             "{arm} stands once in a column's name, for a table with a column for each arm. It "
@@ -91,8 +96,33 @@ def load(
         )
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
-    reading = Reading(wanted, trials is not None, skip_bad_rows, decimal, encoding, sheet)
-    return read_logs(logs, reading, rates)
+    if blank is not None and not _is_finite(blank := _python(blank)):
+        raise InputError(f"blank must be a finite number, but it is {blank!r}.")
+    outcomes = [reward, *rates] if trials is not None else None
+    stated = _stated("means", means, outcomes), _stated("totals", totals, outcomes)
+    for number in stated[0] & stated[1]:
+        raise InputError(f"'{wanted.numbers[number]}' is given both as --means and as --totals.")
+    options = skip_bad_rows, decimal, encoding, sheet, blank
+    return read_logs(logs, Reading(wanted, trials is not None, *options, *stated), rates)
+
+
+def _is_finite(number: object) -> bool:
+    return type(number) in (int, float) and abs(cast(float, number)) < 1e30
+
+
+def _stated(option: str, names: object, outcomes: Sequence[str] | None) -> frozenset[int]:
+    """The places of these columns among the reward and the costs."""
+    names = [names] if isinstance(names, str) else names or []
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must name one column or a list of them, but it is {names!r}.")
+    if outcomes is None:
+        if names:
+            raise InputError(f"--{option} needs --trials. Without it, each row is one pull.")
+        return frozenset()
+    for name in names:
+        if plain(name) not in map(plain, outcomes):
+            raise unknown_name("reward or cost", name, outcomes, f"--{option}")
+    return frozenset(i for i, name in enumerate(outcomes) if plain(name) in map(plain, names))
 
 
 def _logs(sources: Sequence[object]) -> "list[Path | pd.DataFrame]":
@@ -119,5 +149,5 @@ def _logs(sources: Sequence[object]) -> "list[Path | pd.DataFrame]":
     return logs
 
 
-def _python(number: object) -> object:
+def _python(number: object) -> Any:
     return number.item() if hasattr(number, "item") else number

@@ -1,7 +1,7 @@
 """A problem from tables: long or wide, of pulls or of totals, in one file or several."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,18 +11,23 @@ import pandas as pd
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.files import cautions
-from qbwk_jax.files.bad_rows import Entries, usable
-from qbwk_jax.files.cells import require_size
+from qbwk_jax.files.bad_rows import Entries, usable, with_blanks
+from qbwk_jax.files.cells import Cells, require_size
 from qbwk_jax.files.columns import arm_names, number_columns
 from qbwk_jax.files.headers import ARM, Wanted
 from qbwk_jax.files.layouts import wide_advice
 from qbwk_jax.files.row_names import without_row_names
 from qbwk_jax.files.summary_rows import summary_rows
-from qbwk_jax.files.tables import read_cells
+from qbwk_jax.files.tables import may_hold_sheets, read_tables
 from qbwk_jax.files.totals import pooled
 from qbwk_jax.problems.problem import Problem, relabelled
 
 Source = Path | pd.DataFrame
+NEEDS_COLUMNS = (
+    "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each resource. "
+    "If it has a column for each arm, leave out --arm and put {arm} where the names stand, as in "
+    "--reward 'score_{arm}'. A problem file must end in .toml."
+)
 
 
 class Reading(NamedTuple):
@@ -34,6 +39,9 @@ class Reading(NamedTuple):
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    blank: float | None
+    means: frozenset[int]  # Of the wanted numbers, those that are said to be a row's mean.
+    totals: frozenset[int]  # And those that are said to be its total.
 
 
 class _Part(NamedTuple):
@@ -48,11 +56,7 @@ class _Part(NamedTuple):
 
 def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, float]) -> Problem:
     wanted, currencies = reading.wanted, dict[int, tuple[str, str]]()
-    own_names = _file_names(sources) if wanted.arm is None and not wanted.wide else None
-    parts = [
-        _read(source, reading, own_names[index] if own_names else None, currencies)
-        for index, source in enumerate(sources)
-    ]
+    parts = [_read(cells, reading, name, currencies) for cells, name in _tables(sources, reading)]
     where = parts[0].where + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
     arms = list(dict.fromkeys(name for part in parts for name in part.names))
     if len(arms) > limits.ARMS:
@@ -72,10 +76,27 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
     resources = [f"{name} (column)" if name == "time" else name or "cost" for name in costs]
     rates, reward = list(budget.values()), reward or "reward"
     if reading.has_trials:
-        problem = pooled(where, [reward, *resources], codes, values, rates, arms, resources)
+        columns = [reward, *resources]
+        problem = pooled(where, columns, codes, values, rates, arms, resources, reading.means)
     else:
         problem = Problem.log(codes, values[0], values[1:], rates, arms=arms, resources=resources)
     return relabelled(problem, reward=reward)
+
+
+def _tables(sources: Sequence[Source], reading: Reading) -> Iterator[tuple[Cells, str | None]]:
+    """One file at a time, with the arm's name where a whole file or sheet is one arm."""
+    wanted, alone = reading.wanted, len(sources) == 1
+    if not wanted.names_arms and alone and not may_hold_sheets(sources[0]):
+        raise InputError(NEEDS_COLUMNS)
+    stems = [None] * len(sources) if wanted.names_arms else _file_names(sources)
+    for source, stem in zip(sources, stems, strict=True):
+        tables = read_tables(source, wanted, reading.encoding, reading.sheet)
+        if len(tables) > 1:
+            yield from ((t, t.sheet if alone else f"{stem}/{t.sheet}") for t in tables)
+        elif alone and not wanted.names_arms:
+            raise InputError(NEEDS_COLUMNS)
+        else:
+            yield tables[0], stem
 
 
 def _label(column: str) -> str:
@@ -96,9 +117,8 @@ def _file_names(sources: Sequence[Source]) -> list[str]:
 
 
 def _read(
-    source: Source, reading: Reading, name: str | None, currencies: dict[int, tuple[str, str]]
+    cells: Cells, reading: Reading, name: str | None, currencies: dict[int, tuple[str, str]]
 ) -> _Part:
-    cells = read_cells(source, reading.wanted, reading.encoding, reading.sheet)
     if not (size := len(cells.lines)):
         raise InputError(f"{cells.where} has a header but no rows.")
     if {column for column in reading.wanted.numbers if ARM in column} == {ARM}:
@@ -113,8 +133,13 @@ def _read(
     else:
         codes, names = arm_names(cells.columns[layout.names])
         own_codes = codes
-    data = ~summary_rows(cells, own_codes, names, values.reshape(-1, size))
+    by_column, headers = values.reshape(-1, size), cells.repeated_headers()
+    by_column[:, headers] = np.nan
+    data = ~summary_rows(cells, own_codes, names, by_column)
+    data[headers] = False
     entries = Entries(cells, codes, names, values, reading.has_trials)
+    if reading.blank is not None:
+        entries = with_blanks(entries, np.resize(data, codes.size), reading.blank)
     keep = usable(entries, np.resize(data, codes.size), reading.skip_bad_rows)
     if not keep.any():
         raise InputError(f"{cells.where} has no row with any trials.")
@@ -124,9 +149,9 @@ def _read(
         ]:
             cautions.warn(f"{cells.where}: '{names[code]}' has no trials, so it is not an arm.")
     used, codes = np.unique(codes[keep], return_inverse=True)
-    values, advice = values[:, keep], ""
+    values, advice = entries.values[:, keep], ""
     if reading.has_trials:
-        cautions.warn_about_rates(cells, values)
+        cautions.warn_about_rates(cells, values, reading.means | reading.totals)
     else:
         cautions.warn_about_totals(cells)
         cautions.warn_about_outliers(cells, values, np.flatnonzero(keep))

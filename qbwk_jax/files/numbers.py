@@ -10,13 +10,25 @@ from qbwk_jax.base.errors import InputError, whole_number
 _TRUTH = dict.fromkeys(
     ("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí"), 1.0
 ) | dict.fromkeys(("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso"), 0.0)
+# ISO 4217, less the codes that are also English words.
+_CODES = """AED AFN AMD AOA ARS AUD AZN BAM BDT BGN BHD BOB BRL BWP BYN CAD CDF CHF CLP CNY COP CRC
+    CZK DKK DOP DZD EGP ETB EUR GBP GEL GHS GTQ HKD HNL HRK HUF IDR ILS INR IQD IRR ISK JMD JOD JPY
+    KES KGS KHR KRW KWD KZT LAK LBP LKR LYD MAD MDL MKD MMK MNT MOP MUR MXN MYR MZN NAD NGN NIO NOK
+    NPR NZD OMR PAB PEN PHP PKR PLN PYG QAR RMB RON RSD RUB RWF SAR SDG SEK SGD THB TJS TND TRY TTD
+    TWD TZS UAH UGX USD UYU UZS VES VND XAF XOF YER ZAR ZMW"""
+_ABBREVIATIONS = """Rp RP Rs RM S/ Bs Gs KSh Ksh TSh USh Tk Br Dh Dhs DH TL FCFA CFA kr Kr zł Kč Ft
+    Fr SFr lei kn din đ 円 元 원 บาท руб грн лв дин ден ر.س د.إ ج.م"""
 _CURRENCY = (
-    r"(?:[A-Z]{0,2}[$¢£¤¥֏؋৳฿៛\u20a0-\u20c0]|USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD|NZD|INR|BRL|MXN"
-    r"|SEK|NOK|DKK|PLN|CZK|HUF|RUB|KRW|HKD|SGD|ZAR|TRY|kr\.?|zł|Kč|Ft|Fr\.|円|元|руб\.?)"
+    r"(?:[A-Z]{0,3}[$¢£¤¥֏؋৳฿៛\u20a0-\u20c0]|"
+    + "|".join([*_CODES.split(), *(rf"{re.escape(word)}\.?" for word in _ABBREVIATIONS.split())])
+    + ")"
 )
+# Their unit is so small that three digits after a mark are thousands.
+WHOLE_CURRENCIES = frozenset("Rp Rp. RP IDR ₫ đ VND ₩ 원 KRW CLP COP Gs Gs. ₲ PYG IRR UZS".split())  # noqa: SIM905
 _DRESSED = re.compile(
-    rf"(?P<sign>[+-]?) ?(?P<before>{_CURRENCY})? ?(?P<late_sign>[+-]?)(?P<digits>[\d.,][\d.,' ]*?)"
-    rf"(?P<exponent>[eE][+-]?\d+)? ?(?P<percent>%)? ?(?P<after>{_CURRENCY})?(?P<end_sign>-?)"
+    rf"(?P<sign>[+-]?) ?(?P<before>{_CURRENCY}|R)? ?(?P<late_sign>[+-]?)"
+    r"(?P<digits>[\d.,][\d.,' ]*?)(?P<exponent>[eE][+-]?\d+)?"
+    rf" ?(?P<percent>%)? ?(?P<after>{_CURRENCY})?(?P<end_sign>-?)"
 )
 # For each decimal mark: plain digits, groups of three, or the Indian groups of two.
 _SHAPES = {
@@ -63,6 +75,7 @@ def read_number(cell: str) -> Reading:
         return Reading(_TRUTH[text.casefold()], _TRUTH[text.casefold()])
     if ":" in text:
         return _duration(text)
+    text = re.sub(r"(?<=\d[.,])-{1,2}(?= ?[^\d\s]*$)", "", text)  # 400,- has no cents, and no sign.
     bracketed = text.startswith("(") and text.endswith(")")
     parts = _DRESSED.fullmatch(" ".join((text[1:-1] if bracketed else text).split()))
     if parts is None:

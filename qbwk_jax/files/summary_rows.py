@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from qbwk_jax.files.cautions import TOTAL, warn
-from qbwk_jax.files.cells import Cells
+from qbwk_jax.files.cells import NO_NAME, Cells
 
 _SUMS = rf"(grand|sub)?[ -]?({TOTAL})"
 _AVERAGES = r"average|avg|mean|mittelwert|durchschnitt|moyenne|promedio"
 _SUSPECT = rf"(?i)^\W*({_SUMS}|{_AVERAGES})([ :(\-].*)?$|.* ({_SUMS}|ergebnis)\W*$"
 # No arm is likely to be called this, so such a row need not add up: its export may be filtered.
 _TELLING = re.compile(rf"{_SUMS} ?:.*|(grand|sub)[ -]?total\b.*", re.IGNORECASE)
-_NO_NAME = ("", "-", "--", "—")
 _FEW = 10
+_MOST_WORDS = 5
 
 
 def summary_rows(
@@ -26,11 +26,18 @@ def summary_rows(
     size, labels = values.shape[1], _suspects(cells.columns[0]) if cells.layout.names != 0 else {}
     nameless = np.zeros(size, bool)
     if codes is not None:
-        nameless = np.isin(codes, [-1, *(i for i, name in enumerate(names) if name in _NO_NAME)])
-        for code in (code for code, name in enumerate(names) if re.match(_SUSPECT, name)):
-            labels[names[code]] = np.union1d(
-                labels.get(names[code], []), np.flatnonzero(codes == code)
-            ).astype(int)
+        nameless = np.isin(codes, [-1, *(i for i, name in enumerate(names) if name in NO_NAME)])
+        named = [
+            (name, np.flatnonzero(codes == i)) for i, name in enumerate(names) if _is_label(name)
+        ]
+        aside = [(text, [row]) for row, texts in cells.nameless.items() for text in texts]
+        for label, rows in [*named, *(pair for pair in aside if _is_label(pair[0]))]:
+            labels[label] = np.union1d(labels.get(label, []), rows).astype(int)
+        labels = {
+            label: rows
+            for label, rows in labels.items()
+            if label in names or not _is_about_a_pull(label, rows, codes, nameless, values)
+        }
     ordinary, found = ~nameless, np.zeros(size, bool)
     for rows in labels.values():
         ordinary[rows] = False
@@ -76,7 +83,28 @@ def _suspects(column: Any) -> dict[str, np.ndarray]:
         [cell if type(cell) is str else "" for cell in column], dtype="string[pyarrow]"
     )
     chosen = text[text.str.fullmatch(f"(?i:{_SUSPECT.removeprefix('(?i)')})").to_numpy(bool)]
-    return {str(label): np.asarray(rows) for label, rows in chosen.groupby(chosen).groups.items()}
+    groups = chosen.groupby(chosen).groups.items()
+    return {str(label): np.asarray(rows) for label, rows in groups if _is_label(str(label))}
+
+
+def _is_label(text: str) -> bool:
+    """Whether it reads like the label of a total, and not like a sentence about one."""
+    short = len(text.split()) <= _MOST_WORDS or _TELLING.fullmatch(text.strip())
+    return bool(re.match(_SUSPECT, text) and short and "?" not in text)
+
+
+def _is_about_a_pull(
+    label: str, rows: np.ndarray, codes: np.ndarray, nameless: np.ndarray, values: np.ndarray
+) -> bool:
+    """Whether free text, such as a prompt, stands beside an arm and values that other rows have."""
+    if re.fullmatch(rf"(?i)\W*({_SUMS}|{_AVERAGES})\W*", label) or nameless[rows].any():
+        return False
+    others = np.ones(codes.size, bool)
+    others[rows] = False
+    alike = (np.isin(values[0, row], values[0, others & (codes == codes[row])]) for row in rows)
+    return (
+        rows.size < _FEW <= others.sum() and all(alike) and not _is_far_above(values, rows, others)
+    )
 
 
 def _is_far_above(values: np.ndarray, rows: np.ndarray, ordinary: np.ndarray) -> bool:

@@ -1,7 +1,7 @@
 """A problem from rows that each hold the totals of many pulls."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -21,11 +21,20 @@ def pooled(
     budget: Sequence[float],
     arms: Sequence[str],
     resources: Sequence[str],
+    averaged: Collection[int],
 ) -> Problem:
-    """Each arm's means are its totals over its trials, which are the last of the `values`."""
-    totals, trials = values[:-1], values[-1]
+    """Each arm's means are its totals over its trials, which are the last of the `values`.
+
+    Those that are `averaged` hold the mean of a row's pulls, and not their total.
+    """
+    totals, trials = values[:-1].copy(), values[-1]
+    whole = totals % 1 == 0
+    for number in averaged:
+        totals[number] *= trials
+        rounding = trials * _last_digit(values[number]) / 2
+        whole[number] = np.abs(totals[number] - np.round(totals[number])) <= rounding
     means = np.stack([np.bincount(codes, total) for total in totals]) / np.bincount(codes, trials)
-    counted = ((totals >= 0) & (totals <= trials) & (totals % 1 == 0)).all(axis=1)
+    counted = ((totals >= 0) & (totals <= trials) & whole).all(axis=1)
     if counted.all():
         return Problem.bernoulli(means[0], means[1:], budget, arms=arms, resources=resources)
     if len(totals) > _MOST_COLUMNS or 2 ** len(totals) * means.size > limits.TABLE_ENTRIES:
@@ -52,3 +61,8 @@ def pooled(
     return Problem.table(
         probabilities, outcomes[0], outcomes[1:], budget, arms=arms, resources=resources
     )
+
+
+def _last_digit(column: np.ndarray) -> float:
+    """The unit to which the column was rounded, as a rate of successes mostly is."""
+    return next((10.0**-k for k in range(1, 7) if (np.round(column, k) == column).all()), 1e-6)

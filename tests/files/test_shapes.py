@@ -189,7 +189,7 @@ def test_totals_are_suspected_under_any_name(save):
         (["a", 1, "4:30", 5], "0:04:30, or hours and minutes, 4:30:00", False),
         (["a", 1, ">300", 5], "is not a number", False),
         (["a", 1, "timeout", 5], "is not a number", False),
-        (["a", "", 2, 5], "If that means 0, write 0", False),
+        (["a", "", 2, 5], "give --blank 0", False),
         (["a", 1, 2, 0], "totals but no trials", False),
         (["a", 1, 2, 2.5], "whole number of trials", False),
         (["a", 1, "", 5], "missing", True),
