@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from qbwk_jax import quantum as quantum
     from qbwk_jax.base.errors import InputError as InputError
     from qbwk_jax.base.errors import InputWarning as InputWarning
+    from qbwk_jax.base.errors import TailWarning as TailWarning
     from qbwk_jax.circuits.export import circuit as circuit
     from qbwk_jax.files.loading import load as load
     from qbwk_jax.learners.intervals import Bernstein as Bernstein
@@ -52,7 +53,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `qbwk --help` does not wait for JAX.
 _NAMES_BY_MODULE = {
-    "base.errors": ("InputError", "InputWarning"),
+    "base.errors": ("InputError", "InputWarning", "TailWarning"),
     "circuits.export": ("circuit",),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),

@@ -17,6 +17,10 @@ class InputWarning(UserWarning):
     """Input that was read, but may not be what was meant. The message says what was assumed."""
 
 
+class TailWarning(UserWarning):
+    """A few seeds carry a mean regret, so its standard error cannot be trusted."""
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str], where: str = "") -> InputError:
     """The error for a name that is not among `known`, with the nearest one."""
     names = list(known)

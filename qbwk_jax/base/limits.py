@@ -2,6 +2,7 @@
 
 ARMS = 10_000
 RESOURCES = 200
+CORRELATED = 8  # The most coordinates whose correlations are learnt. More are taken as independent.
 OUTCOMES = 100_000  # For each arm of a table.
 TABLE_ENTRIES = 100_000_000
 LOG_ROWS = 20_000_000

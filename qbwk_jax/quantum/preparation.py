@@ -30,7 +30,8 @@ class Preparation(Oracle):
 
     Args:
         gates: a unitary matrix, or a Qiskit circuit without measurements. It acts on |0…0⟩.
-        marked: the qubit that is read. Qubit 0 is an index's lowest bit, as in Qiskit.
+        marked: the qubit that is read. Qubit 0 is an index's lowest bit, as in Qiskit. In a
+            transpiled circuit, it is the qubit as you numbered it, wherever the layout has put it.
 
     Example:
         >>> rotation = qb.quantum.Preparation([[0.8, -0.6], [0.6, 0.8]], marked=0)
@@ -45,7 +46,11 @@ class Preparation(Oracle):
         gates = gates.copy() if is_circuit else _checked_unitary(gates)
         state = _state_of(gates) if is_circuit else gates[:, 0]
         qubits = state.size.bit_length() - 1
-        marked, chances = whole_number("marked", marked, 0, qubits - 1), np.abs(state) ** 2
+        # A transpiler may have moved each qubit, and added others.
+        layout = getattr(gates, "layout", None)
+        places = range(qubits) if layout is None else layout.final_index_layout()
+        marked = places[whole_number("marked", marked, 0, len(places) - 1)]
+        chances = np.abs(state) ** 2
         chances, bit = chances / chances.sum(), np.arange(state.size) >> marked & 1
         self.source = Source(gates, qubits, marked, min(float(chances @ bit), 1.0))
         super().__init__(chances, bit)

@@ -6,19 +6,25 @@ from typing import Any
 
 from rich.console import RenderableType
 
-from qbwk_jax.reports.text import literal, table, with_error
+from qbwk_jax.base.tails import Tail
+from qbwk_jax.reports.text import REGRET_TITLES, literal, regret_cells, table, with_error
 from qbwk_jax.studies.crossover import Crossing, Crossover
-from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.studies.statistics import Mean, regret_record
 
 
 def crossover_record(result: Crossover) -> dict[str, Any]:
     means = {name: Mean.of(regrets, axis=1) for name, regrets in result.regrets.items()}
+    tails = {name: [Tail.of(row).record() for row in rows] for name, rows in result.regrets.items()}
     return {
         "horizons": result.horizons,
         "seeds": result.seeds,
         "batch": result.batch,
         "regret": {name: mean.value.tolist() for name, mean in means.items()},
         "regret_se": {name: mean.se.tolist() for name, mean in means.items()},
+        **{
+            key: {name: [tail[key] for tail in by_horizon] for name, by_horizon in tails.items()}
+            for key in ("regret_median", "regret_worst", "heavy_tail")
+        },
         "best_classical": result.best_classical,
         "crossings": [
             dataclasses.asdict(c) | {"verdict": verdict(c, result.horizons)}
@@ -78,6 +84,11 @@ def crossover_tables(result: Crossover, unit: str) -> Iterator[RenderableType]:
     )
     if result.batch is not None:
         yield literal(f"Every run is in blocks, with batch = {result.batch:g}.")
+    yield table(
+        ("policy", *REGRET_TITLES),
+        ((name, *regret_cells(regret_record(rows[-1]))) for name, rows in result.regrets.items()),
+        f"At T = {longest:,}, on ideal hardware",
+    )
     levels = dict.fromkeys((c.noise, c.max_run) for c in result.crossings)
     for noise, cap in levels:
         title = (

@@ -24,11 +24,15 @@ def ranking_record(ranking: Ranking, policy: str) -> dict[str, Any]:
         dataclasses.asdict(row) | {"label": row.label, "significant": row.significant}
         for row in ranking.parameters
     ]
-    return {"policy": policy, **vars(ranking), "parameters": rows}
+    figures = {name: value for name, value in vars(ranking).items() if name != "tail"}
+    tail = {} if ranking.tail is None else ranking.tail.record()
+    return {"policy": policy, **figures, **tail, "parameters": rows}
 
 
 def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[RenderableType]:
     regret = with_error(ranking.regret, ranking.regret_se)
+    if (tail := ranking.tail) is not None:
+        regret += f" (median {number(tail.median)}, worst seed {number(tail.worst)})"
     yield literal(
         f"{policy} at T = {ranking.horizon:,}, {ranking.seeds:,} seeds: regret {regret}, in units "
         f"of {unit}.",
@@ -85,6 +89,8 @@ def tuning_record(tuning: Tuning, moved_problem: bool) -> dict[str, Any]:
         else None,
         "notes": [VOID] if tuning.voids_guarantee else [],
     }
+    for moment, tail in zip(("before", "after"), tuning.tails or (), strict=False):
+        record[f"{moment}_tail"] = tail.record()
     return record | ({"means": _means(tuning.problem)} if moved_problem else {})
 
 
@@ -128,4 +134,10 @@ def tuning_tables(
         f"a change of {with_error(record['change'], record['change_se'])}{gain}.",
         "bold",
     )
+    if "after_tail" in record:
+        median, worst = (
+            " → ".join(number(record[tail][key]) for tail in ("before_tail", "after_tail"))
+            for key in ("regret_median", "regret_worst")
+        )
+        yield literal(f"The median: {median}. The worst seed: {worst}.")
     yield from (literal(note, "yellow") for note in record["notes"])

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qbwk_jax.policies.names import is_quantum, twin
+from qbwk_jax.reports.text import number
 from qbwk_jax.studies.comparison import Comparison
 from qbwk_jax.studies.crossover import Crossover
 from qbwk_jax.studies.influence import Ranking
@@ -24,6 +25,7 @@ _BAND = 1.96
 _FLOOR_FROM = 1e6
 _MOST_BARS = 20
 _MOST_PANELS = 24
+_TITLE = "Means of {:,} seeds with 95% bands; the thin lines are medians"
 
 
 def plot(result: Comparison | Crossover | Ranking | xr.Dataset, unit: str = "reward") -> Figure:
@@ -84,20 +86,26 @@ def panels(
     return figure, axes
 
 
-def curves(axes: Axes, x: Any, means: Mapping[str, Mean], legend: bool = True) -> None:
-    """One line for each policy, with its 95% band."""
-    lines = []
-    for name, style in styles(list(means)).items():
-        value, se = means[name]
+def curves(axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]]) -> None:
+    """For each policy its mean with a 95% band, and its median. Each `x` has its seeds' regrets."""
+    lines, labels = [], []
+    for name, style in styles(list(regrets)).items():
+        value, se = _means(regrets[name])
         lines += axes.plot(x, value, markersize=4.5, markevery=max(len(x) // 8, 1), **style)
         axes.fill_between(
             x, value - _BAND * se, value + _BAND * se, color=style["color"], alpha=0.2, linewidth=0
         )
-    if legend:
-        # Given explicitly, because Matplotlib drops a label that starts with an underscore.
-        axes.legend(
-            lines, [as_text(name) for name in means], fontsize=8, frameon=False, handlelength=3
-        )
+        medians = [np.median(seeds) if len(seeds) else np.nan for seeds in regrets[name]]
+        axes.plot(x, medians, color=style["color"], linewidth=0.6, label="_median")
+        last = regrets[name][-1] if len(x) else ()
+        labels.append(name + (f" (worst seed {number(max(last), 3)})" if len(last) else ""))
+    # Given explicitly, because Matplotlib drops a label that starts with an underscore.
+    axes.legend(lines, list(map(as_text, labels)), fontsize=8, frameon=False, handlelength=3)
+
+
+def _means(regrets: Sequence[Any]) -> Mean:
+    means = [Mean.of(seeds) if len(seeds) else (np.nan, np.nan) for seeds in regrets]
+    return Mean(*np.array(means, float).reshape(-1, 2).T)
 
 
 def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
@@ -123,8 +131,9 @@ def floor_line(axes: Axes, horizons: Any, means: Mapping[str, Mean], floor: floa
 
 def _regret_over_time(comparison: Comparison) -> Figure:
     figure, (axes,) = panels(size=(6.8, 4.2))
-    means = {name: Mean.of(runs.locked_regret_curve) for name, runs in comparison.runs.items()}
-    curves(axes, comparison.checkpoints, means)
+    regrets = {name: list(runs.locked_regret_curve.T) for name, runs in comparison.runs.items()}
+    means = {name: _means(seeds) for name, seeds in regrets.items()}
+    curves(axes, comparison.checkpoints, regrets)
     if (horizon := comparison.horizon) >= LONG_HORIZON:
         axes.set_xscale("log")
         floor_line(axes, comparison.checkpoints, means, long_run_floor(comparison.problem, horizon))
@@ -135,19 +144,19 @@ def _regret_over_time(comparison: Comparison) -> Figure:
         xlabel="round t",
         ylabel=f"regret already locked in ({as_text(comparison.problem.labels.reward)})",
     )
-    axes.set_title(f"Mean of {comparison.seeds:,} seeds, with 95% bands", fontsize=10)
+    axes.set_title(_TITLE.format(comparison.seeds), fontsize=10)
     return figure
 
 
 def _against_horizon(
     axes: Axes,
     horizons: Any,
-    means: Mapping[str, Mean],
+    regrets: Mapping[str, Sequence[Any]],
     unit: str,
     floor: float,
-    legend: bool = True,
 ) -> None:
-    curves(axes, horizons, means, legend)
+    means = {name: _means(seeds) for name, seeds in regrets.items()}
+    curves(axes, horizons, regrets)
     floor_line(axes, horizons, means, floor)
     _regret_scale(axes, [mean.value for mean in means.values()])
     axes.set(xscale="log", xlabel="horizon T", ylabel=f"regret ({as_text(unit)})")
@@ -158,11 +167,11 @@ def _crossover(result: Crossover, unit: str) -> Figure:
     _against_horizon(
         left,
         result.horizons,
-        {name: Mean.of(r, axis=1) for name, r in result.regrets.items()},
+        {name: list(regrets) for name, regrets in result.regrets.items()},
         unit,
         result.classical_floor,
     )
-    left.set_title(f"Mean of {result.seeds:,} seeds, with 95% bands", fontsize=10)
+    left.set_title(_TITLE.format(result.seeds), fontsize=10)
     shown = [
         c
         for c in result.crossings
@@ -221,11 +230,9 @@ def _tornado(ranking: Ranking, unit: str) -> Figure:
     return figure
 
 
-def _finished_mean(regret: xr.DataArray) -> Mean:
-    """By horizon, over the seeds that each cell has."""
-    cells = [row[~np.isnan(row)] for row in regret.values]
-    means = [Mean.of(cell) if cell.size else (np.nan, np.nan) for cell in cells]
-    return Mean(*np.array(means, float).T)
+def _finished(regret: xr.DataArray) -> list[np.ndarray]:
+    """By horizon, the seeds that each cell has."""
+    return [row[~np.isnan(row)] for row in regret.values]
 
 
 def _store(results: xr.Dataset) -> Figure:
@@ -233,13 +240,14 @@ def _store(results: xr.Dataset) -> Figure:
     figure, axes = panels(min(len(instances), _MOST_PANELS))
     regret = results["regret"].sortby("horizon")
     for index, (panel, instance) in enumerate(zip(axes, instances, strict=False)):
-        means = {
-            name: _finished_mean(regret.sel(instance=instance, policy=name))
+        regrets = {
+            name: _finished(regret.sel(instance=instance, policy=name))
             for name in results["policy"].values.tolist()
         }
         floor = float(results["classical_floor"][index]) if "classical_floor" in results else 0.0
-        _against_horizon(panel, regret["horizon"].values, means, "reward", floor, legend=index == 0)
+        _against_horizon(panel, regret["horizon"].values, regrets, "reward", floor)
         panel.set_title(as_text(instance), fontsize=10)
+    figure.supxlabel(_TITLE.format(results.sizes["seed"]), fontsize=8)
     if len(instances) > _MOST_PANELS:
         figure.suptitle(f"The first {_MOST_PANELS} of {len(instances)} instances")
     return figure

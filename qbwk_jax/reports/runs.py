@@ -6,7 +6,7 @@ from typing import Any
 from rich.console import RenderableType
 
 from qbwk_jax.policies.names import is_quantum
-from qbwk_jax.reports.text import literal, number, table, with_error
+from qbwk_jax.reports.text import HEAVY_TAIL, REGRET_TITLES, literal, number, regret_cells, table
 from qbwk_jax.studies.comparison import Comparison
 
 
@@ -62,15 +62,15 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
     results, opt = record["results"], record["opt"]
     yield literal(
         f"T = {record['horizon']:,}, {record['seeds']:,} seeds, OPT = {number(opt, 6)}. Regret is "
-        f"in units of {unit}, ± one standard error.",
+        f"in units of {unit}: its mean ± one standard error.",
         "bold",
     )
     yield table(
-        ("policy", "regret", "share of OPT", "rounds", "seconds"),
+        ("policy", *REGRET_TITLES, "share of OPT", "rounds", "seconds"),
         (
             (
                 r["policy"],
-                with_error(r["regret"], r["regret_se"]),
+                *regret_cells(r),
                 f"{1 - r['regret'] / opt:.2%}" if opt else "n/a",
                 f"{r['rounds']:,.0f}",
                 f"{r['seconds']:.1f}",
@@ -78,6 +78,8 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
             for r in results
         ),
     )
+    if any(r["heavy_tail"] for r in results):
+        yield literal(HEAVY_TAIL)
     if phased := [r for r in results if "identified" in r]:
         yield table(
             (

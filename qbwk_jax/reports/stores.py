@@ -11,8 +11,16 @@ import xarray as xr
 from rich.console import RenderableType
 
 from qbwk_jax.base.errors import unknown_name
-from qbwk_jax.reports.text import literal, number, table, with_error
-from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.reports.text import (
+    HEAVY_TAIL,
+    REGRET_TITLES,
+    literal,
+    number,
+    regret_cells,
+    table,
+    with_error,
+)
+from qbwk_jax.studies.statistics import Mean, regret_record
 from qbwk_jax.sweeps.storage.layout import CELL, VARIABLES
 from qbwk_jax.sweeps.storage.results import Verdict
 
@@ -39,19 +47,12 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
             continue
         regrets[tuple(place.values())] = cell["regret"].values
         means = {name: float(cell[name].values.mean()) for name in _SCALARS}
-        error, opt = (
-            float(Mean.of(cell["regret"].values).se),
-            float(cell["opt_per_round"]) * place["horizon"],
-        )
+        opt = float(cell["opt_per_round"]) * place["horizon"]
+        summary = regret_record(cell["regret"].values)
+        # The tail comes last, since programs may read an exported file's columns by their place.
+        first_figures = {key: summary[key] for key in ("regret", "regret_se")}
         cells.append(
-            place
-            | {
-                "seeds": cell.sizes["seed"],
-                "opt": opt,
-                "regret": means.pop("regret"),
-                "regret_se": error,
-            }
-            | means
+            place | {"seeds": cell.sizes["seed"], "opt": opt} | first_figures | means | summary
         )
     pairs = (
         list(itertools.combinations(policies, 2))
@@ -89,18 +90,20 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
             c["instance"],
             c["policy"],
             f"{c['horizon']:,}",
-            with_error(c["regret"], c["regret_se"]),
+            *regret_cells(c),
             number(c["opt"], 6),
             f"{c['seeds']:,}",
         )
         for c in record["cells"]
     )
     yield table(
-        ("instance", "policy", "T", "regret", "OPT", "seeds"),
+        ("instance", "policy", "T", *REGRET_TITLES, "OPT", "seeds"),
         rows,
         "Means ± one standard error",
         names=2,
     )
+    if any(cell["heavy_tail"] for cell in record["cells"]):
+        yield literal(HEAVY_TAIL)
     if with_differences and record["differences"]:
         differences = (
             (

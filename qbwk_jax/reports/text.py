@@ -2,11 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
+
+REGRET_TITLES = ("regret", "median", "worst seed")
+HEAVY_TAIL = "* A few seeds carry this mean, so its standard error cannot be trusted."
 
 
 def literal(text: str, style: str = "") -> Text:
@@ -28,6 +32,12 @@ def with_error(value: float, error: float) -> str:
         return number(value) + ("" if error == 0 else f" ± {number(error)}")
     places = min(max(1 - math.floor(math.log10(error)), 0), 9)
     return f"{value:,.{places}f} ± {error:,.{places}f}"
+
+
+def regret_cells(record: Mapping[str, Any]) -> tuple[str, ...]:
+    """Under `REGRET_TITLES`. A star marks a mean that a few seeds carry."""
+    mean = with_error(record["regret"], record["regret_se"]) + "*" * record["heavy_tail"]
+    return mean, number(record["regret_median"]), number(record["regret_worst"])
 
 
 def table(

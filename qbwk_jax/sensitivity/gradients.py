@@ -30,6 +30,7 @@ class Gradient(eqx.Module):
     """The expected regret and its gradient, each with its standard error.
 
     `problem` and `policy` are shaped like the arguments, with None where no derivative was taken.
+    `regrets` has each run's own, to show the tail behind the mean.
     `methods` says which estimator gave each part. An infinite standard error marks a probability
     of 0 or 1, about which the score says nothing: use `method="smoothing"` there. It also marks a
     setting whose step changed no run.
@@ -42,6 +43,7 @@ class Gradient(eqx.Module):
     policy: Policy
     policy_se: Policy
     methods: dict[str, str] = eqx.field(static=True)
+    regrets: Float[Array, " seeds"] = None  # type: ignore[assignment]
 
 
 def expected_regret(
@@ -121,12 +123,16 @@ def regret_gradient(
     )
     if "settings" in parts:
         job = with_array_settings(job)
-    (regret, regret_se), mean, error = _gradient_with_errors(job, typed(key), request, tuple(parts))
+    (regret, regret_se, regrets), mean, error = _gradient_with_errors(
+        job, typed(key), request, tuple(parts)
+    )
     named = [dataclasses.replace(tree.problem, labels=problem.labels) for tree in (mean, error)]
     methods = {
         part: method_of(job, request) if part == "probabilities" else "smoothing" for part in parts
     }
-    return Gradient(regret, regret_se, named[0], named[1], mean.policy, error.policy, methods)
+    return Gradient(
+        regret, regret_se, named[0], named[1], mean.policy, error.policy, methods, regrets
+    )
 
 
 def _checked(
@@ -180,7 +186,7 @@ def _expected_regret(job: Job, key: PRNGKeyArray, request: Request) -> Scalar:
 @eqx.filter_jit
 def _gradient_with_errors(
     job: Job, key: PRNGKeyArray, request: Request, parts: tuple[str, ...]
-) -> tuple[tuple[Scalar, Scalar], Job, Job]:
+) -> tuple[tuple[Scalar, Scalar, Array], Job, Job]:
     (leaves, structure), paths = jax.tree.flatten(job), leaf_paths(job)
     chosen = [
         i
@@ -212,4 +218,4 @@ def _gradient_with_errors(
         jax.tree.unflatten(structure, [part.get(i) for i in range(len(leaves))])
         for part in (means, errors)
     )
-    return (regrets.mean(), standard_error(regrets)), next(trees), next(trees)
+    return (regrets.mean(), standard_error(regrets), regrets), next(trees), next(trees)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from qbwk_jax.base.derivatives import without_derivative
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.randomness import derive, seed_key, uniform
 from qbwk_jax.problems.log import Log
@@ -19,6 +20,11 @@ from qbwk_jax.simulation.job import Job, informed
 Scalar = Float[Array, ""]
 _SETTINGS_SHARE = 0.25  # Of the seeds, where the problem is smoothed too.
 _LEAST_STEP_IN_BLOCKS = 0.002  # Over long horizons, 2/√T would drown in the regret's own noise.
+_FIRST_ORDER_ONLY = (
+    "The regret's gradient is an estimate that cannot be differentiated again: that would leave "
+    "out how the runs themselves change. For a second derivative, take the difference of two "
+    "gradients at nearby points. For the first, use jax.grad of qb.expected_regret."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +44,7 @@ def gradient_samples(
     job: Job, key: PRNGKeyArray, request: Request, chosen: list[int]
 ) -> tuple[Array, dict[int, Array]]:
     """Each seed's regret, and its estimate of the gradient in each chosen leaf."""
+    job = without_derivative(job, _FIRST_ORDER_ONLY)
     (leaves, structure), paths = jax.tree.flatten(job), leaf_paths(job)
     keys = jax.vmap(lambda index: seed_key(key, index))(jnp.arange(request.seeds))
     if isinstance(job.problem.outcomes, Log) and any(

@@ -15,6 +15,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
 from qbwk_jax.base.randomness import derive, seed_key, typed
+from qbwk_jax.base.tails import Tail, warn_if_heavy
 from qbwk_jax.learners.sampled_bounds import default_failure
 from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.primal_dual import PrimalDual
@@ -50,6 +51,7 @@ class Tuning:
     history: list[float]
     voids_guarantee: bool  # The policy has a theorem, and the settings are not that theorem's.
     method: str = "smoothing"
+    tails: tuple[Tail, Tail] | None = None  # Of the regret before and after; None with `against`.
 
     @property
     def change(self) -> float:
@@ -182,6 +184,9 @@ def tune(
         change_se=float((after - before).std(ddof=1) / before.size**0.5),
         history=history,
         voids_guarantee=voids_guarantee(tuned, horizon),
+        tails=None
+        if against is not None
+        else (Tail.of(before), warn_if_heavy("After tuning", after)),
     )
 
 

@@ -1,7 +1,9 @@
 """A checked request for a run."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -12,16 +14,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
-from qbwk_jax.base.precision import LongCount
+from qbwk_jax.base.precision import LongCount, x64_enabled, x64_scope
 from qbwk_jax.lp import Game
 from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.options import BatchablePolicy
+from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
 from qbwk_jax.policies.protocol import Policy, offers_blocks, require_batch
 from qbwk_jax.problems.problem import Problem, anonymous
 from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.environment import CHARGES, setting_of
-
-DEFAULT_BATCH = 0.05
 
 
 class Job(eqx.Module):
@@ -79,6 +79,8 @@ def prepare(
         horizon = whole_number("horizon", horizon, 1, limits.HORIZON)
         _require_rising(marks, horizon)
     batch, problem = batch_of(policy, horizon, batch), anonymous(problem)
+    if isinstance(horizon, int):
+        _require_sound_circuits(problem, policy, horizon, batch is not None)
     if batch is None:
         rounds, marks = (jnp.asarray(count).astype(jnp.int32) for count in (horizon, marks))
         registers = _registers(problem, policy, horizon, rounds)
@@ -128,6 +130,32 @@ def _require_rising(checkpoints: ArrayLike | Sequence[int], horizon: int) -> Non
         require(
             "checkpoints", known, lambda x: rising & (x >= 0) & (x <= horizon) & (x % 1 == 0), rule
         )
+
+
+def _require_sound_circuits(
+    problem: Problem, policy: Policy, horizon: int, in_blocks: bool
+) -> None:
+    """In a run they are built from a traced horizon, so nothing in them can be checked there."""
+    if type(policy).circuits is Policy.circuits or type(policy).__module__.startswith("qbwk_jax."):
+        return
+    wide = in_blocks and _blocks_are_wide(jax.default_backend(), horizon)
+    with jax.ensure_compile_time_eval(), x64_scope(wide or x64_enabled()):
+        rounds = jnp.asarray(horizon, jnp.int64 if wide else jnp.int32)
+        setting = setting_of(problem, rounds, in_blocks)
+        circuits = policy.circuits(setting)
+        if circuits is None or circuits.failure is None or concrete(circuits.failure) is None:
+            return
+        rate = meant = float(circuits.failure)
+        with contextlib.suppress(TypeError, ValueError):  # The policy may need an integer.
+            unbounded = eqx.tree_at(lambda tree: tree.horizon, setting, rounds.astype(float))
+            meant = float(cast(Any, policy.circuits(unbounded)).failure)
+    name = f"The failure rate in {type(policy).__name__}.circuits"
+    if meant > 0 and not np.isclose(rate, meant, rtol=1e-2, atol=0):
+        raise InputError(
+            f"{name} is {rate:.3g}, but {meant:.3g} seems to be meant. setting.horizon is an "
+            f"{rounds.dtype}, whose powers overflow: use setting.horizon.astype(float)."
+        )
+    require(name, np.float64(rate), lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
 
 
 def _uses_statevector(problem: Problem, policy: Policy) -> bool:

@@ -10,13 +10,14 @@ import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.base.tails import warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.studies.statistics import Mean, regret_record
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
@@ -44,7 +45,7 @@ class Comparison:
     batches: dict[str, float | None] = dataclasses.field(default_factory=dict)  # ρ, if in blocks.
 
     def summary(self) -> list[dict[str, Any]]:
-        """The means over seeds, one dict for each policy."""
+        """The means over seeds and the tail of the regret, in one dict for each policy."""
         return [self._summary(name, runs) for name, runs in self.runs.items()]
 
     def _summary(self, name: str, runs: Run) -> dict[str, Any]:
@@ -53,8 +54,7 @@ class Comparison:
 
         return {
             "policy": name,
-            "regret": mean(runs.regret),
-            "regret_se": float(Mean.of(runs.regret).se),
+            **regret_record(runs.regret),
             "reward": mean(runs.reward),
             "rounds": mean(runs.rounds),
             "batch": self.batches.get(name),
@@ -71,7 +71,8 @@ class Comparison:
         import pandas as pd
 
         table = pd.DataFrame(self.summary()).set_index("policy")
-        return table[["regret", "regret_se", "reward", "rounds"]].round(2).to_html()
+        shown = ["regret", "regret_se", "regret_median", "regret_worst", "reward", "rounds"]
+        return table[shown].round(2).to_html()
 
 
 def named(policies: Sequence[str] | Mapping[str, Policy]) -> dict[str, Policy]:
@@ -139,6 +140,7 @@ def compare(
         began = time.perf_counter()
         runs[name] = collect(runner, seeds, functools.partial(report, name))
         seconds[name] = time.perf_counter() - began
+        warn_if_heavy(name, runs[name].regret)
     opt = opt_per_round(problem, horizon) * horizon
     batches = {name: batch_of(policy, horizon, batch) for name, policy in chosen.items()}
     return Comparison(

@@ -11,6 +11,7 @@ import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.base.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
@@ -121,6 +122,11 @@ def crossover(
     floor = long_run_floor(problem, horizon)
     classical = list(dict.fromkeys([*map(names.twin, policies), "thompson"]))
     regrets = trials.grid([*dict.fromkeys(policies), *classical], (), horizons)
+    for name, by_horizon in regrets.items():
+        if heavy := [
+            pair for pair in zip(horizons, by_horizon, strict=True) if Tail.of(pair[1]).heavy
+        ]:
+            warn_if_heavy(f"{name} at T = {heavy[-1][0]:,}", heavy[-1][1])
     best = [
         min(classical, key=lambda name: regrets[name][index].mean())
         for index in range(len(horizons))
@@ -134,6 +140,9 @@ def crossover(
             return least - trials.regrets(name, limit, rounds, factor)
 
         saving, se = map(float, Mean.of(savings(horizon, 1)))
+        own = trials.regrets(name, limit, horizon, 1)
+        if limit and label != "best classical":
+            warn_if_heavy(f"{name} with {limit[0][0]} {limit[0][1]:g}", own)
         case = name, label, dict(limit).get("noise"), dict(limit).get("max_run")
         if not saving > _SIGNIFICANT * se:
             return Crossing(*case, None, None, None, saving, se)

@@ -12,6 +12,7 @@ import numpy as np
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import unknown_name, whole_number
 from qbwk_jax.base.randomness import derive
+from qbwk_jax.base.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
@@ -64,6 +65,7 @@ class Ranking:
     degenerate: bool
     reweighted: bool  # Means were moved by reweighting outcomes, so correlated ones move along.
     parameters: list[Influence]
+    tail: Tail | None = None  # Of the regret.
 
 
 def rank_parameters(
@@ -158,6 +160,7 @@ def rank_parameters(
         degenerate,
         not coins,
         rows,
+        warn_if_heavy(type(policy).__name__, np.concatenate([part.regrets for part in batches])),
     )
 
 

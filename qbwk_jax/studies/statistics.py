@@ -1,9 +1,11 @@
 """Means over seeds, with their standard errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
+
+from qbwk_jax.base.tails import Tail
 
 
 class Mean(NamedTuple):
@@ -18,3 +20,9 @@ class Mean(NamedTuple):
             mean,
             values.std(axis=axis, ddof=1) / count**0.5 if count > 1 else np.full_like(mean, np.nan),
         )
+
+
+def regret_record(regrets: ArrayLike) -> dict[str, Any]:
+    """The mean with its standard error, and the tail behind it."""
+    mean, error = map(float, Mean.of(regrets))
+    return {"regret": mean, "regret_se": error, **Tail.of(regrets).record()}

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 LIMIT_BYTES = 2**30
 _INDEX = "qbwk-checked.json"  # The size at which each entry was found whole.
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # As JAX names a program's file.
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
@@ -40,6 +42,8 @@ def tidy(folder: Path, limit: int) -> None:
     with contextlib.suppress(OSError, ValueError, TypeError):
         known = dict(json.loads((folder / _INDEX).read_text()))
     for path in folder.glob("*-cache"):
+        if not _ENTRY.fullmatch(path.name):
+            continue  # The folder may hold a user's own files.
         with contextlib.suppress(OSError):  # Another process may be tidying too.
             status = path.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))

@@ -4,6 +4,8 @@ Only one thread can trace at a time, but XLA needs no GIL. So a caller traces al
 from shapes alone, while the other cores compile what it has traced so far.
 """
 
+import collections
+import dataclasses
 import functools
 import threading
 import time
@@ -21,8 +23,8 @@ from qbwk_jax.sweeps.cpu_compiler import Use
 from qbwk_jax.sweeps.threads import core_count
 
 _compilers = ThreadPoolExecutor(core_count(), "qbwk-compile")
-_built: dict[Hashable, Any] = {}
-_locks: dict[Hashable, threading.Lock] = {}
+_MOST_PROGRAMS = 1024
+_looking_up = threading.Lock()
 
 
 class Compilation:
@@ -87,12 +89,36 @@ def signature(*arguments: Any) -> Hashable:
     return tuple(leaves), structure, x64_enabled()
 
 
+@dataclasses.dataclass
+class _Slot:
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    built: Any = None
+
+
+@jax.tree_util.register_static
+class _Programs:
+    """What was compiled under one set of JAX's settings, with the last used at the end."""
+
+    def __init__(self) -> None:
+        self.slots: collections.OrderedDict[Hashable, _Slot] = collections.OrderedDict()
+
+
+# JAX keeps this trace as it keeps any other: apart for each of its settings that can change a
+# program, and until `jax.clear_caches()`. So our programs last exactly as long as those of `jit`.
+_programs = jax.jit(lambda: _Programs())  # noqa: PLW0108
+
+
 def once(key: Hashable, build: Callable[[], Built]) -> Built:
     """What `build` gave for this key. A second thread waits for the first."""
-    with _locks.setdefault(key, threading.Lock()):
-        if key not in _built or _built[key].compilation.has_failed:
-            _built[key] = build()
-    return _built[key]
+    with _looking_up:
+        slots = _programs.eval_shape().slots
+        slot = slots[key] = slots.pop(key, None) or _Slot()
+        if len(slots) > _MOST_PROGRAMS:
+            slots.popitem(last=False)
+    with slot.lock:
+        if slot.built is None or slot.built.compilation.has_failed:
+            slot.built = build()
+        return slot.built
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, hot: bool = False) -> Compiled:

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import whole_number
+from qbwk_jax.base.tails import warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
@@ -43,7 +44,8 @@ def sweep(
     """`simulate` for many seeds, on all cores or devices.
 
     Run i has the key `jax.random.fold_in(jax.random.key(seed), i)`, so its result depends neither
-    on `seeds`, nor on `chunk_size`, nor on the number of devices.
+    on `seeds`, nor on `chunk_size`, nor on the number of devices. If a few seeds carry the
+    mean regret, a `TailWarning` says so.
 
     Args:
         problem: the truth, which a policy never sees.
@@ -69,7 +71,9 @@ def sweep(
     chunks = Chunks(job, root_key(seed), seeds, chunk_size, thread_count())
     chunks.trace()
     warn_if_uncertified(relaxation(problem))
-    return collect(chunks, seeds, progress)
+    runs = collect(chunks, seeds, progress)
+    warn_if_heavy(type(policy).__name__, runs.regret)
+    return runs
 
 
 def collect(chunks: Chunks, seeds: int, progress: Progress | None = None, first: int = 0) -> Run:

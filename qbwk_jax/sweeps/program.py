@@ -51,16 +51,11 @@ class Program:
     def width(self) -> int:
         return self.lanes * self.devices
 
-    @property
+    @functools.cached_property  # The analysis takes as long as a short run.
     def bytes_on_a_device(self) -> int:
-        return _growing_bytes(self.compilation.executable)
-
-
-@functools.cache  # The analysis takes as long as a short run.
-def _growing_bytes(executable: Any) -> int:
-    """What grows with the width: the carry going in and out, and the scratch."""
-    memory = executable.memory_analysis()
-    return 0 if memory is None else memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes
+        """What grows with the width: the carry going in and out, and the scratch."""
+        memory = self.compilation.executable.memory_analysis()
+        return 0 if memory is None else memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes
 
 
 def opening(job: Job, optimum: Relaxation | None) -> tuple[Stage, Course]:

@@ -35,8 +35,18 @@ def test_a_cut_off_entry_heals(tmp_path):
 def test_the_stalest_entries_go_beyond_the_limit(tmp_path):
     (tmp_path / "notes.txt").write_bytes(bytes(10_000))
     for age in range(5):
-        (path := tmp_path / f"{age}-cache").write_bytes(zlib.compress(os.urandom(1000)))
+        (path := tmp_path / f"{age}_jit-{64 * 'a'}-cache").write_bytes(
+            zlib.compress(os.urandom(1000))
+        )
         os.utime(path, (1e9 - age, 1e9 - age))
     tidy(tmp_path, 3500)
     assert sorted(path.name[0] for path in tmp_path.glob("*-cache")) == ["0", "1", "2"]
     assert (tmp_path / "notes.txt").exists()
+
+
+def test_a_users_own_files_are_left_alone(tmp_path):
+    names = ["notes-cache", "pip-1f-cache", f"{64 * 'a'}-cache.txt"]
+    for name in names:
+        (tmp_path / name).write_text("mine")
+    tidy(tmp_path, 0)
+    assert all((tmp_path / name).read_text() == "mine" for name in names)
