@@ -111,7 +111,8 @@ class CoherentPosterior(PosteriorLearner):
             # Separate runs do not know how a table ties rewards to costs: put their draw on it.
             return jnp.where(estimated.all(axis=0)[None], belief.span.project(drawn), means)
 
-        return Draw((sampled.scores, normal(derive(key, 2), estimated.shape)), means_at)
+        scores = sampled.scores, normal(derive(key, 2), estimated.shape)
+        return Draw(scores, means_at, sampled.corrections)
 
     def _first_run(self, belief: Estimated, arm: Int[Array, ""], tally: Tally) -> Lengths:
         """A run about as long as the samples so far, if it beats as many again; else 0."""

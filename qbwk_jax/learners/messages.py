@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float
+from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.errors import InputError, concrete, require, require_positive, whole_number
 from qbwk_jax.base.precision import x64_enabled
 from qbwk_jax.problems.outcomes import Support
@@ -198,6 +198,8 @@ class Totals(NamedTuple):
         counts: for a table of up to 16 outcomes, how often each of `Setting.support` came.
         budget_left: after them.
         estimate: as in `Feedback`.
+        scatter: the sum of the products of their deviations from their own mean, with the reward
+            first. It is None for coins, and with more than seven resources.
     """
 
     pulls: Int[Array, ""]
@@ -208,6 +210,7 @@ class Totals(NamedTuple):
     counts: Int[Array, " outcomes"] | None
     budget_left: Float[Array, " resources"]
     estimate: Estimate | None = None
+    scatter: Float[Array, "coordinates coordinates"] | None = None
 
 
 Observed = Feedback | Totals
@@ -236,6 +239,7 @@ class Samples(NamedTuple):
     total: Float[Array, " coordinates"]
     squares: Float[Array, " coordinates"]
     counts: Int[Array, " outcomes"] | None = None  # In a block, of a short table's outcomes.
+    scatter: Float[Array, "coordinates coordinates"] | None = None  # Within a block.
 
 
 def samples(setting: Setting, action: Action, feedback: Observed) -> Samples:
@@ -247,8 +251,12 @@ def samples(setting: Setting, action: Action, feedback: Observed) -> Samples:
 
     size = measured.astype(setting.count_type) * feedback.pulls
     if isinstance(feedback, Totals):
+        total, scatter = joined(feedback.reward, feedback.cost), feedback.scatter
         squares = joined(feedback.reward_squares, feedback.cost_squares)
-        return Samples(size, joined(feedback.reward, feedback.cost), squares, feedback.counts)
+        if scatter is None and not setting.binary:
+            within = jnp.maximum(squares - ratio(total**2, size.astype(float)), 0.0)
+            scatter = jnp.eye(total.size) * within[None]
+        return Samples(size, total, squares, feedback.counts, scatter)
     require_possible(setting, action, feedback)
     values = joined(feedback.reward, feedback.cost)
     return Samples(size, values, values**2)

@@ -2,13 +2,32 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import PosteriorLearner
+from qbwk_jax.learners.bootstrap import Correlations, LogBootstrap, TableBootstrap
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Action, Observed, Setting, samples
-from qbwk_jax.learners.posteriors import Posterior, prior
+from qbwk_jax.learners.posteriors import Beta, Dirichlet, Listed, Posterior
+from qbwk_jax.learners.tally import Tally
+
+_MOST_DIRICHLET_OUTCOMES = 8
+
+
+def prior(setting: Setting) -> Posterior:
+    """The posterior that uses all that the setting reveals, before any sample."""
+    tally, support = Tally.empty(setting), setting.support
+    if setting.binary:
+        return Beta(tally)
+    if support is not None and support.values.shape[1] <= _MOST_DIRICHLET_OUTCOMES:
+        counts = jnp.zeros(support.values.shape[1:], setting.count_type)
+        return Dirichlet(tally, Listed.of(support), counts)
+    parts = tally, Correlations.empty(1 + setting.resources, setting.arms), setting.in_blocks
+    if support is None:
+        return LogBootstrap(*parts)
+    return TableBootstrap(*parts, Listed.of(support))
 
 
 class Sampled(NamedTuple):

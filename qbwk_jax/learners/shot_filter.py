@@ -7,6 +7,7 @@ posterior fits within a fringe of sin²(Nθ), and away from its turning points.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from qbwk_jax.base.arrays import matvec, one_hot, pick, ratio
@@ -30,6 +31,19 @@ class Gaussian(NamedTuple):
         if self.root.shape[1] == 1:
             return self.root[:, 0]
         return jnp.sqrt((self.root**2).sum(axis=1))
+
+    @staticmethod
+    def of_beta(heads: Values, tails: Values) -> "Gaussian":
+        """The root of a Gamma variable is close to a Gaussian around √(shape - ¼)."""
+        mean = (heads - 0.25) / (heads + tails - 0.5)
+        return Gaussian(mean, (slope_at(mean) / 2 * lax.rsqrt(heads + tails))[:, None])
+
+    @property
+    def beta_shapes(self) -> tuple[Values, Values]:
+        """The inverse of `of_beta`."""
+        size = ratio(self.mean * (1 - self.mean), self.spread**2, 1e30)
+        size = jnp.clip(size - 0.5, 1, 1e30)
+        return self.mean * size + 0.25, (1 - self.mean) * size + 0.25
 
     def absorb(
         self,
@@ -81,24 +95,18 @@ def shift_by(mean: Values, turn: Values) -> Values:
     return (slope_at(mean) * turn + (1 - 2 * mean) * turn**2) / (1 + turn**2)
 
 
-def turned(mean: Values, turn: Values) -> Values:
-    """sin²(θ + turn), or 0 or 1 beyond the ends. The tangent's series is ample for a draw."""
-    tangent = turn * (1 + turn**2 * (1 / 3 + turn**2 * (2 / 15)))
-    rise, run = jnp.sqrt(mean), jnp.sqrt(1 - mean)
-    heads, tails = (
-        jnp.maximum(rise + tangent * run, 0) ** 2,
-        jnp.maximum(run - tangent * rise, 0) ** 2,
-    )
-    return heads / (heads + tails)
+def tail_level(horizon: Scalar) -> Scalar:
+    """-ln of the chance that a posterior may be wrong for good: a few in T."""
+    return jnp.maximum(jnp.log(horizon) - 2, 1)
 
 
 def safe_depth(horizon: Scalar) -> Scalar:
     """The most that a shot's length times its angle's spread may be.
 
     A posterior that slips by a fringe never recovers. At a depth c, about one in exp(0.46 / c²)
-    does, which this holds to a few in T.
+    does.
     """
-    return jnp.sqrt(0.46 / jnp.maximum(jnp.log(horizon) - 2, 1))
+    return jnp.sqrt(0.46 / tail_level(horizon))
 
 
 def best_length(mean: Values, spread: Values, depth: Scalar, longest: Scalar) -> Values:

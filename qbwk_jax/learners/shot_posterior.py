@@ -1,16 +1,17 @@
 """A posterior that goes from samples to ever longer shots, and takes in each one."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import first, pick, put, ratio, semidefinite_root
+from qbwk_jax.base.arrays import first, pick, put, ratio
 from qbwk_jax.base.randomness import derive, normal
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
-from qbwk_jax.learners.draws import Draw
+from qbwk_jax.learners.draws import Draw, beta
+from qbwk_jax.learners.handover import Handover, first_gaussian, handover
 from qbwk_jax.learners.messages import (
     Action,
     Aim,
@@ -21,14 +22,13 @@ from qbwk_jax.learners.messages import (
     Setting,
     by_coordinate,
 )
+from qbwk_jax.learners.posteriors import Beta
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
-from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth, slope_at, turned
-from qbwk_jax.learners.tally import Tally
+from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth
 from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.vectors import Coordinatewise
 
 Arm = Int[Array, ""]
-_LEAST_COUNT = 1.0  # Of heads and of tails, before a Gaussian may stand for their posterior.
 _LEAST_PRICE = 0.05  # A resource that is slack in this draw may bind in the next.
 
 
@@ -60,7 +60,7 @@ class ShotPosterior(PosteriorLearner):
         sampled = self.sampled.init(setting)
         start = jax.tree.map(
             lambda part: jnp.broadcast_to(part[..., None], (*part.shape, setting.arms)),
-            _from_samples(sampled, jnp.int32(0)),
+            first_gaussian(sampled, jnp.int32(0)),
         )
         safe = safe_depth(setting.horizon.astype(float))
         depth = jnp.minimum(jnp.sqrt(1 - self.growth**-2) / 2, safe)
@@ -68,9 +68,8 @@ class ShotPosterior(PosteriorLearner):
 
     def action(self, belief: Filtered, intent: Intent) -> Any:
         setting, arm = belief.sampled.setting, intent.arm
-        tally, coherent = belief.sampled.posterior.tally.of(arm), pick(belief.coherent, arm)
-        gaussian, sampled = _of(belief.gaussian, arm), _from_tally(tally)
-        mean, spread = gaussian.mean, gaussian.spread
+        coherent, gaussian = pick(belief.coherent, arm), _of(belief.gaussian, arm)
+        mean, spread, sampled = gaussian.mean, gaussian.spread, handover(belief.sampled, arm)
         if not setting.binary:
             mean = jnp.where(coherent[0], mean, sampled.mean)
             spread = jnp.where(coherent[0], spread, sampled.spread)
@@ -83,7 +82,7 @@ class ShotPosterior(PosteriorLearner):
 
         longest = self.estimator.longest_shot()
         length = best_length(aimed(mean), aimed(spread), belief.depth, longest)
-        pays = self._pays(setting, jax.tree.map(aimed, tally), length)
+        pays = self._pays(setting, jax.tree.map(aimed, sampled), length)
         if not setting.binary:
             pays = jnp.broadcast_to(jnp.where(stakes[0] == stakes.max(), pays[0], pays[1]), (2,))
         length = length.astype(setting.count_type)
@@ -100,7 +99,7 @@ class ShotPosterior(PosteriorLearner):
         if sampled.setting.binary:
             kept, fresh = (
                 by_coordinate(coherent[0], coherent[1], old.mean.size),
-                _from_samples(sampled, arm),
+                first_gaussian(sampled, arm),
             )
             gaussian = Gaussian(
                 jnp.where(kept, old.mean, fresh.mean),
@@ -108,7 +107,7 @@ class ShotPosterior(PosteriorLearner):
             )
         else:
             switching = coherent[0] & ~was[0]
-            gaussian = lax.cond(switching, lambda: _from_samples(sampled, arm), lambda: old)
+            gaussian = lax.cond(switching, lambda: first_gaussian(sampled, arm), lambda: old)
         if isinstance(feedback.estimate, Readout):
             gaussian = self._absorb(gaussian, feedback.estimate)
         gaussian = jax.tree.map(lambda all_, own: put(all_, arm, own), belief.gaussian, gaussian)
@@ -118,28 +117,34 @@ class ShotPosterior(PosteriorLearner):
         (mean, root), width = belief.gaussian, self.sampled.width
         scores = normal(derive(key, 2), mean.shape)
         if belief.sampled.setting.binary:
-            angle_spread = width * ratio(root[:, 0], slope_at(mean))
-            return Draw(scores, lambda scores: turned(mean, angle_spread * scores))
+            is_reward = jnp.arange(len(mean))[:, None] == 0
+            coherent = jnp.where(is_reward, belief.coherent[:1], belief.coherent[1:])
+            counted = cast(Beta, belief.sampled.posterior).shapes
+            heads, tails = (
+                jnp.where(coherent, *shapes)
+                for shapes in zip(belief.gaussian.beta_shapes, counted, strict=True)
+            )
+            return Draw(scores, lambda scores: beta(heads, tails, width * scores))
         sampled = self.sampled.draw(belief.sampled, key)
+        bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
 
         def means_at(scores: tuple[Any, Means]) -> Means:
             own = scores[1]
             noise = root[:, 0] * own if root.shape[1] == 1 else (root * own[None]).sum(axis=1)
-            drawn = jnp.clip(mean + width * noise, 0, 1)
+            # The Gaussian is one of the angle, so near 0 and 1 the mean's is skewed.
+            drawn = jnp.clip(mean + width * noise * (1 + bend * width * noise), 0, 1)
             return jnp.where(belief.coherent[:1], drawn, sampled.means_at(scores[0]))
 
-        return Draw((sampled.scores, scores), means_at)
+        return Draw((sampled.scores, scores), means_at, sampled.corrections)
 
     def _pays(
-        self, setting: Setting, tally: Tally, length: Float[Array, " 2"]
+        self, setting: Setting, sampled: Handover, length: Float[Array, " 2"]
     ) -> Bool[Array, " 2"]:
         """Whether a query in a shot tells more than a sample, which shows every resource."""
-        heads, tails = tally.beta_shapes
-        information = (heads + tails) / (tally.samples.astype(float) + 2)  # A coin flip's is 1.
         shown = jnp.array([1.0, max(setting.resources, 1)])
+        length = jnp.minimum(length * sampled.lengthening, self.estimator.longest_shot())
         gain = length * self.estimator.intact(length) ** 2
-        settled = jnp.minimum(heads, tails) >= _LEAST_COUNT + 1
-        return settled & (gain > self.patience * information * shown)
+        return sampled.settled & (gain > self.patience * sampled.information * shown)
 
     def _absorb(self, gaussian: Gaussian, readout: Readout) -> Gaussian:
         coordinates = [jnp.int32(0)]
@@ -154,18 +159,3 @@ class ShotPosterior(PosteriorLearner):
 
 def _of(gaussian: Gaussian, arm: Arm) -> Gaussian:
     return Gaussian(pick(gaussian.mean, arm), pick(gaussian.root, arm))
-
-
-def _from_tally(tally: Tally) -> Gaussian:
-    """The root of a Gamma variable is close to a Gaussian around √(shape - ¼)."""
-    heads, tails = tally.beta_shapes
-    mean = (heads - 0.25) / (heads + tails - 0.5)
-    return Gaussian(mean, (slope_at(mean) / 2 * lax.rsqrt(heads + tails))[:, None])
-
-
-def _from_samples(sampled: Sampled, arm: Arm) -> Gaussian:
-    mean, covariance = sampled.posterior.moments(arm)
-    if covariance is None:
-        return _from_tally(sampled.posterior.tally.of(arm))
-    spread = jnp.sqrt(jnp.where(jnp.eye(mean.size, dtype=bool), covariance, 0.0).sum(axis=1))
-    return Gaussian(mean, spread[:, None] * semidefinite_root(covariance))

@@ -27,6 +27,7 @@ from qbwk_jax.quantum.shots import Shots
 
 Scalar = Float[Array, ""]
 Estimator = ClassicalEstimator | QuantumEstimator
+DEFAULT_BATCH = 0.05
 OFTEN = 1.0001  # As a growth: each epoch is one pull longer than the last.
 
 

@@ -83,11 +83,14 @@ class Planner(NamedTuple):
     def allot(self, key: PRNGKeyArray, limit: Limit, allowed: ArrayLike = True) -> Array:
         """The pulls of the longest block that `limit` allows, in the same proportions."""
         weights = self._weights(allowed)
-        # Where time is slack, the run will end before the horizon.
-        expected = self.rounds_left.astype(float) * jnp.minimum(weights.sum(), 1.0)
+        expected = self.expected_rounds(allowed)
         by_arm = ratio(limit.pulls.astype(float) * weights.sum(), weights, jnp.inf).min()
         length = jnp.clip(jnp.minimum(by_arm, limit.batch * expected), 1, limit.rounds)
         return apportion(key, weights, length.astype(limit.rounds.dtype))
+
+    def expected_rounds(self, allowed: ArrayLike = True) -> Float[Array, ""]:
+        """Those that are left. Where time is slack, the run will end before the horizon."""
+        return self.rounds_left.astype(float) * jnp.minimum(self._weights(allowed).sum(), 1.0)
 
     def _weights(self, allowed: ArrayLike) -> Float[Array, " arms"]:
         shares = self.point.x

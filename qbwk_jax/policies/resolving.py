@@ -19,19 +19,23 @@ class State(NamedTuple):
 
 class ResolvingPolicy(LearningPolicy):
     @abc.abstractmethod
-    def _plan(self, state: State, key: PRNGKeyArray, limit: Limit | None) -> Planner:
-        """Solve the LP for the next round or, with a `limit`, for the next block."""
+    def _plan(self, state: State, key: PRNGKeyArray) -> Planner:
+        """Solve the LP for the next round."""
+
+    def _plan_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Planner, Limit]:
+        """Solve it for the next block, and say for how long the plan may be played."""
+        return self._plan(state, key), limit
 
     def init(self, setting: Setting) -> State:
         return State(self.learner.init(setting), Planner.start(setting))
 
     def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
-        planner = self._plan(state, key, None)
+        planner = self._plan(state, key)
         action = self.learner.action(state.belief, planner.intent(planner.draw(key)))
         return action, State(state.belief, planner)
 
     def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
-        planner = self._plan(state, key, limit)
+        planner, limit = self._plan_block(state, key, limit)
         block = self._block(state.belief, planner.allot(key, limit), limit, planner.intent(0))
         return block, State(state.belief, planner)
 

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from qbwk_jax.base.arrays import ratio
 from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import PosteriorLearner
-from qbwk_jax.learners.draws import BestOf
+from qbwk_jax.learners.draws import BestOf, Means
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies import options
 from qbwk_jax.policies.planner import Planner
@@ -64,16 +65,36 @@ class Thompson(ResolvingPolicy):
     def learner(self) -> PosteriorLearner:
         return options.posterior_learner(self.estimator, self.width, self.growth, self.patience)
 
-    def _plan(self, state: State, key: PRNGKeyArray, limit: Limit | None) -> Planner:
-        draw, prices = self.learner.draw(state.belief, key), state.planner.point.prices[1:]
-        means = draw.means() if limit is None else _owed(limit, prices).means(draw, derive(key, 3))
+    def _plan(self, state: State, key: PRNGKeyArray) -> Planner:
+        return self._plan_on(state, self.learner.draw(state.belief, key).means(), key)
+
+    def _plan_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Planner, Limit]:
+        """One draw stands for a block's rounds, and a seldom-pulled arm's is the best of many.
+
+        Such an arm is in the plan that many times too often, so the block is that much shorter.
+        """
+        length, draws = _owed(state.planner, limit)
+        best = BestOf(draws, state.planner.point.prices[1:])
+        means = best.means(self.learner.draw(state.belief, key), derive(key, 3))
+        planner = self._plan_on(state, means, key)
+        length = jnp.round(length / jnp.where(planner.point.x > 0, draws, 1.0).max())
+        return planner, limit._replace(rounds=jnp.maximum(length, 1).astype(limit.rounds.dtype))
+
+    def _plan_on(self, state: State, means: Means, key: PRNGKeyArray) -> Planner:
         return state.planner.plan(self.solver, means, key, changed=means.shape[1])
 
 
-def _owed(limit: Limit, prices: Float[Array, " resources"]) -> BestOf:
-    """The draws that each arm is owed, for one of its blocks, while a leader's block is played.
+def _owed(last: Planner, limit: Limit) -> tuple[Float[Array, ""], Float[Array, " arms"]]:
+    """The length of a usual block, and how many of each arm's own blocks would fit in it.
 
-    With one draw for each block, an unlucky best arm would wait for ever longer blocks.
+    With one draw for each block, an unlucky best arm would wait for ever longer blocks. The best
+    of many draws stands for them all only while it is rarely good enough. So below the default ρ,
+    the usual block shrinks faster than ρ, and the policy tends to the one in rounds.
     """
-    longest = jnp.minimum(limit.pulls.max(), limit.rounds).astype(float)
-    return BestOf(jnp.maximum(longest / limit.pulls.astype(float), 1.0), prices)
+    shrunk = jnp.sqrt(jnp.minimum(limit.batch * (1 / options.DEFAULT_BATCH), 1.0))
+    leading = jnp.round(shrunk * limit.pulls.max().astype(float))
+    length = jnp.minimum(leading, limit.batch * last.expected_rounds() + 1)
+    length = jnp.clip(jnp.floor(length), 1, limit.rounds.astype(float))
+    # An arm that was in the last plan needs only its share of the block.
+    shares = jnp.where(last.point.x > 0, ratio(last.point.x, last.point.x.sum()), 1.0)
+    return length, jnp.maximum(length * shares / limit.pulls.astype(float), 1.0)

@@ -10,7 +10,6 @@ from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, untied
-from qbwk_jax.policies.protocol import Limit
 from qbwk_jax.policies.resolving import ResolvingPolicy, State
 
 
@@ -58,6 +57,6 @@ class UCB(IntervalPolicy, ResolvingPolicy):
     def learner(self) -> BoundsLearner:
         return self._learner(AdaptiveBounds, self.vectors)
 
-    def _plan(self, state: State, key: PRNGKeyArray, limit: Limit | None) -> Planner:
+    def _plan(self, state: State, key: PRNGKeyArray) -> Planner:
         means = untied(self.learner.bounds(state.belief).optimistic, derive(key, 1))
         return state.planner.plan(self.solver, means, key)

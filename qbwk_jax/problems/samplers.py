@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base import binomial
+from qbwk_jax.base import binomial, limits
 from qbwk_jax.base.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
 from qbwk_jax.base.batching import any_lane
+from qbwk_jax.base.fusion import materialise
 from qbwk_jax.base.loops import counted_while
 from qbwk_jax.base.randomness import derive, normal
 from qbwk_jax.problems.coins import Bernoulli
@@ -28,6 +30,7 @@ Seen = Bool[Array, " coordinates"]
 GAUSSIAN_ERROR = 0.02  # The most by which the distribution function of a total may be off.
 _BERRY_ESSEEN = 0.4748  # Shevtsova (2011).
 _PULLS_FOR_A_ROW = 20  # A binomial draw costs about as much as this many single ones.
+_GROUP = 32  # The pulls of one seed that are drawn together.
 
 
 class Sums(NamedTuple):
@@ -35,6 +38,23 @@ class Sums(NamedTuple):
     squares: Float[Array, " coordinates"]
     counts: Float[Array, " outcomes"] | None  # Of a short table, in the order of its support.
     score: Any
+    # Of the deviations from the arm's true mean, in which nothing cancels.
+    products: Float[Array, "coordinates coordinates"] | None
+
+    def plus(self, total: Array, squares: Array, products: Array, score: Any) -> "Sums":
+        kept = None if self.products is None else self.products + products
+        return Sums(self.total + total, self.squares + squares, self.counts, score, kept)
+
+    def scatter(self, pulls: Scalar, mean: Float[Array, " coordinates"]) -> Array | None:
+        """The products about the pulls' own mean, which tell nothing more of the true `mean`."""
+        if self.products is None:
+            return None
+        scatter = self.products - _outer(self.total - pulls * mean) * ratio(1.0, pulls)
+        return jnp.where(pulls > 1, scatter, 0.0)
+
+
+def _outer(vector: Float[Array, " size"]) -> Float[Array, "size size"]:
+    return vector[:, None] * vector[None]
 
 
 class Sampler(eqx.Module):
@@ -43,7 +63,8 @@ class Sampler(eqx.Module):
 
     def start(self, score: Any) -> Sums:
         zeros = jnp.zeros(self.largest.shape[0])
-        return Sums(zeros, zeros, None, score)
+        correlated = not self.outcomes.binary and zeros.size <= limits.CORRELATED
+        return Sums(zeros, zeros, None, score, _outer(zeros) if correlated else None)
 
     @abc.abstractmethod
     def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
@@ -73,7 +94,10 @@ class _Coins(Sampler):
         mean = pick(self.outcomes.mean, arm)
         heads = binomial.draw(key, jnp.full_like(mean, pulls), mean)
         score = self._scored(sums, arm, Draw(ratio(heads, pulls), arm, pulls), seen)
-        return Sums(sums.total + heads, sums.squares + heads, None, score)
+        # Given their heads, two coins' products are taken at their mean.
+        within = jnp.eye(mean.size) * (heads * (1 - ratio(heads, pulls)))[None]
+        products = within + _outer(heads - pulls * mean) * ratio(1.0, pulls)
+        return sums.plus(heads, heads, products, score)
 
 
 class _Either(Sampler):
@@ -138,13 +162,17 @@ class _Gaussian(NamedTuple):
             (_BERRY_ESSEEN * skew.max(axis=0) / GAUSSIAN_ERROR) ** 2,
         )
 
-    def draw(self, arm: Arm, pulls: Scalar, key: PRNGKeyArray) -> tuple[Array, Array]:
-        """The totals of the outcomes and of their squares."""
+    def draw(self, arm: Arm, pulls: Scalar, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        """The totals of the outcomes, of their squares and of their deviations' products."""
         mean, root, variance, slope, residual, _ = (pick(part, arm) for part in self)
         first, second = normal(key, (2, mean.size)) * jnp.sqrt(pulls)
         excess = matvec(root, first)
         scatter = pulls * variance + slope * excess + residual * second
-        return pulls * mean + excess, scatter + (pulls * mean + 2 * excess) * mean
+        # The pulls are many, so their own correlations are taken to be the arm's.
+        between = _outer(excess) * ratio(1.0, pulls)
+        within = ratio(jnp.maximum(scatter - excess**2 * ratio(1.0, pulls), 0.0), variance)
+        products = between + (root[:, None] * root[None]).sum(axis=2) * _outer(jnp.sqrt(within))
+        return pulls * mean + excess, scatter + (pulls * mean + 2 * excess) * mean, products
 
 
 class _Pending(NamedTuple):
@@ -182,15 +210,24 @@ class _Rows(Sampler):
     def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
         if self.gaussian is not None:
             many = jnp.where(pulls >= pick(self.gaussian.least_pulls, arm), pulls, 0.0)
-            total, squares = self.gaussian.draw(arm, many, derive(key, 0, 1))
+            total, squares, products = self.gaussian.draw(arm, many, derive(key, 0, 1))
             total = jnp.clip(total, many * self.least, many * pick(self.largest, arm))
             pulls = pulls - many
             score = self._scored(sums, arm, Draw(ratio(total, many), arm, many), seen)
-            sums = Sums(sums.total + total, sums.squares + squares, None, score)
-        if self.listing.longest > SHORT_AXIS:
+            sums = sums.plus(total, squares, products, score)
+        if self.listing.longest <= SHORT_AXIS:
+            return self._row_by_row(sums, arm, pulls, derive(key, 0, 3), seen)
+
+        def alone(sums: Sums) -> Sums:
             few = jnp.where(pulls <= _PULLS_FOR_A_ROW * self.listing.longest, pulls, 0.0)
-            sums, pulls = self._pull_by_pull(sums, arm, few, derive(key, 0, 2), seen), pulls - few
-        return self._row_by_row(sums, arm, pulls, derive(key, 0, 3), seen)
+            sums = self._in_groups(sums, arm, few, derive(key, 0, 2), seen)
+            return self._row_by_row(sums, arm, pulls - few, derive(key, 0, 3), seen)
+
+        # A long draw is a rare branch, or all other seeds of a chunk would wait for it.
+        is_long = pulls > _GROUP
+        short = jnp.where(is_long, 0.0, pulls)
+        sums = self._pull_by_pull(sums, arm, short, derive(key, 0, 2), seen)
+        return lax.cond(is_long, alone, lambda sums: sums, sums)
 
     def _pull_by_pull(
         self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
@@ -201,6 +238,25 @@ class _Rows(Sampler):
             return self._added(sums, arm, draw._replace(times=wanted), seen)
 
         return counted_while(lambda step, _: any_lane(step.astype(float) < pulls), pull, sums)
+
+    def _in_groups(
+        self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
+    ) -> Sums:
+        """`_pull_by_pull` to the bit, with draws that vectorise within one seed."""
+        if sums.score is not None:
+            return self._pull_by_pull(sums, arm, pulls, key, seen)
+
+        def group(index: Array, sums: Sums) -> Sums:
+            steps = index * _GROUP + jnp.arange(_GROUP, dtype=jnp.int32)
+            values = jax.vmap(lambda step: self.outcomes.draw(arm, derive(key, step)).values)(steps)
+            wanted = (steps.astype(float) < pulls)[:, None]
+            centred = jnp.where(wanted, values - pick(self.outcomes.means(), arm)[None], 0.0)
+            products = (centred[:, :, None] * centred[:, None]).sum(axis=0)
+            for value in materialise(jnp.where(wanted, values, 0.0)):
+                sums = sums._replace(total=sums.total + value, squares=sums.squares + value * value)
+            return sums.plus(*jnp.zeros((2, values.shape[1])), products, None)
+
+        return counted_while(lambda index, _: (index * _GROUP).astype(float) < pulls, group, sums)
 
     def _row_by_row(
         self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
@@ -225,4 +281,5 @@ class _Rows(Sampler):
             counts = counts + draw.times * one_hot(support.find(arm, draw.values), counts.size)
         total = draw.times * draw.values
         score = self._scored(sums, arm, draw, seen & (jnp.asarray(draw.times) > 0))
-        return Sums(sums.total + total, sums.squares + total * draw.values, counts, score)
+        products = draw.times * _outer(draw.values - pick(self.outcomes.means(), arm))
+        return sums.plus(total, total * draw.values, products, score)._replace(counts=counts)

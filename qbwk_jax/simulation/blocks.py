@@ -106,9 +106,13 @@ class Blocks(NamedTuple):
             lambda counts: jnp.where(pull.coherent.any(), 0, counts.astype(played.dtype)),
             sums.counts,
         )
+        scatter = sums.scatter(played.astype(float), pick(environment.means, pull.arm))
+        if scatter is not None:
+            scale = jnp.where(pull.coherent, 0.0, 1 / environment.unit)
+            scatter = scatter * scale[:, None] * scale[None]
         left = environment.left(accounts)
         return accounts, Totals(
-            played, total[0], total[1:], squares[0], squares[1:], counts, left, estimate
+            played, total[0], total[1:], squares[0], squares[1:], counts, left, estimate, scatter
         )
 
     def _draw(self, stretch: _Stretch, pull: Pull, key: PRNGKeyArray) -> _Stretch:

@@ -72,6 +72,7 @@ class Oracles(NamedTuple):
     origin: Float[Array, " coordinates"] | None
     means: Float[Array, "coordinates arms"]  # Scaled.
     registers: Registers
+    in_blocks: bool
     key: Any = None  # Of the run.
 
     @property

@@ -100,9 +100,10 @@ def _check_one_decision(
             chex.assert_shape(block.pulls, (setting.arms,))
             for run in block[1:3]:
                 chex.assert_shape(jnp.asarray(run), (setting.arms,) * min(jnp.ndim(run), 1))
-        counts = sampler_of(problem.outcomes, False).start(None).counts
-        counts = None if counts is None else counts.astype(one.dtype).at[0].set(1)
-        totals = Totals(one, zeros[0], zeros[1:], zeros[0], zeros[1:], counts, *shown)
+        sums = sampler_of(problem.outcomes, False).start(None)
+        counts = None if sums.counts is None else sums.counts.astype(one.dtype).at[0].set(1)
+        nothing = zeros[0], zeros[1:]
+        totals = Totals(one, *nothing, *nothing, counts, *shown, sums.products)
         return (
             block,
             middle,

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +11,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.batching import CPU_WIDTH, lanes, one_by_one
-from qbwk_jax.base.errors import InputError, concrete
+from qbwk_jax.base.derivatives import without_derivative
+from qbwk_jax.base.errors import concrete
 from qbwk_jax.base.precision import in_64_bits, x64_enabled
 from qbwk_jax.base.randomness import typed
 from qbwk_jax.policies.protocol import Policy
@@ -63,24 +63,12 @@ def simulate(
 
 @eqx.filter_jit
 def _simulate(job: Job, key: PRNGKeyArray, long: bool) -> Run:
-    job = _without_gradient(job)
+    job = without_derivative(
+        job,
+        "A single run has no useful derivative: its choices and draws are discrete. Use "
+        "qb.expected_regret.",
+    )
     return play(job, relax(job.problem), key, long=long)[0]
-
-
-def _without_gradient(job: Job) -> Job:
-    @jax.custom_jvp
-    def guard(arrays: Job) -> Job:
-        return arrays
-
-    @guard.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise InputError(
-            "A single run has no useful derivative: its choices and draws are discrete. Use "
-            "qb.expected_regret."
-        )
-
-    arrays, static = eqx.partition(job, eqx.is_array)
-    return eqx.combine(guard(arrays), static)
 
 
 def play(

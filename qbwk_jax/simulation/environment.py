@@ -19,7 +19,7 @@ CHARGES = ("sample", "mean")
 IMPOSSIBLE_ACTION = (
     "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
     "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
-    "to `limit.rounds` pulls."
+    "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1."
 )
 
 
@@ -96,12 +96,15 @@ class Environment(NamedTuple):
         charge: str,
         circuits: Circuits | None,
         registers: Registers,
+        in_blocks: bool,
     ) -> "Environment":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
         origin = origins(problem)
         if circuits is not None:
             scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
-            oracles = Oracles(circuits, problem.outcomes, unit, origin, scaled, registers)
+            oracles = Oracles(
+                circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks
+            )
         budget = total_budget(problem, horizon)
         return Environment(problem, horizon, means, unit, origin, budget, charge, oracles)
 
@@ -123,9 +126,11 @@ class Environment(NamedTuple):
     def start(self, with_score: bool) -> Accounts:
         balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))
         count_type, chances = self.horizon.dtype, self.problem.outcomes.chances()
+        failure = None if self.quantum is None else self.quantum.circuits.failure
+        sound = jnp.asarray(True if failure is None else (failure > 0) & (failure <= 1))
         return Accounts(
-            live=jnp.array(True),
-            broken=jnp.array(False),
+            live=sound,
+            broken=~sound,
             pulls=jnp.zeros(self.means.shape[1], count_type),
             balance=balance,
             forfeited=jnp.zeros(()),

@@ -69,7 +69,7 @@ def _ones(
 
     def draw(oracle: Array, index: Array, count: Array, chance: Array) -> Array:
         key = derive(oracles.key, index, 2 * arm + oracle)
-        if count.dtype == jnp.int32:
+        if not oracles.in_blocks:
             return ((uniform(key) < chance) & (count > 0)).astype(float)
         return binomial.draw(key, count.astype(float), chance)
 

@@ -68,7 +68,7 @@ class Stage(NamedTuple):
         return Stage(
             policy,
             setting,
-            Environment.of(problem, horizon, job.charge, circuits, job.registers),
+            Environment.of(problem, horizon, job.charge, circuits, job.registers, in_blocks),
             relax(problem) if optimum is None else optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,

@@ -17,7 +17,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.grids import Grid, read_grid
 from qbwk_jax.problems.analysis import warn_if_uncertified
-from qbwk_jax.simulation.job import Job, own_batch, prepare
+from qbwk_jax.simulation.job import Job, prepare
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import widest
 from qbwk_jax.sweeps.cluster import connected
@@ -27,7 +27,7 @@ from qbwk_jax.sweeps.placement import Placement
 from qbwk_jax.sweeps.storage.fingerprints import fingerprints
 from qbwk_jax.sweeps.storage.layout import Cell
 from qbwk_jax.sweeps.storage.matching import warn_about
-from qbwk_jax.sweeps.storage.results import open_results
+from qbwk_jax.sweeps.storage.results import open_results, warn_about_tails
 from qbwk_jax.sweeps.storage.store import opened
 from qbwk_jax.sweeps.tasks import Chunking, Task, on_threads, on_workers
 
@@ -103,7 +103,9 @@ def sweep_grid(
             store.write(task.cell, task.start, runs)
             done += rounds(task)
             meter.show(done)
-    return open_results(out)
+    finished = open_results(out)
+    warn_about_tails(finished)
+    return finished
 
 
 def _span(jobs: Iterable[Job]) -> int:
@@ -127,7 +129,7 @@ def _jobs(grid: Grid) -> dict[Cell, Job]:
             axes[2][h],
             None,
             grid.charge,
-            own_batch(axes[1][p]) or grid.batch,
+            grid.batch_of(axes[1][p], axes[2][h]),
         )
         for i, p, h in cells
     }

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import qbwk_jax as qb
-from qbwk_jax.learners import angle_posterior, posteriors
+from qbwk_jax.learners import angle_posterior, draws
 from qbwk_jax.learners.messages import Samples
+from qbwk_jax.learners.sampled_posterior import prior
 from qbwk_jax.quantum import Oracle
 from qbwk_jax.simulation.environment import setting_of
 from tests.support import agrees, keys, rate_at_most
@@ -57,13 +58,16 @@ def test_bernstein_adapts_to_the_variance_and_still_covers():
     assert (tight.upper - tight.lower).mean() < 0.5 * (plain.upper - plain.lower).mean()
 
 
-def posterior_draws(problem, outcomes):
+def posterior_after(problem, outcomes, in_blocks=False):
     def observe(posterior, values):
         return posterior.observe(0, Samples(jnp.ones(values.size, int), values, values**2)), None
 
-    posterior = jax.lax.scan(
-        observe, posteriors.prior(setting_of(problem, jnp.int32(10))), jnp.asarray(outcomes, float)
-    )[0]
+    start = prior(setting_of(problem, jnp.int32(10), in_blocks))
+    return jax.lax.scan(observe, start, jnp.asarray(outcomes, float))[0]
+
+
+def posterior_draws(problem, outcomes, in_blocks=False):
+    posterior = posterior_after(problem, outcomes, in_blocks)
     return np.asarray(
         jax.jit(jax.vmap(lambda key: posterior.draw(key, 1.0).means()[:, 0]))(keys(40_000))
     )
@@ -81,18 +85,57 @@ def test_a_tables_posterior_is_joint():
     assert stats.kstest(draws[:, 1], stats.beta(8, 4).cdf).statistic < 0.02
 
 
-def test_a_logs_posterior_is_the_bayesian_bootstrap():
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_a_logs_posterior_is_the_bayesian_bootstrap_with_the_best_point(in_blocks):
     generator = np.random.default_rng(0)
     rows = 0.3 + 0.2 * generator.random((200, 1)) + 0.05 * generator.random((200, 2))
-    draws = posterior_draws(qb.Problem.log([0], [1], [[1]], [1]), rows)
-    exact = generator.dirichlet(np.ones(202), 40_000) @ np.vstack([rows, [0, 0], [1, 1]])
-    assert stats.ks_2samp(draws[:, 0], exact[:, 0]).statistic < 0.02
-    assert np.corrcoef(draws.T)[0, 1] > 0.4
+    drawn = posterior_draws(qb.Problem.log([0], [1], [[1]], [1]), rows, in_blocks)
+    exact = generator.dirichlet(np.ones(201), 40_000) @ np.vstack([rows, [1, 0]])
+    for column in (0, 1):
+        assert stats.ks_2samp(drawn[:, column], exact[:, column]).statistic < 0.02
+    assert np.corrcoef(drawn.T)[0, 1] > 0.4
     # Constant samples must leave the exponential tail that lets an unlucky arm recover.
-    tail = (posterior_draws(qb.Problem.log([0], [1]), [[0.5]] * 50) > 0.55).mean()
-    assert tail == pytest.approx(
-        (generator.dirichlet([50, 1, 1], 10**6) @ [0.5, 0, 1] > 0.55).mean(), rel=0.5
+    tail = posterior_draws(qb.Problem.log([0], [1]), [[0.5]] * 50, in_blocks)[:, 0] > 0.55
+    assert agrees(tail, 0.9**50, other_se=1e-4)
+
+
+def test_a_log_of_coin_flips_has_a_beta_posterior():
+    drawn = posterior_draws(qb.Problem.log([0], [1]), [[1]] * 28 + [[0]] * 2)
+    assert stats.kstest(drawn[:, 0], stats.beta(29, 2).cdf).statistic < 0.02
+
+
+@pytest.mark.parametrize("shapes", [(1, 1), (1, 12), (40, 1), (3, 300), (5000, 9000)])
+def test_a_beta_from_one_score_has_its_quantiles_and_no_atom(shapes):
+    scores = jnp.linspace(-2.5, 2.5, 41)
+    drawn = draws.beta(*(jnp.full(41, float(shape)) for shape in shapes), scores)
+    np.testing.assert_allclose(stats.beta(*shapes).cdf(drawn), stats.norm.cdf(scores), atol=0.012)
+    far = draws.beta(*(jnp.full(2, float(shape)) for shape in shapes), jnp.array([-9.0, 9.0]))
+    assert 0 < far[0] <= drawn[0] < drawn[-1] <= far[1] < 1
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.004, 0.0])
+def test_the_best_of_many_draws_from_a_log_is_what_many_draws_give(spread):
+    """The tail is Gaussian for the widest samples, and exponential for the constant ones."""
+    rows = 0.95 + spread * np.linspace(-1.7, 1.7, 40)[:, None]
+    posterior = posterior_after(qb.Problem.log([0], [1]), rows, in_blocks=True)
+    best = draws.BestOf(jnp.array([3000.0]), jnp.zeros(0))
+    found = jax.jit(jax.vmap(lambda a, b: best.means(posterior.draw(a, 1.0), b)[0, 0]))(
+        keys(2000), keys(2000, 1)
     )
+    weights = np.random.default_rng(0).dirichlet(np.ones(41), (200, 3000))
+    exact = (weights @ np.append(rows, 1.0)).max(axis=1)
+    assert np.median(found) - 0.95 == pytest.approx(np.median(exact) - 0.95, rel=0.15)
+
+
+def test_a_blocks_scatter_is_that_of_its_single_pulls():
+    rows = np.random.default_rng(0).random((30, 2)) @ np.array([[0.6, 0.3], [0.0, 0.5]])
+    problem = qb.Problem.log([0], [1], [[1]], [1])
+    whole = posterior_after(problem, rows[:0], in_blocks=True)
+    for block in np.split(rows, [1, 12]):
+        centred, size = block - block.mean(axis=0), jnp.full(2, len(block))
+        sums = (jnp.asarray(x) for x in (block.sum(axis=0), (block**2).sum(axis=0)))
+        whole = whole.observe(0, Samples(size, *sums, None, jnp.asarray(centred.T @ centred)))
+    np.testing.assert_allclose(whole.correlations.scatter[..., 0], 29 * np.cov(rows.T), rtol=1e-4)
 
 
 @pytest.mark.parametrize("shapes", [(1.0, 60.0), (30.0, 30.0), (80.0, 1.0)])

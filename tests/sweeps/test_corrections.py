@@ -7,8 +7,11 @@ import pytest
 import xarray as xr
 
 import qbwk_jax as qb
+from qbwk_jax.files.grids import read_grid
 from qbwk_jax.reports.stores import store_record
-from tests.sweeps import first_release
+from qbwk_jax.sweeps.storage.formats import stored_in
+from qbwk_jax.sweeps.storage.matching import outdated_cells
+from tests.sweeps import first_release, second_release
 from tests.sweeps.grid import with_words
 
 
@@ -64,3 +67,21 @@ def test_a_wrongly_solved_lp_is_recomputed_on_request(stores):
     np.testing.assert_array_equal(
         rerun(first_release.wide(), stores / "wide", recompute=True)[0]["regret"], 0
     )
+
+
+def test_only_the_changed_cells_of_the_second_release_are_outdated(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("second_release.zip"), tmp_path)
+    assert qb.open_results(tmp_path)["complete"].all()
+    outdated = outdated_cells(stored_in(tmp_path), read_grid(second_release.grid()))
+    thompson = {(1, 0, 0), (1, 0, 1), (2, 0, 1)}  # On the log, and in blocks under a budget.
+    assert set(outdated) == thompson | {(i, 1, h) for i in range(3) for h in range(2)}
+
+
+@pytest.mark.slow
+def test_the_other_cells_of_the_second_release_have_their_seeded_results(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("second_release.zip"), tmp_path)
+    old, grid = qb.open_results(tmp_path), second_release.grid()
+    for name, policy, horizon in (("coins", "thompson", 10**10), ("budget", "thompson", 200)):
+        runs = qb.sweep(grid["instances"][name], qb.policy(policy), horizon, 3)
+        stored = old["regret"].sel(instance=name, policy=policy, horizon=horizon)
+        np.testing.assert_allclose(runs.regret, stored, rtol=1e-5)

@@ -12,7 +12,7 @@ import numpy as np
 
 from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.options import OFTEN
+from qbwk_jax.policies.options import DEFAULT_BATCH, OFTEN
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
@@ -20,7 +20,7 @@ from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
 from qbwk_jax.problems.problem import Problem, finite_budget, units
 from qbwk_jax.problems.table import Mixed, Table
-from qbwk_jax.quantum import Coordinatewise, TaperedQAE
+from qbwk_jax.quantum import Coordinatewise, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.simulation.environment import setting_of
 from qbwk_jax.sweeps.optima import relaxation
@@ -33,6 +33,7 @@ class Stored(NamedTuple):
 
     problem: Problem
     entry: GridPolicy
+    batch: float | None  # ρ, or None for a run in rounds.
     opt_per_round: float
     relisted: bool  # The store holds the same law, with other outcomes listed.
     had_other_default: bool  # The stored object is this policy with the old default growth.
@@ -104,6 +105,25 @@ def _replaced_subclass(cell: Stored) -> bool:
     )
 
 
+def _held_down_arms(cell: Stored) -> bool:
+    outcomes = cell.problem.outcomes
+    is_log = not outcomes.binary and not isinstance(outcomes, Table)
+    return is_log and isinstance(cell.entry.policy, Thompson)
+
+
+def _overexploring_blocks(cell: Stored) -> bool:
+    if cell.batch is None or not isinstance(cell.entry.policy, Thompson):
+        return False
+    outcomes = cell.problem.outcomes
+    two_outcomes = outcomes.binary or (isinstance(outcomes, Table) and len(outcomes.chances()) <= 2)
+    return bool(cell.problem.resources) or cell.batch < DEFAULT_BATCH or not two_outcomes
+
+
+def _gaussian_tails(cell: Stored) -> bool:
+    policy = cell.entry.policy
+    return isinstance(policy, Thompson) and isinstance(policy.estimator, Shots)
+
+
 CORRECTIONS = (
     Correction("LPs whose entries span many decades are now solved rightly", _wide_lp),
     Correction("a policy's Setting no longer gives away the means by its support", _leaky_setting),
@@ -111,6 +131,9 @@ CORRECTIONS = (
     Correction("medians under noise or a cap are now sized by the exact tail", _loose_medians),
     Correction("each statevector estimator now has a register of its own", _shared_register),
     Correction("a subclass of Clairvoyant is no longer replaced by its base", _replaced_subclass),
+    Correction("Thompson no longer gives up on a log's unlucky arms", _held_down_arms),
+    Correction("Thompson's blocks now explore as much as its rounds do", _overexploring_blocks),
+    Correction("q-shots now has the right tails before and after its first shot", _gaussian_tails),
 )
 
 

@@ -47,9 +47,13 @@ def outdated_cells(contents: Contents, grid: Grid) -> dict[Cell, list[str]]:
     for (i, problem), (p, entry) in itertools.product(
         enumerate(problems), enumerate(grid.policies)
     ):
-        cell = corrections.Stored(problem, entry, optima[i], i in relisted, p in redefaulted)
-        if names := corrections.missed(cell, known):
-            outdated |= {(i, p, h): names for h in range(len(grid.horizons))}
+        batches = [grid.batch_of(entry.policy, horizon) for horizon in grid.horizons]
+        for batch in set(batches):
+            cell = corrections.Stored(
+                problem, entry, batch, optima[i], i in relisted, p in redefaulted
+            )
+            if names := corrections.missed(cell, known):
+                outdated |= {(i, p, h): names for h, own in enumerate(batches) if own == batch}
     return outdated
 
 

@@ -12,12 +12,14 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from qbwk_jax.base.errors import InputError, InputWarning
+from qbwk_jax.base.tails import warn_if_heavy
 from qbwk_jax.sweeps.storage import description, layout
 from qbwk_jax.sweeps.storage.contents import Contents, cells, in_short, in_words
 from qbwk_jax.sweeps.storage.formats import BeyondRepair, stored_in
 from qbwk_jax.sweeps.storage.layout import Damage
 
 _HELD_BYTES = 2**31
+_MOST_TAIL_WARNINGS = 5
 
 
 class Verdict(NamedTuple):
@@ -71,6 +73,18 @@ def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr
     results.update({"complete": (layout.CELL, complete), "finished_seeds": (layout.CELL, finished)})
     results.encoding["source"] = str(contents.folder.absolute())
     return results.load() if results.nbytes <= _HELD_BYTES else results
+
+
+def warn_about_tails(results: xr.Dataset) -> None:
+    """For the first cells whose mean regret a few seeds carry."""
+    labels, warned = [results[name].values.tolist() for name in layout.CELL], 0
+    regret, finished = results["regret"].variable, results["finished_seeds"].values
+    for cell in map(tuple, np.argwhere(finished).tolist()):
+        instance, policy, horizon = (names[i] for names, i in zip(labels, cell, strict=True))
+        name = f"{policy} on {instance} at T = {horizon:,}"
+        warned += warn_if_heavy(name, regret[cell].values[: finished[cell]]).heavy
+        if warned == _MOST_TAIL_WARNINGS:
+            return
 
 
 def _contents(folder: Path) -> Contents:

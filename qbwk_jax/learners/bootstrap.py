@@ -1,0 +1,150 @@
+"""Posteriors for any bounded outcomes: a Bayesian bootstrap of the samples, plus prior points.
+
+The samples' part is drawn from a law with its mean and covariance. The prior points keep their
+exact exponential weights, because their tail is what brings an unlucky arm back (Riou and Honda,
+2020).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.arrays import pick, put, ratio, semidefinite_root
+from qbwk_jax.base.randomness import derive, normal, uniform
+from qbwk_jax.learners.draws import Draw, Means, beta, exponential, gamma
+from qbwk_jax.learners.messages import Samples, by_coordinate
+from qbwk_jax.learners.posteriors import (
+    Arm,
+    Extent,
+    JointPosterior,
+    Listed,
+    Scalar,
+    Scatter,
+    TablePosterior,
+    Vector,
+)
+from qbwk_jax.learners.tally import Tally
+
+Weights = Float[Array, "points #coordinates arms"]
+# The means, from the samples' scores, the score of their total weight, and the points' weights.
+Mixture = Callable[[Means, Float[Array, "1 arms"], Weights], Means]
+
+
+class Correlations(NamedTuple):
+    scatter: Float[Array, "coordinates coordinates arms"]
+    root: Float[Array, "coordinates coordinates arms"]  # Of the correlation matrix.
+
+    @staticmethod
+    def empty(size: int, arms: int) -> "Correlations | None":
+        if size > limits.CORRELATED:
+            return None
+        scatter = jnp.zeros((size, size, arms))
+        return Correlations(scatter, jnp.broadcast_to(jnp.eye(size)[:, :, None], scatter.shape))
+
+    def observe(self, arm: Arm, before: Tally, seen: Samples) -> "Correlations":
+        """Chan, Golub and LeVeque's update, from the pulls that measured everything."""
+        count, size = before.samples.astype(float), jnp.maximum(seen.size, 1).astype(float)
+        surprise = (seen.total / size - before.mean) * jnp.sqrt(size * count / (count + size))
+        whole = (seen.size > 0).all()
+        surprise = jnp.where(whole, surprise, 0.0)
+        scatter = pick(self.scatter, arm) + surprise[:, None] * surprise[None]
+        if seen.scatter is not None:
+            scatter += jnp.where(whole, seen.scatter, 0.0)
+        root = semidefinite_root(scatter)
+        return Correlations(put(self.scatter, arm, scatter), put(self.root, arm, root))
+
+
+class Bootstrap(JointPosterior):
+    tally: Tally
+    correlations: Correlations | None
+    in_blocks: bool = eqx.field(static=True)
+
+    def observe(self, arm: Arm, seen: Samples) -> Self:
+        kept = self.correlations and self.correlations.observe(arm, self.tally.of(arm), seen)
+        return dataclasses.replace(self, tally=self._tallied(arm, seen), correlations=kept)
+
+    def _correlated(self, scores: Means) -> Means:
+        if self.correlations is None:
+            return scores
+        return (self.correlations.root * scores[None]).sum(axis=1)
+
+    def _draw(self, key: PRNGKeyArray, points: tuple[int, int], mixed: Mixture) -> Draw:
+        """Only blocks move the scores, so rounds take the weights of the points more directly."""
+        noise = normal(derive(key, 0), self.tally.samples.shape)
+        shape = *points, noise.shape[1]
+        mass = normal(derive(key, 2), (1, noise.shape[1]))
+        if not self.in_blocks:
+            weights = -jnp.log(uniform(derive(key, 1), shape))
+            return Draw(noise, lambda noise: mixed(self._correlated(noise), mass, weights))
+        return Draw(
+            (noise, mass, normal(derive(key, 1), shape)),
+            lambda scores: mixed(self._correlated(scores[0]), scores[1], exponential(scores[2])),
+            corrections=2,
+        )
+
+
+class LogBootstrap(Bootstrap):
+    """For outcomes of which only the range is known. Each coordinate's prior point is its best end.
+
+    A point at the worst end would hold down an arm that has few samples, so that it gets no more.
+    Before its first sample, an arm is drawn uniformly between the two ends.
+    """
+
+    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
+        count = self.tally.samples.astype(float)
+        best = by_coordinate(1.0, 0.0, len(count))[:, None]
+        mean = jnp.where(count > 0, jnp.clip(self.tally.mean, 0, 1), 1 - best)
+        # A Beta has the skew of samples near either end, and is exact for those of a coin.
+        size = ratio(mean * (1 - mean) * (count + 1), jnp.asarray(self.tally.variance), 1e30) - 1
+        size = jnp.clip(size, 1, 1e30)
+
+        def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
+            sampled = beta(mean * size, (1 - mean) * size, width * noise)
+            share = weights[0] / (weights[0] + gamma(jnp.maximum(count, 1), mass))
+            return sampled + share * (best - sampled)
+
+        return self._draw(key, (1, len(count)), mixed)
+
+    def extent(self, arm: Arm) -> Extent:
+        return Extent._make(jnp.full(len(self.tally.samples), end) for end in (0.0, 1.0, 0.5))
+
+    def scatter(self, arm: Arm, wanted: Vector) -> Scatter | None:
+        if self.correlations is None:
+            return None
+        return pick(self.correlations.scatter, arm) + jnp.eye(wanted.size) * wanted[None]
+
+
+class TableBootstrap(Bootstrap, TablePosterior):
+    """For a long table. The prior points are two of its outcomes, drawn at random."""
+
+    listed: Listed
+
+    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
+        count, points = self.tally.samples.astype(float), self._prior_points(derive(key, 3))
+        spread = width * jnp.sqrt(jnp.asarray(self.tally.variance) / (count + 1))
+
+        def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
+            mass = jnp.where(count > 0, gamma(jnp.maximum(count[:1], 1), mass), 0.0)
+            total = mass * (self.tally.mean + noise * spread) + (weights * points).sum(axis=0)
+            return jnp.clip(total / (mass + weights.sum(axis=0)), 0, 1)
+
+        return self._draw(key, (2, 1), mixed)
+
+    def _prior_points(self, key: PRNGKeyArray) -> Float[Array, "2 coordinates arms"]:
+        values, counts = self.listed.support
+        rows = (uniform(key, (2, counts.size)) * counts.astype(float)[None]).astype(jnp.int32)
+        arms = jnp.arange(counts.size, dtype=jnp.int32)
+        flat = jnp.minimum(rows, counts[None] - 1) * counts.size + arms[None]
+        points = jnp.take(values.reshape(values.shape[0], -1), flat, axis=1, mode="clip")
+        return points.transpose(1, 0, 2)
+
+    def scatter(self, arm: Arm, wanted: Vector) -> Scatter | None:
+        if self.correlations is None:
+            return None
+        added = self.listed.scatter(arm, self.tally.of(arm).mean, self._added_weight(arm, wanted))
+        return pick(self.correlations.scatter, arm) + added
