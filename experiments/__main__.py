@@ -18,6 +18,7 @@ GROUPS = {
     "long": tuple(
         f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
     ),
+    "stress": ("stress.survey",),
     "benchmarks": tuple(
         f"benchmarks.{name}"
         for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs", "tpu")
@@ -37,7 +38,7 @@ def main() -> None:
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
     )
     arguments = parser.parse_args()
-    words = arguments.names or ["claims", "long", "shots"]
+    words = arguments.names or ["claims", "long", "shots", "stress"]
     chosen = [name for word in words for name in GROUPS.get(word, [word])]
     if unknown := [name for name in chosen if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]}")

@@ -1,0 +1,1 @@
+"""Every named policy on generated problems, far from the catalog."""
