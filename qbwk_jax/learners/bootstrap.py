@@ -7,16 +7,16 @@ exact exponential weights, because their tail is what brings an unlucky arm back
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.arrays import pick, put, ratio, semidefinite_root
 from qbwk_jax.base.randomness import derive, normal, uniform
-from qbwk_jax.learners.draws import Draw, Means, beta, exponential, gamma
+from qbwk_jax.learners.draws import BestOf, Draw, Means, beta, exponential, gamma
 from qbwk_jax.learners.messages import Samples, by_coordinate
 from qbwk_jax.learners.posteriors import (
     Arm,
@@ -31,6 +31,7 @@ from qbwk_jax.learners.posteriors import (
 from qbwk_jax.learners.tally import Tally
 
 Weights = Float[Array, "points #coordinates arms"]
+Rows = Int[Array, "2 arms"]  # Of a table: its prior points.
 # The means, from the samples' scores, the score of their total weight, and the points' weights.
 Mixture = Callable[[Means, Float[Array, "1 arms"], Weights], Means]
 
@@ -125,21 +126,43 @@ class TableBootstrap(Bootstrap, TablePosterior):
     listed: Listed
 
     def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
-        count, points = self.tally.samples.astype(float), self._prior_points(derive(key, 3))
+        count, listed = self.tally.samples.astype(float), self.listed.support.counts
         spread = width * jnp.sqrt(jnp.asarray(self.tally.variance) / (count + 1))
+        rows = uniform(derive(key, 3), (2, listed.size)) * listed.astype(float)[None]
+        rows = jnp.minimum(rows.astype(jnp.int32), listed[None] - 1)
 
-        def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
-            mass = jnp.where(count > 0, gamma(jnp.maximum(count[:1], 1), mass), 0.0)
-            total = mass * (self.tally.mean + noise * spread) + (weights * points).sum(axis=0)
-            return jnp.clip(total / (mass + weights.sum(axis=0)), 0, 1)
+        def with_points(rows: Rows) -> Draw:
+            points = self._outcomes(rows)
 
-        return self._draw(key, (2, 1), mixed)
+            def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
+                mass = jnp.where(count > 0, gamma(jnp.maximum(count[:1], 1), mass), 0.0)
+                total = mass * (self.tally.mean + noise * spread) + (weights * points).sum(axis=0)
+                return jnp.clip(total / (mass + weights.sum(axis=0)), 0, 1)
 
-    def _prior_points(self, key: PRNGKeyArray) -> Float[Array, "2 coordinates arms"]:
-        values, counts = self.listed.support
-        rows = (uniform(key, (2, counts.size)) * counts.astype(float)[None]).astype(jnp.int32)
-        arms = jnp.arange(counts.size, dtype=jnp.int32)
-        flat = jnp.minimum(rows, counts[None] - 1) * counts.size + arms[None]
+            return self._draw(key, (2, 1), mixed)
+
+        def favoured(best: BestOf) -> tuple[Callable[[Any], Means], BestOf]:
+            chosen, draws = self._favouring_the_best(rows, best, derive(key, 4))
+            return with_points(chosen).means_at, best._replace(draws=draws)
+
+        return with_points(rows)._replace(favoured=favoured)
+
+    def _favouring_the_best(
+        self, rows: Rows, best: BestOf, key: PRNGKeyArray
+    ) -> tuple[Rows, Float[Array, " arms"]]:
+        """Importance sampling: among many draws some have the jackpot, though few blocks would."""
+        support = self.listed.support
+        profit = support.values[0] - (best.prices[:, None, None] * support.values[1:]).sum(axis=0)
+        top = jnp.where(support.listed, profit, -jnp.inf).argmax(axis=0).astype(jnp.int32)
+        size = support.counts.astype(float)
+        forced = jnp.minimum(ratio(best.draws - 1, size - 1), 0.5)
+        row = jnp.where(uniform(key, top.shape) < forced, top, rows[0])
+        draws = best.draws / (1 - forced + jnp.where(row == top, forced * size, 0.0))
+        return jnp.stack([row, rows[1]]), jnp.maximum(draws, 1.0)
+
+    def _outcomes(self, rows: Rows) -> Float[Array, "2 coordinates arms"]:
+        values, arms = self.listed.support.values, rows.shape[1]
+        flat = rows * arms + jnp.arange(arms, dtype=jnp.int32)[None]
         points = jnp.take(values.reshape(values.shape[0], -1), flat, axis=1, mode="clip")
         return points.transpose(1, 0, 2)
 

@@ -1,6 +1,6 @@
 """A posterior that takes in single runs of amplitude estimation, under their real outcome law."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,17 +102,16 @@ class CoherentPosterior(PosteriorLearner):
             retired = belief.runs[jnp.minimum(jnp.arange(len(wider)), len(belief.runs) - 1)] < 0
             estimated &= ~(retired & wider)
 
-        def means_at(scores: tuple[Any, Means]) -> Means:
-            means = sampled.means_at(scores[0])
-            angles = angle_posterior.draw(belief.quantiles, self.sampled.width * scores[1])
+        def replaced(means: Means, scores: Means) -> Means:
+            angles = angle_posterior.draw(belief.quantiles, self.sampled.width * scores)
             drawn = materialise(jnp.where(estimated, sine(angles) ** 2, means))
             if belief.span is None:
                 return drawn
             # Separate runs do not know how a table ties rewards to costs: put their draw on it.
             return jnp.where(estimated.all(axis=0)[None], belief.span.project(drawn), means)
 
-        scores = sampled.scores, normal(derive(key, 2), estimated.shape)
-        return Draw(scores, means_at, sampled.corrections)
+        scores = normal(derive(key, 2), estimated.shape)
+        return sampled.refined(scores, replaced, estimated.all(axis=0))
 
     def _first_run(self, belief: Estimated, arm: Int[Array, ""], tally: Tally) -> Lengths:
         """A run about as long as the samples so far, if it beats as many again; else 0."""

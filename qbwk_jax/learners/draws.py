@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qbwk_jax.base.arrays import ratio, vecmat
 from qbwk_jax.base.loops import repeat
@@ -25,14 +25,34 @@ class Draw(NamedTuple):
         means_at: gives the means at any such scores.
         corrections: how often blocks must correct the direction in which they look for a high
             draw. It is 0 if the scores that matter near the centre also matter in the tail.
+        favoured: for a draw that also makes a discrete choice, which no score can move. It makes
+            the best choice more often, and gives the number of draws that it then stands for.
     """
 
     scores: Any
     means_at: Callable[[Any], Means]
     corrections: int = 0
+    favoured: "Callable[[BestOf], tuple[Callable[[Any], Means], BestOf]] | None" = None
 
     def means(self) -> Means:
         return self.means_at(self.scores)
+
+    def refined(
+        self, scores: Any, refine: Callable[[Means, Any], Means], replaced: Bool[Array, " arms"]
+    ) -> "Draw":
+        """`refine` of these means and of further scores. It ignores them for `replaced` arms."""
+
+        def composed(means_at: Callable[[Any], Means]) -> Callable[[Any], Means]:
+            return lambda both: refine(means_at(both[0]), both[1])
+
+        def favoured(best: BestOf) -> tuple[Callable[[Any], Means], BestOf]:
+            assert self.favoured is not None
+            means_at, weighted = self.favoured(best)
+            draws = jnp.where(replaced, best.draws, weighted.draws)
+            return composed(means_at), best._replace(draws=draws)
+
+        both = self.scores, scores
+        return Draw(both, composed(self.means_at), self.corrections, self.favoured and favoured)
 
 
 class BestOf(NamedTuple):
@@ -43,6 +63,9 @@ class BestOf(NamedTuple):
 
     def means(self, draw: Draw, key: PRNGKeyArray) -> Means:
         """Along the direction in which that profit rises, the score is the largest of so many."""
+        if draw.favoured is not None:
+            means_at, weighted = draw.favoured(self)
+            return weighted.means(Draw(draw.scores, means_at, draw.corrections), key)
         slope = self._direction(draw)
         inverse = ratio(1.0, jnp.sqrt(_dot(slope, slope)))
         step = (largest_normal(key, self.draws) - _dot(slope, draw.scores) * inverse) * inverse

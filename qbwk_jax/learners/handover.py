@@ -12,6 +12,7 @@ from qbwk_jax.learners.sampled_posterior import Sampled
 from qbwk_jax.learners.shot_filter import Gaussian, tail_level
 
 _LEAST_COUNT = 2.0  # Of heads and of tails, before a Gaussian may stand for their posterior.
+_LEAST_HEDGED_COUNT = 1.0  # The same for other outcomes, whose Gaussian is widened: see `_unseen`.
 
 
 class Handover(NamedTuple):
@@ -26,9 +27,9 @@ class Handover(NamedTuple):
 
 def handover(sampled: Sampled, arm: Arm) -> Handover:
     posterior, tally = sampled.posterior, sampled.posterior.tally.of(arm)
-    heads, tails = tally.beta_shapes
-    settled = jnp.minimum(heads, tails) >= _LEAST_COUNT
     if not isinstance(posterior, JointPosterior):
+        heads, tails = tally.beta_shapes
+        settled = jnp.minimum(heads, tails) >= _LEAST_COUNT
         gaussian, ones = Gaussian.of_beta(heads, tails), jnp.ones_like(heads)
         return Handover(gaussian.mean, gaussian.spread, ones, ones, settled)
     (least, most, centre), count = posterior.extent(arm), tally.samples.astype(float)
@@ -39,6 +40,8 @@ def handover(sampled: Sampled, arm: Arm) -> Handover:
     goal = _like_a_gaussian(jnp.sqrt(2 * squares), better, _level(sampled)) / (2 * size)
     # Shots must make up for their wider start, and then for what as many samples again would tell.
     information = mean * (1 - mean) * (ratio(1.0, goal**2, jnp.inf) - ratio(1.0, spread**2)) / size
+    counts = jnp.minimum(*Gaussian(mean, spread[:, None]).beta_shapes)
+    settled = (counts >= _LEAST_HEDGED_COUNT) | (spread == 0)
     return Handover(mean, spread, information, (1 + ratio(spread, goal)) / 2, settled)
 
 

@@ -79,10 +79,13 @@ class Gaussian(NamedTuple):
             )
         direction = pick(self.root.T, coordinate) * ratio(1.0, spread)
         along = matvec(self.root, direction)
-        return Gaussian(
-            jnp.clip(self.mean + along * ratio(moved - mean, spread), 0, 1),
+        followed = Gaussian(
+            self.mean + along * ratio(moved - mean, spread),
             self.root - (1 - kept) * along[:, None] * direction[None],
         )
+        # At 0 or 1 a shot shows no slope, so a mean that was dragged there would stay for good.
+        margin = followed.spread / 2
+        return followed._replace(mean=jnp.clip(followed.mean, margin, 1 - margin))
 
 
 def slope_at(mean: Values) -> Values:

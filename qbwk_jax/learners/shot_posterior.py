@@ -128,14 +128,13 @@ class ShotPosterior(PosteriorLearner):
         sampled = self.sampled.draw(belief.sampled, key)
         bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
 
-        def means_at(scores: tuple[Any, Means]) -> Means:
-            own = scores[1]
+        def replaced(means: Means, own: Means) -> Means:
             noise = root[:, 0] * own if root.shape[1] == 1 else (root * own[None]).sum(axis=1)
             # The Gaussian is one of the angle, so near 0 and 1 the mean's is skewed.
             drawn = jnp.clip(mean + width * noise * (1 + bend * width * noise), 0, 1)
-            return jnp.where(belief.coherent[:1], drawn, sampled.means_at(scores[0]))
+            return jnp.where(belief.coherent[:1], drawn, means)
 
-        return Draw((sampled.scores, scores), means_at, sampled.corrections)
+        return sampled.refined(scores, replaced, belief.coherent[0])
 
     def _pays(
         self, setting: Setting, sampled: Handover, length: Float[Array, " 2"]
