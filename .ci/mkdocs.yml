@@ -12,6 +12,7 @@ nav:
   - shots.md
   - results.md
   - long-horizons.md
+  - stress.md
   - paper.md
   - gradients.md
   - scaling.md
