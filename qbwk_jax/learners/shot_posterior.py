@@ -143,7 +143,10 @@ class ShotPosterior(PosteriorLearner):
         shown = jnp.array([1.0, max(setting.resources, 1)])
         length = jnp.minimum(length * sampled.lengthening, self.estimator.longest_shot())
         gain = length * self.estimator.intact(length) ** 2
-        return sampled.settled & (gain > self.patience * sampled.information * shown)
+        # A shot of one query is a coin flip, which never tells more than a sample.
+        return sampled.settled & (
+            gain > self.patience * jnp.maximum(sampled.information * shown, 1)
+        )
 
     def _absorb(self, gaussian: Gaussian, readout: Readout) -> Gaussian:
         coordinates = [jnp.int32(0)]
