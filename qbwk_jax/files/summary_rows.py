@@ -30,7 +30,7 @@ def summary_rows(
         named = [
             (name, np.flatnonzero(codes == i)) for i, name in enumerate(names) if _is_label(name)
         ]
-        aside = [(text, [row]) for row, texts in cells.nameless.items() for text in texts]
+        aside = [(text, np.array([row])) for row, texts in cells.nameless.items() for text in texts]
         for label, rows in [*named, *(pair for pair in aside if _is_label(pair[0]))]:
             labels[label] = np.union1d(labels.get(label, []), rows).astype(int)
         labels = {

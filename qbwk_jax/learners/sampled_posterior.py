@@ -24,10 +24,15 @@ def prior(setting: Setting) -> Posterior:
     if support is not None and support.values.shape[1] <= _MOST_DIRICHLET_OUTCOMES:
         counts = jnp.zeros(support.values.shape[1:], setting.count_type)
         return Dirichlet(tally, Listed.of(support), counts)
-    parts = tally, Correlations.empty(1 + setting.resources, setting.arms), setting.in_blocks
+    correlations = Correlations.empty(1 + setting.resources, setting.arms)
     if support is None:
-        return LogBootstrap(*parts)
-    return TableBootstrap(*parts, Listed.of(support))
+        return LogBootstrap(tally, correlations, setting.in_blocks)
+    return TableBootstrap(
+        tally=tally,
+        correlations=correlations,
+        in_blocks=setting.in_blocks,
+        listed=Listed.of(support),
+    )
 
 
 class Sampled(NamedTuple):

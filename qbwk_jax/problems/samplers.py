@@ -254,7 +254,8 @@ class _Rows(Sampler):
             products = (centred[:, :, None] * centred[:, None]).sum(axis=0)
             for value in materialise(jnp.where(wanted, values, 0.0)):
                 sums = sums._replace(total=sums.total + value, squares=sums.squares + value * value)
-            return sums.plus(*jnp.zeros((2, values.shape[1])), products, None)
+            nothing = jnp.zeros_like(sums.total)
+            return sums.plus(nothing, nothing, products, None)
 
         return counted_while(lambda index, _: (index * _GROUP).astype(float) < pulls, group, sums)
 
@@ -279,7 +280,7 @@ class _Rows(Sampler):
         counts, support = sums.counts, self.support
         if counts is not None and support is not None:
             counts = counts + draw.times * one_hot(support.find(arm, draw.values), counts.size)
-        total = draw.times * draw.values
+        total = jnp.asarray(draw.times * draw.values)
         score = self._scored(sums, arm, draw, seen & (jnp.asarray(draw.times) > 0))
-        products = draw.times * _outer(draw.values - pick(self.outcomes.means(), arm))
+        products = _outer(draw.values - pick(self.outcomes.means(), arm)) * draw.times
         return sums.plus(total, total * draw.values, products, score)._replace(counts=counts)
