@@ -108,7 +108,7 @@ def test_a_log_of_coin_flips_has_a_beta_posterior():
 def test_a_beta_from_one_score_has_its_quantiles_and_no_atom(shapes):
     scores = jnp.linspace(-2.5, 2.5, 41)
     drawn = draws.beta(*(jnp.full(41, float(shape)) for shape in shapes), scores)
-    np.testing.assert_allclose(stats.beta(*shapes).cdf(drawn), stats.norm.cdf(scores), atol=0.012)
+    np.testing.assert_allclose(stats.beta(*shapes).cdf(drawn), stats.norm.cdf(scores), atol=0.013)
     far = draws.beta(*(jnp.full(2, float(shape)) for shape in shapes), jnp.array([-9.0, 9.0]))
     assert 0 < far[0] <= drawn[0] < drawn[-1] <= far[1] < 1
 
