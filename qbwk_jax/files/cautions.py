@@ -101,6 +101,8 @@ def _ignores(column: np.ndarray, trials: np.ndarray) -> bool:
     """Whether a column keeps its size where the trials differ severalfold, as no total would."""
     if (column <= 0).any() or column.size < 3 or trials.max() < 3 * trials.min():
         return False
+    if (column % 1 == 0).all() and (column <= trials).all():
+        return False  # Counts of successes, which are often few whatever the trials.
     return bool(2 * np.log(column).std() < np.log(column / trials).std())
 
 

@@ -76,6 +76,11 @@ def test_means_are_suspected_whatever_their_name(save, cells, reason):
     assert not load(save(rows), arm="arm", reward="x", trials="n")[1]
 
 
+def test_a_few_successes_in_each_row_are_not_taken_for_means(save):
+    rows = [["arm", "n", "x"], *zip("abc", [100, 1000, 5000], [21, 19, 20], strict=True)]
+    assert not load(save(rows), arm="arm", reward="x", trials="n")[1]
+
+
 def test_a_rounded_rate_is_weighted_by_its_trials_and_stays_a_coin(save):
     rows = [["arm", "n", "rate"], ["a", 300, 0.333], ["a", 100, 0.1], ["b", 70, 0.143]]
     problem, said = load(save(rows), arm="arm", reward="rate", trials="n", means="rate")
