@@ -42,12 +42,12 @@ if TYPE_CHECKING:
     from qbwk_jax.simulation.conformance import check_policy as check_policy
     from qbwk_jax.simulation.engine import simulate as simulate
     from qbwk_jax.simulation.run import Run as Run
+    from qbwk_jax.store.results import open_results as open_results
     from qbwk_jax.studies.comparison import compare as compare
     from qbwk_jax.studies.crossover import crossover as crossover
+    from qbwk_jax.studies.grid import sweep_grid as sweep_grid
     from qbwk_jax.studies.influence import rank_parameters as rank_parameters
     from qbwk_jax.sweeps.in_memory import sweep as sweep
-    from qbwk_jax.sweeps.storage.results import open_results as open_results
-    from qbwk_jax.sweeps.stored import sweep_grid as sweep_grid
 
 __version__ = "0.1.0"
 
@@ -88,8 +88,8 @@ _NAMES_BY_MODULE = {
     "studies.crossover": ("crossover",),
     "studies.influence": ("rank_parameters",),
     "sweeps.in_memory": ("sweep",),
-    "sweeps.storage.results": ("open_results",),
-    "sweeps.stored": ("sweep_grid",),
+    "store.results": ("open_results",),
+    "studies.grid": ("sweep_grid",),
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 __all__ = sorted([*_MODULES, "lp", "quantum"])  # noqa: PLE0605

@@ -15,7 +15,7 @@ from experiments.catalog import POLICIES
 from experiments.report import Report
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps.program import compile_program, manner_of, opening
+from qbwk_jax.sweeps.programs import batching_of, compile_program, opening
 
 SEEDS = 16_384
 
@@ -41,9 +41,13 @@ def devices() -> list[Any]:
 def compilation(name: str, batch: float | None, chips: int = 1) -> Compilation:
     targets, problem = tuple(devices()[:chips]), qb.load("two-resources")
     job = prepare(problem, qb.policy(name, batch=batch), 10**5).fitted_to(targets[0].platform)
-    stage, start = eqx.filter_eval_shape(opening, job, eqx.filter_eval_shape(relax, job.problem))
+    simulator, start = eqx.filter_eval_shape(
+        opening, job, eqx.filter_eval_shape(relax, job.problem)
+    )
     began = time.perf_counter()
-    program = compile_program(stage, start, SEEDS, targets, manner_of(job, targets[0].platform))
+    program = compile_program(
+        simulator, start, SEEDS, targets, batching_of(job, targets[0].platform)
+    )
     seconds = program.compilation.ended - began
     called = program.compilation.executable.as_text().partition("\nENTRY ")[0]
     kernels = len(re.findall(r" fusion\(", called))

@@ -1,1 +1,1 @@
-"""What every layer needs: errors, batching over seeds, random bits and careful arithmetic."""
+"""Errors, limits, JAX's settings, and the base class of the library's objects."""

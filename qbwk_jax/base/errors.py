@@ -3,10 +3,14 @@
 import difflib
 import numbers
 from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
+
+Tree = TypeVar("Tree")
 
 
 class InputError(ValueError):
@@ -85,3 +89,18 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
     if not least <= whole <= most:
         raise InputError(f"{name} must be from {least:,} to {most:,}, but it is {whole:,}.")
     return whole
+
+
+def without_derivative(tree: Tree, message: str) -> Tree:
+    """`tree`. Differentiating through it raises an `InputError` with this message."""
+
+    @jax.custom_jvp
+    def guard(arrays: Tree) -> Tree:
+        return arrays
+
+    @guard.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise InputError(message)
+
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(guard(arrays), static)

@@ -203,7 +203,7 @@ def circuit(given: Given) -> None:
 
 def sweep(given: Given) -> None:
     from qbwk_jax.reports import stores
-    from qbwk_jax.sweeps.stored import sweep_grid
+    from qbwk_jax.studies.grid import sweep_grid
 
     with progress() as report:
         results = sweep_grid(
@@ -221,7 +221,7 @@ def sweep(given: Given) -> None:
 
 def report(given: Given) -> None:
     from qbwk_jax.reports import stores
-    from qbwk_jax.sweeps.storage.results import open_results, warn_about_tails
+    from qbwk_jax.store.results import open_results, warn_about_tails
 
     require_writable(given["plot"], figure=True)
     exports = {
@@ -247,7 +247,7 @@ def report(given: Given) -> None:
 
 def verify(given: Given) -> None:
     from qbwk_jax.reports.stores import verdict_lines
-    from qbwk_jax.sweeps.storage import results
+    from qbwk_jax.store import results
 
     verdict = results.verify(given["folder"])
     show(verdict._asdict(), verdict_lines(verdict, given["folder"]), given["json"])

@@ -42,7 +42,7 @@ def _perform(action: str, given: dict[str, Any]) -> None:
         except BrokenPipeError:
             raise
         except (OSError, MemoryError, RuntimeError) as error:
-            from qbwk_jax.sweeps.memory import explained
+            from qbwk_jax.sweeps.machine import explained
 
             if (cause := explained(error)) is None and isinstance(error, RuntimeError):
                 raise

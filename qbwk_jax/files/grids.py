@@ -13,10 +13,10 @@ import jax
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
-from qbwk_jax.base.randomness import seed_key
 from qbwk_jax.files.loading import load
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
+from qbwk_jax.numerics.randomness import seed_key
 from qbwk_jax.policies.names import policy, setting_names
 from qbwk_jax.policies.options import checked_batch
 from qbwk_jax.policies.protocol import Policy
@@ -42,6 +42,7 @@ _LOG_KEYS = (
     "totals",
 )
 _POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch")
+Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizon.
 
 
 class GridPolicy(NamedTuple):

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, real, table
+from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import NO_REFUNDS, Problem, assemble, relabelled

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import pick
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
+from qbwk_jax.numerics.arrays import pick
 
 Means = Float[Array, "coordinates arms"]  # The reward's row, then each cost's.
 Belief = Any

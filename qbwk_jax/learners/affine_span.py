@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.arrays import ratio
 from qbwk_jax.learners.abstract import Means
+from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.problems.outcomes import Support
 
 

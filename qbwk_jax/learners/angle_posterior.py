@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.arrays import ratio
-from qbwk_jax.base.loops import repeat
+from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.numerics.loops import repeat
 
 SCORES = (-6.0, -4.4, -3.4, -2.7, -2.0, -1.0, 0.0, 1.0, 2.0, 2.7, 3.4, 4.4, 6.0)
 # Blocks look at the best of up to 1e12 draws, and would always find the outermost of those.

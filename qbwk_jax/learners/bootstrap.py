@@ -14,8 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import pick, put, ratio, semidefinite_root
-from qbwk_jax.base.randomness import derive, normal, uniform
 from qbwk_jax.learners.draws import BestOf, Draw, Means, beta, exponential, gamma
 from qbwk_jax.learners.messages import Samples, by_coordinate
 from qbwk_jax.learners.posteriors import (
@@ -29,6 +27,8 @@ from qbwk_jax.learners.posteriors import (
     Vector,
 )
 from qbwk_jax.learners.tally import Tally
+from qbwk_jax.numerics.arrays import pick, put, ratio, semidefinite_root
+from qbwk_jax.numerics.randomness import derive, normal, uniform
 
 Weights = Float[Array, "points #coordinates arms"]
 Rows = Int[Array, "2 arms"]  # Of a table: its prior points.

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from qbwk_jax.base.arrays import pick, put
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs, Intent
 from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_bounds import Intervals, SampledBounds
+from qbwk_jax.numerics.arrays import pick, put
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.vectors import vector_estimator
 

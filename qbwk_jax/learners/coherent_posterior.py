@@ -7,10 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import pick, put
-from qbwk_jax.base.fusion import materialise
-from qbwk_jax.base.randomness import derive, normal
-from qbwk_jax.base.trigonometry import sine
+from qbwk_jax._compiler.hints import materialise
 from qbwk_jax.learners import angle_posterior
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.affine_span import AffineSpan
@@ -19,6 +16,9 @@ from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, by_c
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.tally import Tally
+from qbwk_jax.numerics.arrays import pick, put
+from qbwk_jax.numerics.randomness import derive, normal
+from qbwk_jax.numerics.special import sine
 from qbwk_jax.quantum.estimator import Estimate, longest_exponent
 from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.vectors import Coordinatewise

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import ratio, vecmat
-from qbwk_jax.base.loops import repeat
-from qbwk_jax.base.randomness import largest_normal
+from qbwk_jax.numerics.arrays import ratio, vecmat
+from qbwk_jax.numerics.loops import repeat
+from qbwk_jax.numerics.randomness import largest_normal
 
 Means = Float[Array, "coordinates arms"]
 Values = Float[Array, " *shape"]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from qbwk_jax.base.arrays import ratio, semidefinite_root
 from qbwk_jax.learners.messages import by_coordinate
 from qbwk_jax.learners.posteriors import Arm, JointPosterior, Scalar, Vector
 from qbwk_jax.learners.sampled_posterior import Sampled
 from qbwk_jax.learners.shot_filter import Gaussian, tail_level
+from qbwk_jax.numerics.arrays import ratio, semidefinite_root
 
 _LEAST_COUNT = 2.0  # Of heads and of tails, before a Gaussian may stand for their posterior.
 _LEAST_HEDGED_COUNT = 1.0  # The same for other outcomes, whose Gaussian is widened: see `_unseen`.

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base import binomial
-from qbwk_jax.base.arrays import Sum
-from qbwk_jax.base.loops import repeat
 from qbwk_jax.base.modules import Module
-from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.numerics import binomial
+from qbwk_jax.numerics.arrays import Sum
+from qbwk_jax.numerics.loops import repeat
+from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.quantum.estimator import Estimate, checked_request
 from qbwk_jax.quantum.oracle import Oracle
 

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import one_hot, pick, ratio
-from qbwk_jax.base.randomness import derive, normal
 from qbwk_jax.learners.draws import Draw, Means, gamma
 from qbwk_jax.learners.messages import Samples
 from qbwk_jax.learners.tally import Tally
+from qbwk_jax.numerics.arrays import one_hot, pick, ratio
+from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.problems.outcomes import Support
 
 Scalar = Float[Array, ""]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from qbwk_jax.base.arrays import as_float, put
-from qbwk_jax.base.fusion import materialise
+from qbwk_jax._compiler.hints import materialise
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Action, Observed, Setting, by_coordinate, samples
 from qbwk_jax.learners.tally import Tally
+from qbwk_jax.numerics.arrays import as_float, put
 
 Scalar = Float[Array, ""]
 

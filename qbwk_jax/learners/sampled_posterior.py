@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import PosteriorLearner
 from qbwk_jax.learners.bootstrap import Correlations, LogBootstrap, TableBootstrap
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Action, Observed, Setting, samples
 from qbwk_jax.learners.posteriors import Beta, Dirichlet, Listed, Posterior
 from qbwk_jax.learners.tally import Tally
+from qbwk_jax.numerics.randomness import derive
 
 _MOST_DIRICHLET_OUTCOMES = 8
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from qbwk_jax.base.arrays import matvec, one_hot, pick, ratio
-from qbwk_jax.base.trigonometry import angle_of, cosine, sine
+from qbwk_jax.numerics.arrays import matvec, one_hot, pick, ratio
+from qbwk_jax.numerics.special import angle_of, cosine, sine
 from qbwk_jax.quantum.shots import Shots, odd_below
 
 Scalar = Float[Array, ""]

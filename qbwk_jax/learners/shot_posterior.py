@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import first, pick, put, ratio
-from qbwk_jax.base.randomness import derive, normal
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.draws import Draw, beta
 from qbwk_jax.learners.handover import Handover, first_gaussian, handover
@@ -25,6 +23,8 @@ from qbwk_jax.learners.messages import (
 from qbwk_jax.learners.posteriors import Beta
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth
+from qbwk_jax.numerics.arrays import first, pick, put, ratio
+from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.vectors import Coordinatewise
 

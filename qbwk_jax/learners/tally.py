@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from qbwk_jax.base.arrays import Sum, pick, put
 from qbwk_jax.learners.messages import Samples, Setting
+from qbwk_jax.numerics.arrays import Sum, pick, put
 
 
 class Tally(NamedTuple):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float
-from qbwk_jax.base.batching import lanes
+from qbwk_jax._compiler.batching import lanes
 from qbwk_jax.base.errors import InputError, require, require_non_negative
 from qbwk_jax.base.modules import Module
 from qbwk_jax.lp.certificate import certify, column_limits, rounding, with_free_prices
 from qbwk_jax.lp.derivatives import active_sets, differentiable_point, differentiable_value
 from qbwk_jax.lp.solution import Effort, Point, Program, Solution, Status
+from qbwk_jax.numerics.arrays import as_float
 
 
 class Solver(Module):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbwk_jax.base.arrays import matvec, ratio, vecmat
 from qbwk_jax.lp.solution import Point, Program
+from qbwk_jax.numerics.arrays import matvec, ratio, vecmat
 
 
 class Certificate(NamedTuple):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.arrays import matvec, ratio, vecmat
-from qbwk_jax.base.batching import lanes
+from qbwk_jax._compiler.batching import lanes
 from qbwk_jax.lp.solution import Point, Program
+from qbwk_jax.numerics.arrays import matvec, ratio, vecmat
 
 
 def _newton_steps(program: Program, point: Point, inverse: Float[Array, "columns rows"]) -> Point:

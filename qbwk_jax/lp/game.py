@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum, as_float, matvec, ratio, vecmat
 from qbwk_jax.base.errors import require_positive, whole_number
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.lp import zero_sum
 from qbwk_jax.lp.abstract import ApproximateSolver, is_open
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
+from qbwk_jax.numerics.arrays import Sum, as_float, matvec, ratio, vecmat
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.quantum.gibbs import ClassicalGibbs, GibbsSampler
 
 Scalar = Float[Array, ""]

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, one_hot, ratio
 from qbwk_jax.base.errors import require_positive
-from qbwk_jax.base.randomness import categorical
 from qbwk_jax.lp.abstract import ApproximateSolver
 from qbwk_jax.lp.certificate import column_limits, rounding
 from qbwk_jax.lp.simplex import Simplex
 from qbwk_jax.lp.solution import Effort, Point, Program
+from qbwk_jax.numerics.arrays import as_float, one_hot, ratio
+from qbwk_jax.numerics.randomness import categorical
 
 
 class Inexact(ApproximateSolver):

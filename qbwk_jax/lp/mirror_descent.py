@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, matvec, ratio, vecmat
 from qbwk_jax.base.errors import require_positive, whole_number
-from qbwk_jax.base.loops import repeat
 from qbwk_jax.lp.abstract import ApproximateSolver, is_open
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
+from qbwk_jax.numerics.arrays import as_float, matvec, ratio, vecmat
+from qbwk_jax.numerics.loops import repeat
 
 Scalar = Float[Array, ""]
 _BLOCK = 8  # Iterations between two looks at the gap.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbwk_jax.base.arrays import ratio
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Point, Program
+from qbwk_jax.numerics.arrays import ratio
 
 
 class Scaling(NamedTuple):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import first, one_hot, pick
-from qbwk_jax.base.batching import lanes
+from qbwk_jax._compiler.batching import lanes
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits, with_free_prices
 from qbwk_jax.lp.derivatives import refined
 from qbwk_jax.lp.scaling import general_scaling, packing_scaling
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
+from qbwk_jax.numerics.arrays import first, one_hot, pick
 
 
 class _Tableau(NamedTuple):

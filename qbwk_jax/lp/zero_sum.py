@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum, one_hot, pick
-from qbwk_jax.base.randomness import derive
+from qbwk_jax.numerics.arrays import Sum, one_hot, pick
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.quantum.gibbs import Cost, GibbsSampler, Hint
 
 Scalar = Float[Array, ""]

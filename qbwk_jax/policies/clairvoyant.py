@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.messages import Observed
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.options import BatchablePolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, untied
 from qbwk_jax.policies.protocol import Action, Block, Limit, Setting

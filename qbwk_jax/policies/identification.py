@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import pick
-from qbwk_jax.base.loops import repeat
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import Bounds
 from qbwk_jax.lp.abstract import Solver, cold_start
 from qbwk_jax.lp.certificate import certify
 from qbwk_jax.lp.solution import Program
+from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.loops import repeat
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.planner import Work
 from qbwk_jax.problems.analysis import equalised, with_time
 

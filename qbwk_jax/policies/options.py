@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require, require_positive
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent, Learner, PosteriorLearner
 from qbwk_jax.learners.coherent_bounds import CoherentBounds
@@ -20,6 +19,7 @@ from qbwk_jax.learners.sampled_posterior import SampledPosterior
 from qbwk_jax.learners.shot_posterior import ShotPosterior
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.protocol import Block, Policy, require_batch
 from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
 from qbwk_jax.quantum.phase import PhaseEstimator

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum, ratio
-from qbwk_jax.base.randomness import apportion, categorical, derive, uniform
 from qbwk_jax.learners.abstract import Intent
 from qbwk_jax.learners.messages import Observed, with_losses
 from qbwk_jax.lp import Status
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Effort, Point, Program
+from qbwk_jax.numerics.arrays import Sum, ratio
+from qbwk_jax.numerics.randomness import apportion, categorical, derive, uniform
 from qbwk_jax.policies.protocol import Limit, Setting
 from qbwk_jax.problems.analysis import with_time
 

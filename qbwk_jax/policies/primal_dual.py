@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum, first, one_hot, pick, vecmat
-from qbwk_jax.base.randomness import random_argmax
 from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import DoublingBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Observed
+from qbwk_jax.numerics.arrays import Sum, first, one_hot, pick, vecmat
+from qbwk_jax.numerics.randomness import random_argmax
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
 from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
 

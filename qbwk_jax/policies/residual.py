@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import vecmat
 from qbwk_jax.learners.abstract import Bounds
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.arrays import vecmat
 from qbwk_jax.policies.identification import Findings
 from qbwk_jax.policies.planner import Planner
 

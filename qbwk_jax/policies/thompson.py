@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import ratio
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import PosteriorLearner
 from qbwk_jax.learners.draws import BestOf, Means
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Limit

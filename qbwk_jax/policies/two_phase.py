@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, one_hot
-from qbwk_jax.base.batching import any_lane
+from qbwk_jax._compiler.batching import any_lane
 from qbwk_jax.base.errors import require_non_negative
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Observed, with_losses
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.arrays import as_float, one_hot
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.identification import Findings, examine
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, Work

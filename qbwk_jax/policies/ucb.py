@@ -3,11 +3,11 @@
 import equinox as eqx
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.abstract import BoundsLearner
 from qbwk_jax.learners.coherent_bounds import AdaptiveBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, untied
 from qbwk_jax.policies.resolving import ResolvingPolicy, State

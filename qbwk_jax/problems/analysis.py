@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.arrays import SHORT_AXIS, matvec, vecmat
 from qbwk_jax.base.errors import InputWarning, concrete
-from qbwk_jax.base.singular import least_by_squaring
 from qbwk_jax.lp import Simplex, Solution
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
+from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, vecmat
+from qbwk_jax.numerics.singular import least_by_squaring
 from qbwk_jax.problems.floor import classical_floor
 from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
 

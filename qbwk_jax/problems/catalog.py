@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import unknown_name, whole_number
-from qbwk_jax.base.randomness import typed, uniform
+from qbwk_jax.numerics.arrays import as_float
+from qbwk_jax.numerics.randomness import typed, uniform
 from qbwk_jax.problems.problem import Problem, assemble
 from qbwk_jax.problems.table import Table
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import one_hot, pick, ratio
-from qbwk_jax.base.randomness import uniform
-from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes
+from qbwk_jax.numerics.arrays import one_hot, pick, ratio
+from qbwk_jax.numerics.randomness import uniform
+from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes
 
 
 class Bernoulli(Outcomes):
@@ -22,8 +22,10 @@ class Bernoulli(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return jnp.ones(self.mean.shape[0])
 
-    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
-        return Draw((uniform(key, self.mean.shape[:1]) < pick(self.mean, arm)).astype(float), arm)
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
+        return Outcome(
+            (uniform(key, self.mean.shape[:1]) < pick(self.mean, arm)).astype(float), arm
+        )
 
     def marginals(self, arm: Arm) -> Marginals:
         mean = pick(self.mean, arm)
@@ -39,7 +41,7 @@ class Bernoulli(Outcomes):
         return self.mean
 
     def add_score(
-        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+        self, score: object, arm: Arm, draw: Outcome, seen: Bool[Array, " coordinates"]
     ) -> Array:
         mean = pick(self.mean, arm)
         term = jnp.where(seen, ratio(draw.times * (draw.values - mean), mean * (1 - mean)), 0.0)

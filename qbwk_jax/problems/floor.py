@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.arrays import matvec, ratio, vecmat
-from qbwk_jax.base.loops import repeat
+from qbwk_jax.numerics.arrays import matvec, ratio, vecmat
+from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.listing import Listing
 from qbwk_jax.problems.outcomes import Outcomes

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from qbwk_jax.base.arrays import ratio
+from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Means, Outcomes
 from qbwk_jax.problems.table import Table

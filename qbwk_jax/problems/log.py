@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import pick
-from qbwk_jax.base.randomness import bits
-from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes
+from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.randomness import bits
+from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes
 
 
 class Log(Outcomes):
@@ -33,9 +33,9 @@ class Log(Outcomes):
     def least_reward(self) -> Float[Array, ""]:
         return self.rows[:, 0].min()
 
-    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         row = pick(self.starts, arm) + _below(pick(self.counts, arm), key)
-        return Draw(jnp.take(self.rows, row, axis=0, mode="clip"), row)
+        return Outcome(jnp.take(self.rows, row, axis=0, mode="clip"), row)
 
     def marginals(self, arm: Arm) -> Marginals:
         offsets = jnp.arange(self.longest, dtype=jnp.int32)

@@ -10,14 +10,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import first, pick
+from qbwk_jax.numerics.arrays import first, pick
 
 Arm = Int[Array, ""]
 Means = Float[Array, "coordinates arms"]
 Marginals = tuple[Float[Array, "coordinates outcomes"], Float[Array, "coordinates outcomes"]]
 
 
-class Draw(NamedTuple):
+class Outcome(NamedTuple):
     values: Float[Array, " coordinates"]
     row: Int[Array, ""]  # Of the table or the log.
     times: ArrayLike = 1.0  # In a block: how often it came, or how many it is the mean of.
@@ -56,7 +56,7 @@ class Outcomes(eqx.Module):
         return jnp.zeros(())
 
     @abc.abstractmethod
-    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         """One outcome. What it computes from the distribution alone is hoisted out of the loop."""
 
     @abc.abstractmethod
@@ -76,7 +76,7 @@ class Outcomes(eqx.Module):
         return ()
 
     def add_score(
-        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+        self, score: object, arm: Arm, draw: Outcome, seen: Bool[Array, " coordinates"]
     ) -> object:
         """Add d log P(the `seen` part of a draw) / d chances."""
         return score

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import (
     InputError,
     concrete,
@@ -22,6 +21,7 @@ from qbwk_jax.base.errors import (
     whole_number,
 )
 from qbwk_jax.base.modules import Module
+from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Outcomes

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base import binomial, limits
-from qbwk_jax.base.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
-from qbwk_jax.base.batching import any_lane
-from qbwk_jax.base.fusion import materialise
-from qbwk_jax.base.loops import counted_while
-from qbwk_jax.base.randomness import derive, normal
+from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax._compiler.hints import materialise
+from qbwk_jax.base import limits
+from qbwk_jax.numerics import binomial
+from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
+from qbwk_jax.numerics.loops import counted_while
+from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.listing import Listing
-from qbwk_jax.problems.outcomes import Arm, Draw, Means, Outcomes, Support
+from qbwk_jax.problems.outcomes import Arm, Means, Outcome, Outcomes, Support
 from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.problems.tilted import Tilted
 
@@ -70,7 +71,7 @@ class Sampler(eqx.Module):
     def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
         """`sums`, with the outcomes of `pulls` more. The score takes those that are `seen`."""
 
-    def _scored(self, sums: Sums, arm: Arm, draw: Draw, seen: Seen) -> Any:
+    def _scored(self, sums: Sums, arm: Arm, draw: Outcome, seen: Seen) -> Any:
         return None if sums.score is None else self.outcomes.add_score(sums.score, arm, draw, seen)
 
 
@@ -93,7 +94,7 @@ class _Coins(Sampler):
     def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
         mean = pick(self.outcomes.mean, arm)
         heads = binomial.draw(key, jnp.full_like(mean, pulls), mean)
-        score = self._scored(sums, arm, Draw(ratio(heads, pulls), arm, pulls), seen)
+        score = self._scored(sums, arm, Outcome(ratio(heads, pulls), arm, pulls), seen)
         # Given their heads, two coins' products are taken at their mean.
         within = jnp.eye(mean.size) * (heads * (1 - ratio(heads, pulls)))[None]
         products = within + _outer(heads - pulls * mean) * ratio(1.0, pulls)
@@ -130,7 +131,7 @@ class _Reweighted(Sampler):
 
     def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
         new = self.parts.add(sums._replace(score=None), arm, pulls, key, seen)
-        draw = Draw(ratio(new.total - sums.total, pulls), arm, pulls)
+        draw = Outcome(ratio(new.total - sums.total, pulls), arm, pulls)
         return new._replace(score=self._scored(sums, arm, draw, seen))
 
 
@@ -213,7 +214,7 @@ class _Rows(Sampler):
             total, squares, products = self.gaussian.draw(arm, many, derive(key, 0, 1))
             total = jnp.clip(total, many * self.least, many * pick(self.largest, arm))
             pulls = pulls - many
-            score = self._scored(sums, arm, Draw(ratio(total, many), arm, many), seen)
+            score = self._scored(sums, arm, Outcome(ratio(total, many), arm, many), seen)
             sums = sums.plus(total, squares, products, score)
         if self.listing.longest <= SHORT_AXIS:
             return self._row_by_row(sums, arm, pulls, derive(key, 0, 3), seen)
@@ -268,7 +269,7 @@ class _Rows(Sampler):
         def count_row(step: Array, pending: _Pending) -> _Pending:
             row = pick(listing.starts, arm) + step
             times = binomial.draw(derive(key, step), pending.pulls, pick(listing.hazards, row))
-            draw = Draw(pick(listing.values.T, row), step, times)
+            draw = Outcome(pick(listing.values.T, row), step, times)
             return _Pending(pending.pulls - times, self._added(pending.sums, arm, draw, seen))
 
         def going(step: Array, pending: _Pending) -> Bool[Array, ""]:
@@ -276,7 +277,7 @@ class _Rows(Sampler):
 
         return counted_while(going, count_row, _Pending(pulls, sums)).sums
 
-    def _added(self, sums: Sums, arm: Arm, draw: Draw, seen: Seen) -> Sums:
+    def _added(self, sums: Sums, arm: Arm, draw: Outcome, seen: Seen) -> Sums:
         counts, support = sums.counts, self.support
         if counts is not None and support is not None:
             counts = counts + draw.times * one_hot(support.find(arm, draw.values), counts.size)

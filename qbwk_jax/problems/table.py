@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import SHORT_AXIS, pick
-from qbwk_jax.base.randomness import uniform
+from qbwk_jax.numerics.arrays import SHORT_AXIS, pick
+from qbwk_jax.numerics.randomness import uniform
 from qbwk_jax.problems.coins import Bernoulli
-from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes, Support
+from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes, Support
 
 
 class Table(Outcomes):
@@ -37,19 +37,19 @@ class Table(Outcomes):
     def least_reward(self) -> Float[Array, ""]:
         return self.values[0].min()
 
-    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         size, coin = self.probabilities.shape[0], uniform(key)
         # Summing from the far end keeps rare outcomes, which tables list last, exact.
         beyond = lax.cumsum(self.chances(), axis=0, reverse=True)
         beyond = beyond / beyond[:1]
         if size <= SHORT_AXIS:
             row = jnp.sum(coin < pick(beyond, arm)[1:], dtype=jnp.int32)
-            return Draw(pick(pick(self.values, arm), row), row)
+            return Outcome(pick(pick(self.values, arm), row), row)
         row = jnp.int32(0)
         for bit in reversed(range((size - 1).bit_length())):
             probe = jnp.minimum(row + 2**bit, size - 1)
             row = jnp.where(coin < beyond[probe, arm], probe, row)
-        return Draw(self.values[:, row, arm], row)
+        return Outcome(self.values[:, row, arm], row)
 
     def marginals(self, arm: Arm) -> Marginals:
         values = self.values[:, :, arm]
@@ -62,7 +62,7 @@ class Table(Outcomes):
         return Support(jnp.take_along_axis(self.values, order[None], axis=1), self.counts)
 
     def add_score(
-        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+        self, score: object, arm: Arm, draw: Outcome, seen: Bool[Array, " coordinates"]
     ) -> Array:
         # Every drawn row counts, so the scores of an arm's rows can be centred as one.
         term = jnp.where(seen.any(), draw.times / self.chances()[draw.row, arm], 0.0)
@@ -92,9 +92,11 @@ class Mixed(Outcomes):
     def least_reward(self) -> Float[Array, ""]:
         return self.table.least_reward()
 
-    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         listed, tossed = self.table.draw(arm, key), self.coins.draw(arm, key)
-        return Draw(jnp.where(pick(self.tabulated, arm), listed.values, tossed.values), listed.row)
+        return Outcome(
+            jnp.where(pick(self.tabulated, arm), listed.values, tossed.values), listed.row
+        )
 
     def marginals(self, arm: Arm) -> Marginals:
         size = max(2, self.table.probabilities.shape[0])
@@ -109,7 +111,7 @@ class Mixed(Outcomes):
         return self.coins.chances(), self.table.chances()
 
     def add_score(
-        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+        self, score: object, arm: Arm, draw: Outcome, seen: Bool[Array, " coordinates"]
     ) -> tuple[Array, Array]:
         coins, table = jax.tree.leaves(score)
         listed = pick(self.tabulated, arm)

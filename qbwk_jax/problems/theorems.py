@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.errors import require
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.problems.analysis import Analysis, analyze
 from qbwk_jax.problems.problem import Problem, units
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import one_hot, pick
-from qbwk_jax.base.randomness import derive, uniform
-from qbwk_jax.problems.outcomes import Arm, Draw, Marginals, Means, Outcomes, Support
+from qbwk_jax.numerics.arrays import one_hot, pick
+from qbwk_jax.numerics.randomness import derive, uniform
+from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes, Support
 
 
 class Tilted(Outcomes):
@@ -30,11 +30,13 @@ class Tilted(Outcomes):
     def least_reward(self) -> Float[Array, ""]:
         return self.base.least_reward()
 
-    def draw(self, arm: Arm, key: PRNGKeyArray) -> Draw:
+    def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         one, other = self.base.draw(arm, derive(key, 0)), self.base.draw(arm, derive(key, 1))
         lead = (pick(self.tilt, arm) * (one.values - other.values)).sum()
         keep = uniform(derive(key, 2)) < (1 + lead) / 2
-        return Draw(jnp.where(keep, one.values, other.values), jnp.where(keep, one.row, other.row))
+        return Outcome(
+            jnp.where(keep, one.values, other.values), jnp.where(keep, one.row, other.row)
+        )
 
     def marginals(self, arm: Arm) -> Marginals:
         raise NotImplementedError("A tilted distribution runs on the 'law' back end.")
@@ -46,7 +48,7 @@ class Tilted(Outcomes):
         return self.tilt
 
     def add_score(
-        self, score: object, arm: Arm, draw: Draw, seen: Bool[Array, " coordinates"]
+        self, score: object, arm: Arm, draw: Outcome, seen: Bool[Array, " coordinates"]
     ) -> Array:
         centred = draw.values - pick(self.base.means(), arm)
         term = jnp.where(

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax.base.loops import counted_while
-from qbwk_jax.base.randomness import categorical, derive, uniform
+from qbwk_jax.numerics.loops import counted_while
+from qbwk_jax.numerics.randomness import categorical, derive, uniform
 
 Scalar = Float[Array, ""]
 _GROWTH = 6 / 5  # Boyer, Brassard, Høyer and Tapp (1998).

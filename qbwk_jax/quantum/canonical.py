@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.randomness import categorical, uniform
+from qbwk_jax.numerics.randomness import categorical, uniform
 from qbwk_jax.quantum import fejer
 from qbwk_jax.quantum.estimator import Plan, Scalar
 from qbwk_jax.quantum.medians import MOST_REPEATS, repeats_for

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from qbwk_jax._compiler.batching import lanes
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float, ratio
-from qbwk_jax.base.batching import lanes
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
 from qbwk_jax.base.modules import Module
+from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.quantum.oracle import Oracle
 
 BACKENDS = ("law", "statevector")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.loops import Proposal, first_accepted
-from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.numerics.loops import Proposal, first_accepted
+from qbwk_jax.numerics.randomness import derive, uniform
 
 Scalar = Float[Array, ""]
 

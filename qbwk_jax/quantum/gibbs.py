@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.modules import Module
-from qbwk_jax.base.randomness import categorical, derive
+from qbwk_jax.numerics.randomness import categorical, derive
 from qbwk_jax.quantum import kaiser
 from qbwk_jax.quantum.amplification import amplify, find_maximum
 from qbwk_jax.quantum.estimator import fold

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbwk_jax.base.loops import Proposal, first_accepted
-from qbwk_jax.base.randomness import derive, normal, uniform
+from qbwk_jax.numerics.loops import Proposal, first_accepted
+from qbwk_jax.numerics.randomness import derive, normal, uniform
 
 Scalar = Float[Array, ""]
 # The interval ends at √(β² + 1.9²), which is within 1% of the best choice at every failure rate.

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.loops import repeat
-from qbwk_jax.base.randomness import derive
+from qbwk_jax.numerics.loops import repeat
+from qbwk_jax.numerics.randomness import derive
 
 MOST_REPEATS = 255
 Scalar = Float[Array, ""]

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import as_float, ratio
 from qbwk_jax.base.errors import InputError, require_distribution, require_unit
 from qbwk_jax.base.modules import Module
-from qbwk_jax.base.randomness import categorical
+from qbwk_jax.numerics.arrays import as_float, ratio
+from qbwk_jax.numerics.randomness import categorical
 
 State = Float[Array, "2 outcomes"]
 

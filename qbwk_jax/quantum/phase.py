@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base import binomial
-from qbwk_jax.base.arrays import ratio
 from qbwk_jax.base.errors import InputError, concrete
-from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.numerics import binomial
+from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.quantum.estimator import Estimate, Plan, QuantumEstimator, Scalar, from_angles
 from qbwk_jax.quantum.medians import Reader, median_of_runs
 from qbwk_jax.quantum.oracle import Oracle

@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base import binomial
-from qbwk_jax.base.arrays import first, pick, ratio
-from qbwk_jax.base.loops import counted_while
-from qbwk_jax.base.randomness import derive
-from qbwk_jax.base.trigonometry import sine
+from qbwk_jax.numerics import binomial
+from qbwk_jax.numerics.arrays import first, pick, ratio
+from qbwk_jax.numerics.loops import counted_while
+from qbwk_jax.numerics.randomness import derive
+from qbwk_jax.numerics.special import sine
 from qbwk_jax.quantum.estimator import Estimate, Plan, QuantumEstimator, Scalar, from_angles
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.statevector import marked_chance, require_fits

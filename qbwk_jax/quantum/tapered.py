@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.randomness import categorical, derive, uniform
+from qbwk_jax.numerics.randomness import categorical, derive, uniform
 from qbwk_jax.quantum import kaiser, medians
 from qbwk_jax.quantum.estimator import Plan, Scalar, fold
 from qbwk_jax.quantum.medians import MOST_REPEATS

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError, unknown_name
 from qbwk_jax.base.modules import Module
-from qbwk_jax.base.randomness import derive
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.quantum import fejer
 from qbwk_jax.quantum.estimator import (
     Estimate,

@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.console import RenderableType
 
-from qbwk_jax.base.tails import Tail
+from qbwk_jax.numerics.tails import Tail
 from qbwk_jax.reports.text import REGRET_TITLES, literal, regret_cells, table, with_error
 from qbwk_jax.studies.crossover import Crossing, Crossover
 from qbwk_jax.studies.statistics import Mean, regret_record

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.lp.names import SOLVERS
+from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.names import ESTIMATORS, POLICIES
 from qbwk_jax.problems.analysis import analyze
 from qbwk_jax.problems.catalog import CATALOG

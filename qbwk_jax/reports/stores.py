@@ -20,9 +20,9 @@ from qbwk_jax.reports.text import (
     table,
     with_error,
 )
+from qbwk_jax.store.layout import CELL, VARIABLES
+from qbwk_jax.store.results import Verdict
 from qbwk_jax.studies.statistics import Mean, regret_record
-from qbwk_jax.sweeps.storage.layout import CELL, VARIABLES
-from qbwk_jax.sweeps.storage.results import Verdict
 
 _SCALARS = [name for name, extra in VARIABLES.items() if not extra]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
-from qbwk_jax.base.randomness import typed
+from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.sensitivity.parameters import leaf_paths, part_of

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbwk_jax.base.derivatives import without_derivative
-from qbwk_jax.base.errors import InputError
-from qbwk_jax.base.randomness import derive, seed_key, uniform
+from qbwk_jax.base.errors import InputError, without_derivative
+from qbwk_jax.numerics.randomness import derive, seed_key, uniform
 from qbwk_jax.problems.log import Log
 from qbwk_jax.sensitivity.parameters import leaf_paths, part_of, step_interval
 from qbwk_jax.sensitivity.score import score_samples

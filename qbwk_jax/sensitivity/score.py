@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import vecmat
+from qbwk_jax.numerics.arrays import vecmat
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import units
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job
-from qbwk_jax.simulation.stage import Scores
+from qbwk_jax.simulation.simulator import Scores
 
 
 def score_samples(

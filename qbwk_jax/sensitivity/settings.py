@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from qbwk_jax.base.arrays import as_float
+from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbwk_jax.base.arrays import ratio
-from qbwk_jax.base.randomness import derive, uniform
+from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job

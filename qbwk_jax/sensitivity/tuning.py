@@ -12,11 +12,11 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
-from qbwk_jax.base.randomness import derive, seed_key, typed
-from qbwk_jax.base.tails import Tail, warn_if_heavy
 from qbwk_jax.learners.sampled_bounds import default_failure
+from qbwk_jax.numerics.arrays import as_float
+from qbwk_jax.numerics.randomness import derive, seed_key, typed
+from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import first, one_hot, pick, ratio
-from qbwk_jax.base.loops import counted_while
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.messages import Aim, AimedAction
+from qbwk_jax.numerics.arrays import first, one_hot, pick, ratio
+from qbwk_jax.numerics.loops import counted_while
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Limit, Totals
 from qbwk_jax.problems.samplers import Sampler, Sums
 from qbwk_jax.simulation.environment import Accounts, Environment, Pull
-from qbwk_jax.simulation.rounds import Progress
+from qbwk_jax.simulation.rounds import LoopState
 
 Count = Int[Array, ""]
 
@@ -25,7 +25,7 @@ class _Block(NamedTuple):
     accounts: Accounts
 
 
-class _Stretch(NamedTuple):
+class _ArmPulls(NamedTuple):
     """One arm's part of a block."""
 
     waiting: Count
@@ -42,11 +42,11 @@ class Blocks(NamedTuple):
     sampler: Sampler
     batch: Float[Array, ""]
 
-    def going(self, progress: Progress, stop: Count) -> Bool[Array, ""]:
-        return (progress.accounts.rounds < stop) & progress.accounts.live
+    def going(self, loop: LoopState, stop: Count) -> Bool[Array, ""]:
+        return (loop.accounts.rounds < stop) & loop.accounts.live
 
-    def decide(self, progress: Progress, stop: Count) -> Progress:
-        step, state, accounts, _ = progress
+    def decide(self, loop: LoopState, stop: Count) -> LoopState:
+        step, state, accounts, _ = loop
         limit = self._limit(accounts, stop)
         block, state = self.policy.select_block(state, derive(self.key, step, 0), limit)
         pulls, *runs = (
@@ -72,7 +72,7 @@ class Blocks(NamedTuple):
             play_arm,
             _Block(pulls, state, accounts._replace(live=legal, broken=~legal)),
         )
-        return Progress(step + 1, state, accounts, self.policy.report(state))
+        return LoopState(step + 1, state, accounts, self.policy.report(state))
 
     def _limit(self, accounts: Accounts, stop: Count) -> Limit:
         """No block can overdraw a budget that is in use, so a run ends in single rounds."""
@@ -92,9 +92,9 @@ class Blocks(NamedTuple):
         before, pull = environment.admit(accounts, action)
         wanted = jnp.minimum(wanted, environment.until_a_run_ends(before, pull))
         _, sums, accounts = counted_while(
-            lambda _, stretch: (stretch.waiting > 0) & stretch.accounts.live,
-            lambda step, stretch: self._draw(stretch, pull, derive(key, step)),
-            _Stretch(wanted, self.sampler.start(before.score), before._replace(score=None)),
+            lambda _, part: (part.waiting > 0) & part.accounts.live,
+            lambda step, part: self._draw(part, pull, derive(key, step)),
+            _ArmPulls(wanted, self.sampler.start(before.score), before._replace(score=None)),
         )
         played = accounts.rounds - before.rounds
         accounts, estimate = environment.pay_runs(accounts._replace(score=sums.score), pull, played)
@@ -115,9 +115,9 @@ class Blocks(NamedTuple):
             played, total[0], total[1:], squares[0], squares[1:], counts, left, estimate, scatter
         )
 
-    def _draw(self, stretch: _Stretch, pull: Pull, key: PRNGKeyArray) -> _Stretch:
+    def _draw(self, part: _ArmPulls, pull: Pull, key: PRNGKeyArray) -> _ArmPulls:
         """As many of the waiting pulls as cannot overdraw, or else one."""
-        waiting, old, accounts = stretch
+        waiting, old, accounts = part
         largest = pick(self.sampler.largest, pull.arm)[1:]
         safe = ratio(accounts.balance.value[1:], largest, jnp.inf).min(initial=jnp.inf)
         pulls = jnp.clip(jnp.floor(safe), 1, waiting.astype(float))
@@ -130,4 +130,4 @@ class Blocks(NamedTuple):
         accounts = self.environment.book(accounts, pull, pulls, values)
         last_use = jnp.where(values[1:] > 0, accounts.rounds, accounts.last_use)
         sums = sums._replace(total=old.total + sums.total)
-        return _Stretch(waiting - pulls, sums, accounts._replace(last_use=last_use))
+        return _ArmPulls(waiting - pulls, sums, accounts._replace(last_use=last_use))

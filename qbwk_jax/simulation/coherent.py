@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import one_hot, pick, put
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.messages import by_coordinate
+from qbwk_jax.numerics.arrays import one_hot, pick, put
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Circuits
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes

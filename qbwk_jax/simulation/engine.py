@@ -9,18 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from qbwk_jax._compiler.batching import CPU_WIDTH, lanes, sequential
 from qbwk_jax.base import limits
-from qbwk_jax.base.batching import CPU_WIDTH, lanes, one_by_one
-from qbwk_jax.base.derivatives import without_derivative
-from qbwk_jax.base.errors import concrete
-from qbwk_jax.base.precision import in_64_bits, x64_enabled
-from qbwk_jax.base.randomness import typed
+from qbwk_jax.base.errors import concrete, without_derivative
+from qbwk_jax.numerics.precision import in_64_bits, x64_enabled
+from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import Job, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.stage import Scores, Stage
+from qbwk_jax.simulation.simulator import Scores, Simulator
 
 
 def simulate(
@@ -84,19 +83,19 @@ def play(
     result comes back in 32, or all in float64 if its counts may be too `long` for that.
     """
 
-    def whole(stage: Stage, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
-        course = stage.advance(stage.start(with_scores), key)
-        run = stage.record(course.progress, stage.curves(course))
-        return run, stage.scores(course) if with_scores else None
+    def whole(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
+        run_state = simulator.advance(simulator.start(with_scores), key)
+        run = simulator.record(run_state.loop, simulator.curves(run_state))
+        return run, simulator.scores(run_state) if with_scores else None
 
     tile = 1 if job.plays_games else CPU_WIDTH
-    run = one_by_one(whole) if any(job.registers) else lanes(whole, tile)
+    run = sequential(whole) if any(job.registers) else lanes(whole, tile)
     if not job.wide:
-        return run(Stage.of(job, optimum, with_scores), key)
+        return run(Simulator.of(job, optimum, with_scores), key)
     keep = x64_enabled()
 
     def in_blocks(job: Job, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
-        played, scores = run(Stage.of(job, None, with_scores), key)
+        played, scores = run(Simulator.of(job, None, with_scores), key)
         if keep:
             return played, scores
         if with_scores:  # A gradient takes differences of counts, which must not wrap around.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import Sum, one_hot, pick
-from qbwk_jax.base.randomness import derive
 from qbwk_jax.learners.messages import Aim, by_coordinate
+from qbwk_jax.numerics.arrays import Sum, one_hot, pick
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Circuits, Setting
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.arrays import as_float
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
-from qbwk_jax.base.precision import LongCount, x64_enabled, x64_scope
 from qbwk_jax.lp import Game
+from qbwk_jax.numerics.arrays import as_float
+from qbwk_jax.numerics.precision import LongCount, x64_enabled, x64_scope
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
 from qbwk_jax.policies.protocol import Policy, offers_blocks, require_batch
@@ -35,7 +35,7 @@ class Job(eqx.Module):
     charge: str = eqx.field(static=True)
     registers: Registers = eqx.field(static=True)
     # Tells the edits of a policy's code apart, which would otherwise share a compilation.
-    edition: str = eqx.field(static=True, default="")
+    fingerprint: str = eqx.field(static=True, default="")
     wide: bool = eqx.field(static=True, default=False)  # Whether it counts in 64 bits.
 
     @property

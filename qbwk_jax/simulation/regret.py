@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from qbwk_jax.base.arrays import matvec
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.solution import Program
+from qbwk_jax.numerics.arrays import matvec
 from qbwk_jax.problems.analysis import Relaxation, with_time
 from qbwk_jax.problems.problem import Problem, finite_budget
 from qbwk_jax.simulation.environment import Accounts

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from qbwk_jax.base.arrays import pick
-from qbwk_jax.base.batching import any_lane
-from qbwk_jax.base.randomness import derive
+from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Feedback, Policy
 from qbwk_jax.simulation.environment import Accounts, Environment
 
 
-class Progress(NamedTuple):
+class LoopState(NamedTuple):
     step: Int[Array, ""]  # Rounds or blocks so far.
     state: Any
     accounts: Accounts
@@ -27,18 +27,18 @@ class Rounds(NamedTuple):
     environment: Environment
     key: PRNGKeyArray
 
-    def going(self, progress: Progress, stop: Int[Array, ""]) -> Bool[Array, ""]:
-        return (progress.step < stop) & any_lane(progress.accounts.live)
+    def going(self, loop: LoopState, stop: Int[Array, ""]) -> Bool[Array, ""]:
+        return (loop.step < stop) & any_lane(loop.accounts.live)
 
-    def decide(self, progress: Progress, stop: Int[Array, ""]) -> Progress:
-        clock, state, before, info = progress
+    def decide(self, loop: LoopState, stop: Int[Array, ""]) -> LoopState:
+        clock, state, before, info = loop
         action, state = self.policy.select(state, derive(self.key, clock, 0))
         accounts, feedback = self._pull(before, action, derive(self.key, clock, 1))
         state = self.policy.update(state, action, feedback)
         info = jax.tree.map(
             lambda new, old: jnp.where(before.live, new, old), self.policy.report(state), info
         )
-        return Progress(clock + 1, state, accounts, info)
+        return LoopState(clock + 1, state, accounts, info)
 
     def _pull(
         self, accounts: Accounts, action: Action, key: PRNGKeyArray

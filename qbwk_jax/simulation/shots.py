@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from qbwk_jax.base import binomial
-from qbwk_jax.base.arrays import pick, put
-from qbwk_jax.base.randomness import derive, uniform
-from qbwk_jax.base.trigonometry import angle_of
 from qbwk_jax.learners.messages import Aim, Readout, by_coordinate
+from qbwk_jax.numerics import binomial
+from qbwk_jax.numerics.arrays import pick, put
+from qbwk_jax.numerics.randomness import derive, uniform
+from qbwk_jax.numerics.special import angle_of
 from qbwk_jax.quantum.shots import Shots, odd_below
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
-from qbwk_jax.base.tails import warn_if_heavy
+from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
@@ -18,10 +18,9 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.statistics import Mean, regret_record
-from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.chunks import Chunks, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
-from qbwk_jax.sweeps.side_by_side import compile_all
 from qbwk_jax.sweeps.threads import thread_count
 
 Stages = Callable[[str, int, int], None]

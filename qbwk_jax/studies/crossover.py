@@ -11,7 +11,7 @@ import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
-from qbwk_jax.base.tails import Tail, warn_if_heavy
+from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
@@ -19,12 +19,10 @@ from qbwk_jax.simulation.job import DEFAULT_BATCH, prepare
 from qbwk_jax.studies.bracketing import bracket
 from qbwk_jax.studies.comparison import Stages
 from qbwk_jax.studies.statistics import Mean
-from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.chunks import Chunks, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
-from qbwk_jax.sweeps.meter import Progress
 from qbwk_jax.sweeps.optima import long_run_floor, relaxation
-from qbwk_jax.sweeps.side_by_side import compile_all
-from qbwk_jax.sweeps.threads import thread_count
+from qbwk_jax.sweeps.threads import Progress, thread_count
 
 Limit = tuple[tuple[str, Any], ...]  # The hardware's options; none for ideal hardware.
 QUANTUM = ("q-primal-dual", "q-two-phase", "q-ucb", "q-thompson", "q-shots")

@@ -11,8 +11,8 @@ import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import unknown_name, whole_number
-from qbwk_jax.base.randomness import derive
-from qbwk_jax.base.tails import Tail, warn_if_heavy
+from qbwk_jax.numerics.randomness import derive
+from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
@@ -21,9 +21,8 @@ from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
 from qbwk_jax.sensitivity.settings import float_settings
 from qbwk_jax.sweeps.in_memory import root_key
-from qbwk_jax.sweeps.meter import Progress
 from qbwk_jax.sweeps.optima import relaxation
-from qbwk_jax.sweeps.threads import threaded
+from qbwk_jax.sweeps.threads import Progress, threaded
 
 _BATCH = 256
 _SCORE_HORIZON = 1000  # Beyond it, the score function's noise outweighs smoothing's bias.

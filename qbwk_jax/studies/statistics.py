@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from qbwk_jax.base.tails import Tail
+from qbwk_jax.numerics.tails import Tail
 
 
 class Mean(NamedTuple):

@@ -1,9 +1,9 @@
-"""Ranges of a job's seeds, in chunks that fit and in stretches that are short."""
+"""Ranges of a job's seeds, in chunks that fit, each played in calls of under a second."""
 
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,19 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from qbwk_jax._compiler.batching import CPU_WIDTH
 from qbwk_jax.base import limits
-from qbwk_jax.base.batching import CPU_WIDTH
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.stage import Course, Stage
-from qbwk_jax.sweeps import memory
-from qbwk_jax.sweeps.closing import Closing
+from qbwk_jax.simulation.simulator import RunState, Simulator
+from qbwk_jax.sweeps import machine
 from qbwk_jax.sweeps.compiling import Compiled, compiled, once, signature
+from qbwk_jax.sweeps.machine import Placement
 from qbwk_jax.sweeps.optima import relaxation, relaxer
-from qbwk_jax.sweeps.placement import Placement
-from qbwk_jax.sweeps.program import Program, compile_program, manner_of, opening
+from qbwk_jax.sweeps.programs import CompiledLoop, Summary, batching_of, compile_program, opening
 from qbwk_jax.sweeps.threads import stop_if_abandoned
 
 Ticks = Callable[[float], None]  # Told how many more seeds' worth of work is done.
@@ -31,7 +30,7 @@ Ticks = Callable[[float], None]  # Told how many more seeds' worth of work is do
 _VECTOR = 16
 _LONE_ENTRIES = 2**17  # A problem with more means than this fills a CPU with one seed.
 _WIDEST = 2**17  # On one accelerator.
-_STRETCH_SECONDS, _FIRST_STRETCH = 0.4, 8
+_CALL_SECONDS, _FIRST_STEPS = 0.4, 8
 
 
 def widest(job: Job, platform: str) -> int:
@@ -50,15 +49,15 @@ def _power_below(number: float) -> int:
     return 2 ** max(math.floor(math.log2(number)), 0)
 
 
-def _next_stretch(steps: int, seconds: float, target: float) -> int:
+def _next_steps(steps: int, seconds: float, target: float) -> int:
     return math.ceil(steps * min(target / seconds, 16))
 
 
 class _Parts(NamedTuple):
     opener: Compiled
-    program: Program
+    program: CompiledLoop
     prelude: Compiled
-    closing: Closing
+    summary: Summary
 
 
 class Chunks:
@@ -85,7 +84,7 @@ class Chunks:
         self._fixed: dict[int, list[Any]] = {}
 
     def opener(self) -> Compiled:
-        """Gives the stage, and a run at its start."""
+        """Gives the simulator, and a run at its start."""
         optimum = None if self.job.wide else relaxer(self.job.problem).shapes
         with self.placement.entered():
             return compiled(opening, self.job, optimum)
@@ -94,25 +93,25 @@ class Chunks:
         """Start each compilation that this process has not yet made for these shapes."""
         lanes = lanes or self.lanes
         if lanes not in self._parts:
-            opener, manner = self.opener(), manner_of(self.job, self.placement.platform)
+            opener, batching = self.opener(), batching_of(self.job, self.placement.platform)
             with self.placement.entered():
-                stage, start = opener.shapes
+                simulator, start = opener.shapes
                 program = once(
-                    (signature(stage, start), self.devices, self.job.edition, lanes),
-                    lambda: compile_program(stage, start, lanes, self.devices, manner),
+                    (signature(simulator, start), self.devices, self.job.fingerprint, lanes),
+                    lambda: compile_program(simulator, start, lanes, self.devices, batching),
                 )
-                prelude = program.prelude(stage, start)
-                closing = Closing.of(stage, start, program.width)
-            self._parts[lanes] = _Parts(opener, program, prelude, closing)
+                prelude = program.prelude(simulator, start)
+                summary = Summary.of(simulator, start, program.width)
+            self._parts[lanes] = _Parts(opener, program, prelude, summary)
         return self._parts[lanes]
 
     def compiled_at(self) -> float:
         """Wait for the compilations, and give the time at which the last one ended."""
-        opener, program, prelude, closing = self.trace(self._fitting().lanes)
-        return max(part.compilation.ended for part in (opener, program, prelude, *closing))
+        opener, program, prelude, summary = self.trace(self._fitting().lanes)
+        return max(part.compilation.ended for part in (opener, program, prelude, *summary))
 
     @functools.cached_property
-    def _opening(self) -> tuple[Stage, Course]:
+    def _opening(self) -> tuple[Simulator, RunState]:
         optimum = None if self.job.wide else relaxation(self.job.problem)
         with self.placement.entered():
             return self.trace().opener(self.job, optimum)
@@ -133,19 +132,19 @@ class Chunks:
             raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
         return runs
 
-    def _play(self, program: Program, start: int, stop: int, ticks: Ticks) -> Run:
+    def _play(self, program: CompiledLoop, start: int, stop: int, ticks: Ticks) -> Run:
         seeds = np.minimum(np.arange(start, start + program.width), stop - 1).astype(np.int32)
-        stage, course = self._opening
-        closing = self.trace(program.lanes).closing
-        stretch, pause, done, target = _FIRST_STRETCH, 0, 0.0, 0.0
+        simulator, run_state = self._opening
+        summary = self.trace(program.lanes).summary
+        steps, pause, done, target = _FIRST_STEPS, 0, 0.0, 0.0
         with self.placement.entered():
             if program.lanes not in self._fixed:
-                self._fixed[program.lanes] = program.fixed(stage, course, self.key)
+                self._fixed[program.lanes] = program.fixed(simulator, run_state, self.key)
             fixed, executable = self._fixed[program.lanes], program.compilation.executable
-            carry = program.loop.widen(course, program.lanes, program.devices)
+            carry = program.loop.widen(run_state, program.lanes, program.devices)
             while True:
                 stop_if_abandoned()
-                began, pause = time.perf_counter(), min(pause + stretch, 2**31 - 1)
+                began, pause = time.perf_counter(), min(pause + steps, 2**31 - 1)
                 # Reading a result that has failed can hang, where waiting for it raises.
                 carry, (rounds, finished) = jax.block_until_ready(
                     executable([*fixed, np.int32(pause)], seeds, carry)
@@ -153,20 +152,20 @@ class Chunks:
                 if np.asarray(finished).all():
                     break
                 seconds = time.perf_counter() - began
-                # The first is nearly all what every stretch costs.
-                target = target or max(_STRETCH_SECONDS, 3 * seconds)
-                stretch = _next_stretch(stretch, seconds, target)
+                # The first is nearly all what every call costs.
+                target = target or max(_CALL_SECONDS, 3 * seconds)
+                steps = _next_steps(steps, seconds, target)
                 played = np.asarray(rounds)[: stop - start].sum(dtype=float) / self.job.length
                 ticks(played - done)
                 done = played
             last = jax.tree.unflatten(program.loop.structure, carry)
-            runs = closing(stage, last, program.width)
+            runs = summary(simulator, last, program.width)
         ticks(stop - start - done)
         return jax.tree.map(lambda x: np.array(x)[: stop - start], runs)
 
-    def _fitting(self) -> Program:
+    def _fitting(self) -> CompiledLoop:
         """The program, at a width that its own memory analysis allows."""
-        budget = memory.chunk_budget(self.devices[0])
+        budget = machine.chunk_budget(self.devices[0])
         while True:
             lanes = self.lanes
             try:
@@ -180,10 +179,10 @@ class Chunks:
             self.lanes = min(_power_below(lanes * budget / needed), self.lanes)
 
     def _narrow(self, lanes: int, error: BaseException) -> None:
-        if not memory.is_exhaustion(error):
+        if not machine.is_exhaustion(error):
             raise error
         if lanes == 1:
-            raise memory.OutOfMemory(
+            raise machine.OutOfMemory(
                 "Even one seed at a time does not fit in memory. Lower the number of arms, "
                 "resources or checkpoints or, with the statevector, the horizon"
             ) from None
@@ -192,3 +191,29 @@ class Chunks:
 
 def concatenated(parts: list[Run]) -> Run:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def compile_all(runners: Sequence[Chunks], report: Callable[[int, int], None]) -> list[float]:
+    """Gives each one's seconds, from the start of its tracing to its being ready."""
+    count, began, ended = len(runners), {}, {}
+    report(0, 2 * count)
+    for done, runner in enumerate(_in_order_of_tracing(runners), 1):
+        began[runner] = time.perf_counter()
+        runner.trace()
+        ended[runner] = time.perf_counter()
+        report(done, 2 * count)
+    for done, runner in enumerate(began, count + 1):
+        ended[runner] = max(runner.compiled_at(), ended[runner])
+        report(done, 2 * count)
+    return [ended[runner] - began[runner] for runner in runners]
+
+
+def _in_order_of_tracing(runners: Sequence[Chunks]) -> Iterator[Chunks]:
+    """One at once, to give the cores work. Then the largest states, so that they end together."""
+    yield from runners[:1]
+    yield from sorted(runners[1:], key=_entries_of_state, reverse=True)
+
+
+def _entries_of_state(runner: Chunks) -> int:
+    _, start = runner.opener().shapes
+    return sum(part.size for part in jax.tree.leaves(start))

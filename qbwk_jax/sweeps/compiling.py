@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 import jax
 
-from qbwk_jax.base.precision import x64_enabled, x64_scope
-from qbwk_jax.base.programs import has_shape
-from qbwk_jax.sweeps import cpu_compiler
-from qbwk_jax.sweeps.cpu_compiler import Use
+from qbwk_jax._compiler import xla_options
+from qbwk_jax._compiler.jaxprs import has_shape
+from qbwk_jax._compiler.xla_options import Use
+from qbwk_jax.numerics.precision import x64_enabled, x64_scope
 from qbwk_jax.sweeps.threads import core_count
 
 _compilers = ThreadPoolExecutor(core_count(), "qbwk-compile")
@@ -34,8 +34,8 @@ class Compilation:
         lowered = traced.lower()
         compile_it = lowered.compile
         if platform == "cpu":
-            options = cpu_compiler.options_for(traced.jaxpr, use)
-            compile_it = functools.partial(cpu_compiler.compile_with, options, lowered)
+            options = xla_options.options_for(traced.jaxpr, use)
+            compile_it = functools.partial(xla_options.compile_with, options, lowered)
         self._future = _compilers.submit(_stamped, compile_it, x64_enabled())
 
     @property

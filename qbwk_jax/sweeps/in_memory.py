@@ -10,16 +10,15 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import whole_number
-from qbwk_jax.base.tails import warn_if_heavy
+from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.chunks import Chunks
-from qbwk_jax.sweeps.meter import Meter, Progress
 from qbwk_jax.sweeps.optima import relaxation
-from qbwk_jax.sweeps.threads import thread_count, threaded
+from qbwk_jax.sweeps.threads import Meter, Progress, thread_count, threaded
 
 
 def root_key(seed: int) -> PRNGKeyArray:

@@ -4,7 +4,7 @@ import math
 
 import equinox as eqx
 
-from qbwk_jax.base.precision import widened, x64_scope
+from qbwk_jax.numerics.precision import widened, x64_scope
 from qbwk_jax.problems.analysis import Relaxation, analyze, relax
 from qbwk_jax.problems.problem import Problem, anonymous
 from qbwk_jax.sweeps.compiling import Compiled, compiled

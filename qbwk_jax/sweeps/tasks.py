@@ -11,17 +11,16 @@ from typing import Any, NamedTuple
 
 import jax
 
-from qbwk_jax.base.precision import x64_enabled, x64_scope
+from qbwk_jax.files.grids import Cell
+from qbwk_jax.numerics.precision import x64_enabled, x64_scope
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import Chunks, concatenated
 from qbwk_jax.sweeps.cluster import Cluster, require_same_package
-from qbwk_jax.sweeps.environment import Versions, versions
 from qbwk_jax.sweeps.in_memory import root_key
-from qbwk_jax.sweeps.meter import Meter
-from qbwk_jax.sweeps.storage.layout import Cell
-from qbwk_jax.sweeps.threads import threaded
+from qbwk_jax.sweeps.threads import Meter, threaded
+from qbwk_jax.sweeps.versions import Versions, versions
 
 _POLL_SECONDS, _FETCH_SECONDS = 0.1, 10
 

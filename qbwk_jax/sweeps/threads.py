@@ -9,12 +9,13 @@ from typing import TypeVar
 
 import jax
 
-from qbwk_jax.base.precision import x64_enabled, x64_scope
+from qbwk_jax.numerics.precision import x64_enabled, x64_scope
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _WAIT_SECONDS = 0.25
 _own = threading.local()
+Progress = Callable[[int, int], None]
 
 
 def core_count() -> int:
@@ -71,3 +72,20 @@ def threaded(
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Meter:
+    def __init__(self, progress: Progress | None, done: int, total: int) -> None:
+        self.progress, self.shown, self.total = progress, done, total
+        self.done, self.lock = float(done), threading.Lock()
+
+    def add(self, work: float) -> None:
+        with self.lock:
+            self.done += work
+
+    def show(self, finished: int = 0) -> None:
+        """Only work that is `finished`, and so in the caller's hands, can reach the total."""
+        done = max(min(int(self.done), self.total - 1), finished)
+        if self.progress is not None and done > self.shown:
+            self.shown = done
+            self.progress(done, self.total)

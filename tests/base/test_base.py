@@ -6,9 +6,9 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from qbwk_jax.base import randomness
-from qbwk_jax.base.arrays import Sum
-from qbwk_jax.base.singular import least_by_squaring
+from qbwk_jax.numerics import randomness
+from qbwk_jax.numerics.arrays import Sum
+from qbwk_jax.numerics.singular import least_by_squaring
 from tests.support import follows, keys
 
 
@@ -76,7 +76,7 @@ def test_a_compensated_sum_keeps_growing():
 def test_the_normal_quantile_matches_scipy_at_every_level_that_is_drawn():
     from scipy.special import erfinv
 
-    from qbwk_jax.base.normal_quantile import normal_quantile
+    from qbwk_jax.numerics.special import normal_quantile
 
     levels = (np.arange(2**23) - (2**22 - 0.5)) * 2.0**-22
     ours = jax.jit(normal_quantile)(levels.astype(np.float32))

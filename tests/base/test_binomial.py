@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qbwk_jax.base import binomial
+from qbwk_jax.numerics import binomial
 from tests.support import follows, keys
 
 

@@ -9,8 +9,8 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import depolarizing_error
 
 import qbwk_jax as qb
-from qbwk_jax.base import trigonometry
 from qbwk_jax.circuits.gates import OracleGates
+from qbwk_jax.numerics import special
 from tests.support import keys, rate_at_most
 
 TABLE = qb.quantum.Oracle([0.5, 0.3, 0.2], [0.1, 0.9, 0.4])
@@ -19,9 +19,9 @@ TABLE = qb.quantum.Oracle([0.5, 0.3, 0.2], [0.1, 0.9, 0.4])
 def test_the_polynomials_agree_with_numpy(float64):
     for dtype, tolerance in ((np.float32, 4e-7), (np.float64, 1e-15)):
         angles, means = np.linspace(-7, 7, 1001, dtype=dtype), np.linspace(0, 1, 1001, dtype=dtype)
-        assert np.abs(trigonometry.sine(jnp.asarray(angles)) - np.sin(angles)).max() < 2 * tolerance
+        assert np.abs(special.sine(jnp.asarray(angles)) - np.sin(angles)).max() < 2 * tolerance
         exact = np.arctan2(np.sqrt(means), np.sqrt(1 - means))
-        assert np.abs(trigonometry.angle_of(jnp.asarray(means)) - exact).max() < tolerance
+        assert np.abs(special.angle_of(jnp.asarray(means)) - exact).max() < tolerance
 
 
 @pytest.mark.parametrize("length", [1, 3, 21])

@@ -10,8 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 import qbwk_jax as qb
-from qbwk_jax.base.tails import Tail
 from qbwk_jax.cli.main import app
+from qbwk_jax.numerics.tails import Tail
 from qbwk_jax.reports.runs import run_record
 
 COINS = qb.Problem.bernoulli([0.75, 0.25])

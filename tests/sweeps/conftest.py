@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax.sweeps.storage.store import Store
+from qbwk_jax.store.writer import Store
 from tests.sweeps.grid import GRID, as_toml
 
 

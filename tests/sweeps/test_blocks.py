@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import qbwk_jax as qb
 from qbwk_jax.cli.main import app
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps.placement import Placement
+from qbwk_jax.sweeps.machine import Placement
 
 GRID = {
     "instances": ["close-rewards"],

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax.base.resumable import Manner
+from qbwk_jax._compiler.batched_loop import Batching
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import chunks, memory
+from qbwk_jax.sweeps import chunks, machine
 from qbwk_jax.sweeps.in_memory import root_key
 
 PROBLEM, POLICY = qb.load("pricing"), qb.policy("primal-dual")
@@ -42,14 +42,14 @@ def test_progress_moves_and_an_interrupt_ends_the_work_inside_one_chunk():
 
 def test_pauses_change_no_result(monkeypatch):
     whole = runner().run(0, 64)
-    monkeypatch.setattr(chunks, "_next_stretch", lambda *_: 7)
+    monkeypatch.setattr(chunks, "_next_steps", lambda *_: 7)
     assert_same(runner().run(0, 64), whole)
 
 
 def test_a_chunk_is_narrowed_to_its_measured_memory(monkeypatch):
     wide = runner()
     needed = wide._fitting().bytes_on_a_device
-    monkeypatch.setattr(memory, "chunk_budget", lambda device: needed // 3)
+    monkeypatch.setattr(machine, "chunk_budget", lambda device: needed // 3)
     narrow = runner()
     assert narrow._fitting().bytes_on_a_device <= needed // 3
     assert narrow.lanes == 16
@@ -102,7 +102,7 @@ def test_the_accelerators_program_plays_the_same_runs(monkeypatch, name):
     """Its rare branches gather their seeds. Another order of sums may turn a few runs."""
     policy, seeds = qb.policy(name), 1024
     narrow = qb.sweep(PROBLEM, policy, 600, seeds)
-    monkeypatch.setattr(chunks, "manner_of", lambda *_: Manner.WIDE)
+    monkeypatch.setattr(chunks, "batching_of", lambda *_: Batching.WIDE)
     monkeypatch.setattr(chunks, "widest", lambda *_: seeds)
     wide = runner(policy, 600, seeds).run(0, seeds)
     assert wide.ledger.coherent_reward_queries.sum() > 0

@@ -7,10 +7,11 @@ import pytest
 from jax import lax
 
 import qbwk_jax as qb
-from qbwk_jax.base.hoisting import hoisted
+from qbwk_jax._compiler import xla_options
+from qbwk_jax._compiler.hoisting import hoisted
+from qbwk_jax._compiler.xla_options import extra_options
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import compiling, cpu_compiler
-from qbwk_jax.sweeps.backend_options import extra_options
+from qbwk_jax.sweeps import compiling
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
 
@@ -53,9 +54,9 @@ def test_extra_options_reach_xla_and_only_the_compilation_that_asks():
 
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
-    monkeypatch.setattr(cpu_compiler, "_refused", set())
+    monkeypatch.setattr(xla_options, "_refused", set())
     lowered = jax.jit(doubling).lower(jnp.ones(3))
-    executable = cpu_compiler.compile_with({"xla_cpu_of_another_release": True}, lowered)
+    executable = xla_options.compile_with({"xla_cpu_of_another_release": True}, lowered)
     np.testing.assert_array_equal(executable(jnp.ones(3)), 128)
 
 
@@ -65,7 +66,7 @@ def test_a_compilation_that_failed_raises_and_is_tried_again(monkeypatch):
 
     start = jnp.ones(5)
     with monkeypatch.context() as patch:
-        patch.setattr(cpu_compiler, "compile_with", exhausted)
+        patch.setattr(xla_options, "compile_with", exhausted)
         with pytest.raises(MemoryError):
             compiling.compiled(doubling, start)(start)
     np.testing.assert_array_equal(compiling.compiled(doubling, start)(start), 128)

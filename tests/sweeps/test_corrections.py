@@ -9,8 +9,8 @@ import xarray as xr
 import qbwk_jax as qb
 from qbwk_jax.files.grids import read_grid
 from qbwk_jax.reports.stores import store_record
-from qbwk_jax.sweeps.storage.formats import stored_in
-from qbwk_jax.sweeps.storage.matching import outdated_cells
+from qbwk_jax.store.formats import stored_in
+from qbwk_jax.store.matching import outdated_cells
 from tests.sweeps import first_release, second_release
 from tests.sweeps.grid import with_words
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax.sweeps import environment
+from qbwk_jax.sweeps import versions
 from tests.sweeps.grid import with_words
 
 SCRIPT = """
@@ -89,8 +89,8 @@ def test_an_edit_in_a_notebook_is_refused_and_then_really_run(tmp_path, monkeypa
 
 def test_other_libraries_resume_with_a_warning(tmp_path, monkeypatch):
     qb.sweep_grid(GRID, tmp_path)
-    upgraded = environment._installed() | {"jax": "99"}
-    monkeypatch.setattr(environment, "_installed", lambda: upgraded)
+    upgraded = versions._installed() | {"jax": "99"}
+    monkeypatch.setattr(versions, "_installed", lambda: upgraded)
     results, said = with_words(qb.sweep_grid, GRID | {"seeds": 3}, tmp_path)
     assert results["complete"].all()
     assert "an edit to mine since then would not show" in said and "and 99" in said

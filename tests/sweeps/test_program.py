@@ -3,10 +3,10 @@ import jax
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax.base.precision import x64_scope
-from qbwk_jax.base.resumable import Manner
+from qbwk_jax._compiler.batched_loop import Batching
+from qbwk_jax.numerics.precision import x64_scope
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import program
+from qbwk_jax.sweeps import programs
 
 
 @pytest.mark.slow
@@ -22,9 +22,9 @@ from qbwk_jax.sweeps import program
 )
 def test_no_built_in_policy_falls_back_to_plain_vmap(monkeypatch, problem, name, options):
     """That gives the same runs, up to a hundred times as slowly, so no other test would tell."""
-    monkeypatch.setattr(program, "Compilation", lambda *_: None)
+    monkeypatch.setattr(programs, "Compilation", lambda *_: None)
     job = prepare(qb.load(problem), qb.policy(name, **options), 1000)
     with x64_scope(job.wide):
-        stage, start = eqx.filter_eval_shape(program.opening, job, None)
-        built = program.compile_program(stage, start, 16, (jax.devices()[0],), Manner.NARROW)
-    assert built.loop.manner is Manner.NARROW
+        simulator, start = eqx.filter_eval_shape(programs.opening, job, None)
+        built = programs.compile_program(simulator, start, 16, (jax.devices()[0],), Batching.NARROW)
+    assert built.loop.batching is Batching.NARROW

@@ -9,8 +9,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qbwk_jax as qb
-from qbwk_jax.sweeps import environment
-from qbwk_jax.sweeps.local_workers import worker_environment
+from qbwk_jax.sweeps import versions
+from qbwk_jax.sweeps.cluster import worker_environment
 from tests.sweeps.grid import CHUNKS, GRID, assert_same, with_words
 
 
@@ -84,15 +84,15 @@ def test_no_workers_and_the_loss_of_the_last_are_announced(tmp_path, reference, 
 
 
 def test_a_worker_of_another_version_is_named(tmp_path, monkeypatch, writes):
-    real, grid = environment._installed(), GRID | {"seeds": 2}
+    real, grid = versions._installed(), GRID | {"seeds": 2}
     with local_cluster(1) as cluster, Client(cluster) as client:
         (address,) = client.nthreads()
         options = {"scheduler": cluster.scheduler_address, "chunk_size": 16}
-        monkeypatch.setattr(environment, "_installed", lambda: real | {"qbwk-jax": "0.0.1"})
+        monkeypatch.setattr(versions, "_installed", lambda: real | {"qbwk-jax": "0.0.1"})
         with pytest.raises(qb.InputError, match=f"{address}.* and 0.0.1"):
             qb.sweep_grid(grid, tmp_path, **options)
         assert not client.run(lambda dask_worker: dask_worker.state.executed_count)[address]
-        monkeypatch.setattr(environment, "_installed", lambda: real | {"jax": "0.0.1"})
+        monkeypatch.setattr(versions, "_installed", lambda: real | {"jax": "0.0.1"})
         results, said = with_words(qb.sweep_grid, grid, tmp_path, **options)
     assert address in said and f"jax {real['jax']} and 0.0.1" in said
     assert [entry["jax"] for entry in json.loads(results.attrs["versions"])] == [real["jax"]]

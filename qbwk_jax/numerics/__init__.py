@@ -1,0 +1,1 @@
+"""Arrays, loops, random numbers and special functions, written to be fast over many seeds."""

@@ -1,0 +1,145 @@
+"""What all seeds of a job share, and a run on it that can pause and go on."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax.numerics.arrays import put
+from qbwk_jax.numerics.precision import widened
+from qbwk_jax.policies.protocol import Policy, Setting
+from qbwk_jax.problems.analysis import Relaxation, relax
+from qbwk_jax.problems.samplers import Sampler, sampler_of
+from qbwk_jax.simulation.blocks import Blocks
+from qbwk_jax.simulation.environment import Environment, setting_of
+from qbwk_jax.simulation.job import Job, informed
+from qbwk_jax.simulation.regret import Curves, Standing, curves, phase_figures
+from qbwk_jax.simulation.rounds import LoopState, Rounds
+from qbwk_jax.simulation.run import Ledger, Run
+
+_LP_COUNTS = {
+    "lp_solves": jnp.int32,
+    "lp_unconverged": jnp.int32,
+    "matrix_queries": float,
+    "qram_writes": float,
+    "certificate_queries": float,
+}
+
+
+class Scores(NamedTuple):
+    """The gradient of a run's log-likelihood, and what else a gradient estimate needs."""
+
+    draws: Any  # In `Outcomes.chances`.
+    readouts: Float[Array, "coordinates arms"]  # In the scaled means.
+    forfeited_mean: Int[Array, ""]
+
+
+class RunState(NamedTuple):
+    """A run so far."""
+
+    loop: LoopState
+    standings: Standing
+    passed: Int[Array, ""]  # The number of stops behind it.
+
+
+class Simulator(NamedTuple):
+    policy: Policy
+    setting: Setting
+    environment: Environment
+    optimum: Relaxation
+    stops: Int[Array, " stops"]  # The checkpoints, and then the horizon.
+    sampler: Sampler | None
+    batch: Float[Array, ""] | None
+
+    @staticmethod
+    def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
+        """A wide job needs 64 bits to be enabled, and solves the problem's LP again in those."""
+        count_type, in_blocks = jnp.int64 if job.wide else jnp.int32, job.batch is not None
+        horizon, checkpoints = job.horizon.astype(count_type), job.checkpoints.astype(count_type)
+        if job.wide:
+            job, optimum = widened(job), None
+        sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
+        problem, policy = job.problem, informed(job.policy, job.problem)
+        setting = setting_of(problem, horizon, in_blocks)
+        circuits = policy.circuits(setting)
+        return Simulator(
+            policy,
+            setting,
+            Environment.of(problem, horizon, job.charge, circuits, job.registers, in_blocks),
+            relax(problem) if optimum is None else optimum,
+            jnp.append(jnp.minimum(checkpoints, horizon), horizon),
+            sampler,
+            job.batch,
+        )
+
+    def start(self, with_scores: bool = False) -> RunState:
+        state, accounts = self.policy.init(self.setting), self.environment.start(with_scores)
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((*x.shape, self.stops.size), x.dtype),
+            jax.eval_shape(Standing.of, accounts, self.optimum),
+        )
+        return RunState(
+            LoopState(jnp.int32(0), state, accounts, self.policy.report(state)), empty, jnp.int32(0)
+        )
+
+    def advance(
+        self, run_state: RunState, key: PRNGKeyArray, pause: Array | None = None
+    ) -> RunState:
+        """Play to the end, or until the run has made `pause` decisions."""
+        environment, stops = self.environment.keyed(key), self.stops
+        pace: Rounds | Blocks = Rounds(self.policy, environment, key)
+        if self.batch is not None and self.sampler is not None:
+            pace = Blocks(self.policy, environment, key, self.sampler, self.batch)
+
+        def to_next_stop(carry: tuple[RunState, Array]) -> tuple[RunState, Bool[Array, ""]]:
+            (loop, standings, passed), _ = carry
+            stop = stops[passed]
+            loop = lax.while_loop(
+                lambda now: pace.going(now, stop) & (True if pause is None else now.step < pause),
+                lambda now: pace.decide(now, stop),
+                loop,
+            )
+            standing = Standing.of(loop.accounts, self.optimum)
+            standings = jax.tree.map(lambda x, value: put(x, passed, value), standings, standing)
+            arrived = jnp.array(True) if pause is None else ~any_lane(pace.going(loop, stop))
+            return RunState(loop, standings, passed + arrived.astype(jnp.int32)), arrived
+
+        return lax.while_loop(
+            lambda carry: carry[1] & (carry[0].passed < stops.size),
+            to_next_stop,
+            (run_state, jnp.array(True)),
+        )[0]
+
+    def curves(self, run_state: RunState) -> Curves:
+        return curves(self.environment.problem, self.optimum, self.stops, run_state.standings)
+
+    def record(self, loop: LoopState, curves: Curves) -> Run:
+        step, _, accounts, info = loop
+        regrets, budgets, rounds = curves.regret, curves.budget_left, accounts.rounds
+        info = dict(info)
+        counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
+        if "phase_one_pulls" in info:
+            info |= phase_figures(self.optimum, regrets[-1], info)
+        classical = 2 * rounds - accounts.coherent.sum(dtype=rounds.dtype)
+        return Run(
+            regret=regrets[-1],
+            reward=accounts.balance.high[0] + (accounts.balance.low[0] - accounts.forfeited),
+            pulls=accounts.pulls,
+            rounds=rounds,
+            budget_left=budgets[-1],
+            regret_curve=regrets[:-1],
+            budget_curve=budgets[:-1],
+            ledger=Ledger(classical, accounts.coherent[0], accounts.coherent[1], **counts),
+            info=info,
+            locked_regret_curve=curves.locked_regret[:-1],
+            decisions=rounds if self.batch is None else step.astype(rounds.dtype),
+        )
+
+    def scores(self, run_state: RunState) -> Scores:
+        accounts = run_state.loop.accounts
+        runs, zeros = accounts.runs, jnp.zeros_like(self.environment.means)
+        readouts = zeros if runs is None else jnp.asarray(runs.score)
+        return Scores(accounts.score, readouts, accounts.forfeited_mean)

@@ -1,0 +1,125 @@
+"""What every format of a result store has: its variables, and what identifies its grid."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qbwk_jax.files.grids import Cell as Cell
+from qbwk_jax.files.grids import Grid, GridPolicy
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.run import Ledger, Run
+
+FORMAT_VERSION = 2
+CELL = ("instance", "policy", "horizon")
+# Written last, so that to plain xarray a seed is finished where its regret is not NaN.
+MARKER = "regret"
+_PHASES = (
+    "identified",
+    "identified_correctly",
+    "phase_one_rounds",
+    "phase_one_regret",
+    "phase_two_regret",
+)
+LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
+# Each variable's dimensions after the seed.
+VARIABLES: dict[str, tuple[str, ...]] = {
+    "pulls": ("arm",),
+    "budget_left": ("resource",),
+    **dict.fromkeys(("reward", "rounds", "decisions", *LEDGER, *_PHASES, MARKER), ()),
+}
+
+
+class Damage(NamedTuple):
+    """A file that failed its check, and the seeds that are lost with it."""
+
+    file: str
+    fault: str
+    cell: Cell | None = None
+    seeds: tuple[int, int] | None = None  # None for all of the cell's.
+
+
+class Survey(NamedTuple):
+    sound: np.ndarray  # For each seed of a cell, whether it is finished and whole.
+    damage: list[Damage]
+
+
+def chunk_file(name: str, cell: Cell, piece: int) -> str:
+    """As Zarr names it."""
+    return f"{name}/" + ".".join(map(str, (*cell, piece, *[0] * len(VARIABLES[name]))))
+
+
+def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
+    """Each number of seeds that the store has been asked for, in rising order."""
+    return list(attributes.get("seed_counts", [attributes["seeds"]]))
+
+
+def columns(runs: Run) -> dict[str, np.ndarray]:
+    """The stored variables that `runs` has, with the marker last."""
+    found = {**runs.info, **vars(runs.ledger), **vars(runs)}
+    return {name: np.asarray(found[name], np.float64) for name in VARIABLES if name in found}
+
+
+def problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
+    """Every number that defines a problem, by name."""
+    leaves = jax.tree.leaves_with_path(problem.outcomes)
+    named = {"_".join(entry.name for entry in path): np.asarray(leaf) for path, leaf in leaves}
+    return named | {"budget_per_round": np.asarray(problem.budget_per_round)}
+
+
+def digest(arrays: list[Any], rounded: bool = False) -> str:
+    """Arrays that are `rounded` to 32 bits have one digest under either float width."""
+    hashed = hashlib.sha256()
+    for given in map(np.asarray, arrays):
+        narrow = rounded and given.dtype.kind in "fiu" and given.dtype.itemsize == 8
+        array = given.astype(f"{given.dtype.kind}4") if narrow else given
+        hashed.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return hashed.hexdigest()
+
+
+def policy_identity(entry: GridPolicy, rounded: bool = False) -> dict[str, Any]:
+    if entry.options is not None:
+        return {"label": entry.label, **entry.options}
+    leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
+    return {
+        "label": entry.label,
+        "class": type(entry.policy).__qualname__,
+        "digest": digest([*leaves, _static_text(entry.policy)], rounded),
+    }
+
+
+def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
+    """The data that decide a seed's result. `fingerprints` covers the code of a user's policy."""
+    policies = [policy_identity(entry, rounded) for entry in grid.policies]
+    instances = [
+        {
+            "label": label,
+            "kind": type(problem.outcomes).__name__.lower(),
+            "arms": list(problem.arms),
+            "resources": list(problem.resources),
+            "digest": digest([x for _, x in sorted(problem_arrays(problem).items())], rounded),
+        }
+        for label, problem in grid.instances.items()
+    ]
+    return {
+        "instances": instances,
+        "policies": policies,
+        "horizons": list(grid.horizons),
+        "seed": grid.seed,
+        "charge": grid.charge,
+    } | ({} if grid.batch is None else {"batch": grid.batch})
+
+
+def _static_text(tree: Any) -> str:
+    """The classes and plain settings inside a policy object, which its leaves do not show."""
+    if dataclasses.is_dataclass(tree):
+        inner = (
+            f"{field.name}={_static_text(getattr(tree, field.name))}"
+            for field in dataclasses.fields(tree)
+            if not (field.kw_only and field.name == "batch" and tree.batch is None)  # type: ignore[union-attr]
+        )
+        return f"{type(tree).__qualname__}({','.join(inner)})"
+    return repr(tree) if isinstance(tree, str | int | float | None) else ""

@@ -1,0 +1,1 @@
+"""What earlier releases stored: their format, and the results that have since been corrected."""

@@ -1,0 +1,187 @@
+"""A sweep's compiled programs: the loop that plays a chunk of seeds, and its summary as runs."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Int
+
+from qbwk_jax._compiler.batched_loop import BatchedLoop, Batching
+from qbwk_jax._compiler.batching import UNBATCHABLE, lanes
+from qbwk_jax._compiler.xla_options import Use
+from qbwk_jax.numerics.randomness import seed_key
+from qbwk_jax.problems.analysis import Relaxation
+from qbwk_jax.simulation import regret
+from qbwk_jax.simulation.job import Job
+from qbwk_jax.simulation.rounds import LoopState
+from qbwk_jax.simulation.run import Run
+from qbwk_jax.simulation.simulator import RunState, Simulator
+from qbwk_jax.sweeps.compiling import Compilation, Compiled, compiled
+
+_ANY_ROOT = np.zeros(2, np.uint32)  # Where only its shape matters.
+
+
+class Reached(NamedTuple):
+    rounds: Int[Array, " seeds"]
+    finished: Bool[Array, " seeds"]
+
+
+@dataclasses.dataclass(frozen=True)
+class CompiledLoop:
+    """Its executable takes `(fixed, seeds, carry)`, and gives the next carry and a `Reached`."""
+
+    compilation: Compilation
+    loop: BatchedLoop
+    lanes: int  # The seeds on each device.
+    devices: int
+
+    def prelude(self, simulator: Simulator, start: RunState) -> Compiled:
+        """`simulator` and `start` give only the shapes."""
+        return compiled(self.loop.invariants, _shared(simulator), start)
+
+    def fixed(self, simulator: Simulator, start: RunState, root: np.ndarray) -> list[Any]:
+        """The first argument, less the step at which to pause, which comes last."""
+        shared = _shared(simulator, root)
+        invariants = self.prelude(simulator, start)(shared, start)
+        return [*invariants, *jax.tree.leaves(eqx.filter(shared, eqx.is_array))[:-1]]
+
+    @property
+    def width(self) -> int:
+        return self.lanes * self.devices
+
+    @functools.cached_property  # The analysis takes as long as a short run.
+    def bytes_on_a_device(self) -> int:
+        """What grows with the width: the carry going in and out, and the scratch."""
+        memory = self.compilation.executable.memory_analysis()
+        return 0 if memory is None else memory.temp_size_in_bytes + 2 * memory.output_size_in_bytes
+
+
+def opening(job: Job, optimum: Relaxation | None) -> tuple[Simulator, RunState]:
+    simulator = Simulator.of(job, optimum)
+    return simulator, jax.tree.map(jnp.asarray, simulator.start())
+
+
+def batching_of(job: Job, platform: str) -> Batching:
+    if job.is_sequential(platform):
+        return Batching.SEQUENTIAL
+    return Batching.NARROW if platform == "cpu" else Batching.WIDE
+
+
+def compile_program(
+    simulator: Simulator, start: RunState, lanes: int, devices: tuple[Any, ...], batching: Batching
+) -> CompiledLoop:
+    """`simulator` and `start` give only the shapes."""
+    shared = _shared(simulator)
+    try:
+        loop = BatchedLoop(_advance, shared, start, batching)
+        traced = _traced(loop, lanes, devices)
+    except UNBATCHABLE:  # A real fault is raised again here.
+        loop = BatchedLoop(_advance, shared, start, Batching.PLAIN)
+        traced = _traced(loop, lanes, devices)
+    use = Use.HOISTED if loop.all_hoisted else Use.HOT
+    return CompiledLoop(Compilation(traced, devices[0].platform, use), loop, lanes, len(devices))
+
+
+def _shared(
+    simulator: Simulator, root: np.ndarray = _ANY_ROOT
+) -> tuple[Simulator, np.ndarray, np.int32]:
+    return simulator, root, np.int32(0)
+
+
+def _advance(
+    shared: tuple[Simulator, Array, Array], index: Array, run_state: RunState
+) -> tuple[RunState, Reached]:
+    simulator, root, pause = shared
+    key = seed_key(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
+    run_state = simulator.advance(run_state, key, pause)
+    return run_state, Reached(
+        run_state.loop.accounts.rounds, run_state.passed == simulator.stops.size
+    )
+
+
+def _on_one(device: Any) -> Any:
+    newer = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (newer or jax.sharding.SingleDeviceSharding)(device)
+
+
+def _traced(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
+    count, mesh = len(devices), Mesh(np.array(devices), ("seeds",))
+
+    def placed(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
+        sharding = NamedSharding(mesh, spec) if count > 1 else _on_one(devices[0])
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+    def stretch(*arguments: Any) -> Any:
+        return loop(*arguments)
+
+    whole, split, shapes = PartitionSpec(), PartitionSpec("seeds"), loop.shapes(lanes)
+    last = [PartitionSpec(*[None] * (part.ndim - 1), "seeds") for part in shapes]
+    carry = [
+        placed((*part.shape[:-1], part.shape[-1] * count), part.dtype, spec)
+        for part, spec in zip(shapes, last, strict=True)
+    ]
+    specs: dict[str, Any] = {"in_specs": (whole, split, last), "out_specs": (last, split)}
+    function = jax.shard_map(stretch, mesh=mesh, check_vma=False, **specs) if count > 1 else stretch
+    arrays = loop.program.in_avals[: len(loop.fixed) - 1]
+    return jax.jit(function).trace(
+        [placed(x.shape, x.dtype, whole) for x in arrays],
+        placed((lanes * count,), np.int32, split),
+        carry,
+    )
+
+
+class Summary(NamedTuple):
+    curves: Compiled  # Solves an LP at each checkpoint. All policies share it.
+    record: Compiled
+
+    @staticmethod
+    def of(simulator: Simulator, start: RunState, width: int) -> "Summary":
+        run_state = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), _needed(start)
+        )
+        curves = compiled(
+            _curves, *_truth(simulator), run_state.standings, hot=simulator.stops.size > 1
+        )
+        return Summary(curves, compiled(_record, _bare(simulator), run_state.loop, curves.shapes))
+
+    def __call__(self, simulator: Simulator, carry: RunState, width: int) -> Run:
+        """`carry` has its lanes last, or one entry for each device where they agree."""
+
+        def in_front(part: Any) -> np.ndarray:
+            moved = np.moveaxis(np.asarray(part), -1, 0)
+            return np.repeat(moved, width // len(moved), axis=0)
+
+        run_state = jax.tree.map(in_front, _needed(carry))
+        curves = self.curves(*_truth(simulator), run_state.standings)
+        return self.record(_bare(simulator), run_state.loop, curves)
+
+
+def _needed(run_state: RunState) -> RunState:
+    accounts = run_state.loop.accounts._replace(runs=None)
+    return run_state._replace(loop=run_state.loop._replace(state=None, accounts=accounts))
+
+
+def _truth(simulator: Simulator) -> tuple[Any, ...]:
+    return simulator.environment.problem, simulator.optimum, simulator.stops
+
+
+def _bare(simulator: Simulator) -> Simulator:
+    """Without the policy, so that policies which report alike share a compilation."""
+    nothing: Any = None
+    return Simulator(
+        nothing, nothing, nothing, simulator.optimum, simulator.stops, None, simulator.batch
+    )
+
+
+def _curves(*arguments: Any) -> regret.Curves:
+    *truth, standings = arguments
+    return jax.vmap(lambda own: lanes(regret.curves)(*truth, own))(standings)
+
+
+def _record(simulator: Simulator, loop: LoopState, curves: regret.Curves) -> Run:
+    return jax.vmap(simulator.record)(loop, curves)
