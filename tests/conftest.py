@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from qbwk_jax.numerics.precision import x64_scope
+from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.sweeps.cache import enable_cache
 
 # Compilation is most of the suite's time, so workers and subprocesses share one cache.

@@ -1,12 +1,6 @@
-"""A batched loop whose carry goes back to the host between calls.
+"""A loop over many lanes, whose carry goes back to the host between calls."""
 
-Under `vmap`, all of that carry would come back batched. The compiler could then not know that the
-lanes share a clock, and every step would pay for that.
-"""
-
-import enum
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,60 +10,51 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from qbwk_jax._compiler.batching import run_program
-from qbwk_jax._compiler.hoisting import hoisted
-from qbwk_jax._compiler.interpreter import evaluate
-from qbwk_jax._compiler.jaxprs import Values, either, has_shape, is_lane_by_lane, output_flags
+from qbwk_jax._compiler.switch import target
+from qbwk_jax.base.modules import has_shape
 
-
-class Batching(enum.Enum):
-    NARROW = "a rare branch serves its lanes one by one"
-    WIDE = "a rare branch gathers its lanes"
-    SEQUENTIAL = "one lane after another"
-    PLAIN = "by vmap"
+CPU_WIDTH = 256  # The lanes that stay in a CPU's cache.
+Advance = Callable[[Any, Int[Array, ""], Any], tuple[Any, Any]]
 
 
 class BatchedLoop:
-    """`advance(shared, lane, carry)`, which gives a new carry and a result, for many lanes."""
+    """`advance(shared, lane, carry)` gives a new carry and a result. This runs it by `vmap`.
 
-    def __init__(
-        self, advance: Callable[..., tuple[Any, Any]], shared: Any, carry: Any, batching: Batching
-    ) -> None:
-        """`shared` and `carry` give only the shapes. Their arrays may be `ShapeDtypeStruct`s."""
-        arrays, static = eqx.partition(shared, has_shape)
-        self.program, shapes = jax.make_jaxpr(
-            lambda arrays, *rest: advance(eqx.combine(arrays, static), *rest), return_shape=True
-        )(arrays, jnp.int32(0), carry)
-        self.carried, self.structure = jax.tree.flatten(shapes[0])
-        self.result: Any = jax.tree.structure(shapes[1])
-        self.batching = batching if is_lane_by_lane(self.program) else Batching.PLAIN
-        shared_count = len(jax.tree.leaves(arrays))
-        self.prelude: Callable[..., Values] = lambda *_: []
-        self.all_hoisted = False
-        if self.batching is Batching.NARROW:
-            jaxpr = self.program.jaxpr
-            carried = zip(jaxpr.invars[shared_count + 1 :], jaxpr.outvars, strict=False)
-            unchanged = [True] * shared_count + [False] + [old is new for old, new in carried]
-            self.prelude, self.program, self.all_hoisted = hoisted(self.program, unchanged)
-        # Of the inputs before the carry, only the last differs between lanes.
-        self.fixed = [False] * (len(self.program.in_avals) - len(self.carried) - 1) + [True]
-        self.flags = [self.batching in (Batching.SEQUENTIAL, Batching.PLAIN)] * len(self.carried)
-        while self.flags != (grown := either(self.flags, self._carried_flags())):
-            self.flags = grown
+    Attributes:
+        structure: that of the carry, which travels as a list of arrays with the lanes last.
+        fixed_shapes: those of the first argument of a call.
+        hoisted: whether the `invariants` are all that never changes.
+        obstacle: the operation that kept the interpreter from this loop, if any.
+    """
 
-    def invariants(self, shared: Any, start: Any) -> Values:
+    hoisted = False
+    obstacle: str | None = None
+
+    def __init__(self, advance: Advance, shared: Any, carry: Any, sequential: bool) -> None:
+        arrays, self._static = eqx.partition(shared, has_shape)
+        self.fixed_shapes, self._shared = jax.tree.flatten(arrays)
+        self._carried, self.structure = jax.tree.flatten(carry)
+        self._differs = [True] * len(self._carried)  # Between lanes.
+        self._advance, self._sequential = advance, sequential
+
+    @staticmethod
+    def of(advance: Advance, shared: Any, carry: Any, sequential: bool) -> "BatchedLoop":
+        """The fastest form for the target. `shared` and `carry` give only the shapes."""
+        if sequential or target() == "plain":
+            return BatchedLoop(advance, shared, carry, sequential)
+        from qbwk_jax._compiler.interpreted_loop import InterpretedLoop
+
+        return InterpretedLoop(advance, shared, carry)
+
+    def invariants(self, shared: Any, start: Any) -> Sequence[Array]:
         """What the loop would compute anew in each step, though it never changes."""
-        arrays = jax.tree.leaves(eqx.filter(shared, eqx.is_array))
-        return self.prelude(*arrays, jnp.int32(0), *jax.tree.leaves(start))
-
-    def _carried_flags(self) -> list[bool]:
-        return output_flags(self.program, self.fixed + self.flags)[: len(self.flags)]
+        return []
 
     def shapes(self, width: int) -> list[jax.ShapeDtypeStruct]:
-        """Of the carry, whose last axis has the lanes, or has length 1 where they agree."""
+        """Those of the carry, whose last axis has the lanes, or has length 1 where they agree."""
         return [
-            jax.ShapeDtypeStruct((*part.shape, width if flag else 1), part.dtype)
-            for part, flag in zip(self.carried, self.flags, strict=True)
+            jax.ShapeDtypeStruct((*part.shape, width if differs else 1), part.dtype)
+            for part, differs in zip(self._carried, self._differs, strict=True)
         ]
 
     def widen(self, start: Any, width: int, groups: int = 1) -> list[Any]:
@@ -80,30 +65,21 @@ class BatchedLoop:
         ]
 
     def __call__(
-        self, fixed: Values, lanes: Int[Array, " width"], carry: Values
-    ) -> tuple[Values, Any]:
+        self, fixed: Sequence[Array], lanes: Int[Array, " width"], carry: Sequence[Array]
+    ) -> tuple[Sequence[Array], Any]:
         """The new carry, and the result with the lanes in front.
 
         `fixed` has the `invariants`, and then the arrays of `shared`.
         """
-        count = len(carry)
-        own = [
-            lanes,
-            *(x if flag else x[..., 0] for x, flag in zip(carry, self.flags, strict=True)),
-        ]
-        wanted = self.flags + [True] * self.result.num_leaves
-        plain = functools.partial(run_program, self.program, *fixed)
-        if self.batching is Batching.PLAIN:
-            outputs = jax.vmap(plain, -1, -1)(*own)
-        elif self.batching is Batching.SEQUENTIAL:
-            stacked = lax.map(lambda parts: plain(*parts), [jnp.moveaxis(x, -1, 0) for x in own])
-            outputs = [jnp.moveaxis(x, 0, -1) for x in stacked]
-        else:
-            flags, gathers = self.fixed + self.flags, self.batching is Batching.WIDE
-            outputs = evaluate(self.program, [*fixed, *own], flags, wanted, lanes.size, gathers)
-        carry = [x if flag else x[..., None] for x, flag in zip(outputs, self.flags, strict=False)]
-        results = [jnp.moveaxis(x, -1, 0) for x in outputs[count:]]
-        return carry, jax.tree.unflatten(self.result, results)
+        shared = eqx.combine(jax.tree.unflatten(self._shared, fixed), self._static)
+
+        def one(own: tuple[Array, list[Array]]) -> tuple[list[Array], Any]:
+            new, result = self._advance(shared, own[0], jax.tree.unflatten(self.structure, own[1]))
+            return jax.tree.leaves(new), result
+
+        in_front = lanes, [jnp.moveaxis(x, -1, 0) for x in carry]
+        new, result = lax.map(one, in_front) if self._sequential else jax.vmap(one)(in_front)
+        return [jnp.moveaxis(x, 0, -1) for x in new], result
 
 
 def _spread(part: Any, width: int, dtype: Any) -> Any:

@@ -9,23 +9,28 @@ take it. Use `jnp.where` for a choice that is common.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from qbwk_jax._compiler.interpreter import evaluate
-from qbwk_jax._compiler.jaxprs import ANY_LANE, LANES, Flags, Values, is_lane_by_lane
+from qbwk_jax._compiler.interpreter import UNBATCHABLE, evaluate
+from qbwk_jax._compiler.jaxprs import (
+    ANY_LANE,
+    LANES,
+    Flags,
+    Traced,
+    Values,
+    obstacle_in,
+    run_program,
+)
+from qbwk_jax._compiler.switch import target, targeting
 
 Result = TypeVar("Result")
-CPU_WIDTH = 256
-# What the interpreter raises at an operation that cannot take its batch last.
-UNBATCHABLE = (TypeError, ValueError, IndexError, NotImplementedError)
 
 
 def _named(name: str, function: Callable[..., Result]) -> Callable[..., Result]:
@@ -36,91 +41,46 @@ def _named(name: str, function: Callable[..., Result]) -> Callable[..., Result]:
     return jax.jit(call)
 
 
-_any_lane = _named(ANY_LANE, lambda flag: flag)
+any_lane = _named(ANY_LANE, lambda flag: flag)
 
 
-def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`flag` or, under `lanes`, whether it holds for any seed.
+def call_in_lanes(function: Callable[..., Result], arguments: Sequence[Any], tile: int) -> Result:
+    """A CPU takes a large batch in tiles, to stay in cache and to wait less for the slowest lane.
 
-    For loops and branches that are harmless to the seeds that do not need them.
+    A program that the interpreter cannot take is left to plain `vmap`.
     """
-    return _any_lane(flag)
+    program, leaves, structure = Traced.of(function, *arguments)
+    plain, built_for = functools.partial(run_program, program), target()
+    if obstacle_in(program):
+        return jax.tree.unflatten(structure, plain(*leaves))
+    call = jax.custom_batching.custom_vmap(_named(LANES, plain))
 
-
-class Traced(NamedTuple):
-    """A call as a closed program. The traced values that it closed over are among its inputs."""
-
-    program: ClosedJaxpr
-    inputs: list[Array]
-    structure: Any  # Of the result.
-
-    @staticmethod
-    def of(function: Callable[..., Any], *arguments: Any) -> "Traced":
-        arrays, static = eqx.partition(arguments, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        leaves = [jnp.asarray(leaf) for leaf in leaves]
-
-        def flat(*inputs: Array) -> Any:
-            return function(*eqx.combine(jax.tree.unflatten(structure, inputs), static))
-
-        program, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
-            jaxpr, constants = program.jaxpr, list(program.consts)
-            program = jax.make_jaxpr(lambda c, x: jax.core.eval_jaxpr(jaxpr, c, *x))(
-                constants, leaves
-            )
-            leaves = constants + leaves
-        return Traced(program, leaves, jax.tree.structure(shapes))
-
-
-def run_program(program: ClosedJaxpr, *inputs: Array) -> Values:
-    return jax.core.eval_jaxpr(program.jaxpr, program.consts, *inputs)
-
-
-def lanes(function: Callable[..., Result], tile: int = CPU_WIDTH) -> Callable[..., Result]:
-    """`function`, with its `vmap` rule replaced.
-
-    A CPU takes a large batch `tile` lanes at a time, to stay in cache and to wait less for the
-    slowest lane. A program that the interpreter cannot take is left to plain `vmap`.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Any) -> Result:
-        program, leaves, structure = Traced.of(function, *arguments)
-        plain = functools.partial(run_program, program)
-        if not is_lane_by_lane(program):
-            return jax.tree.unflatten(structure, plain(*leaves))
-        call = jax.custom_batching.custom_vmap(_named(LANES, plain))
-
-        @call.def_vmap
-        def batched_call(width: int, flags: Flags, *inputs: Array) -> tuple[Values, Flags]:
-            on_cpu = functools.partial(_run_tiles, program, flags, width, min(tile, width), False)
-            wide = functools.partial(_run_tiles, program, flags, width, width, True)
-            try:
-                if width <= tile:
+    @call.def_vmap
+    def batched_call(width: int, flags: Flags, *inputs: Array) -> tuple[Values, Flags]:
+        on_cpu = functools.partial(_run_tiles, program, flags, width, min(tile, width), False)
+        wide = functools.partial(_run_tiles, program, flags, width, width, True)
+        try:
+            with targeting(built_for):  # An outer `vmap` may come long after the call.
+                if built_for != "cpu":
+                    outputs = wide(inputs)
+                elif width <= tile:
                     outputs = on_cpu(inputs)
-                else:  # By the target of the lowering, which need not be this host.
+                else:  # A caller may still lower it for another platform.
                     outputs = lax.platform_dependent(inputs, cpu=on_cpu, default=wide)
-            except UNBATCHABLE:  # A real fault is raised again here.
-                outputs = jax.vmap(plain, tuple(0 if flag else None for flag in flags))(*inputs)
-            return outputs, [True] * len(outputs)
+        except UNBATCHABLE:  # A real fault is raised again here.
+            outputs = jax.vmap(plain, tuple(0 if flag else None for flag in flags))(*inputs)
+        return outputs, [True] * len(outputs)
 
-        return jax.tree.unflatten(structure, call(*leaves))
-
-    return wrapped
+    return jax.tree.unflatten(structure, call(*leaves))
 
 
-def sequential(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function`, whose `vmap` is a loop."""
-
-    def wrapped(*arguments: Any) -> Result:
-        program, leaves, structure = Traced.of(function, *arguments)
-        call: Callable[..., Values] = functools.partial(run_program, program)
-        if is_lane_by_lane(program):
-            call = jax.custom_batching.sequential_vmap(lambda *x: run_program(program, *x))
-        return jax.tree.unflatten(structure, call(*leaves))
-
-    return wrapped
+def call_sequentially(function: Callable[..., Result], arguments: Sequence[Any]) -> Result:
+    """Its `vmap` is a loop."""
+    program, leaves, structure = Traced.of(function, *arguments)
+    call: Callable[..., Values] = functools.partial(run_program, program)
+    if not obstacle_in(program):
+        call = jax.custom_batching.sequential_vmap(lambda *x: run_program(program, *x))
+    return jax.tree.unflatten(structure, call(*leaves))
 
 
 def _run_tiles(

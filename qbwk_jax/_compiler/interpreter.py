@@ -11,8 +11,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
-from qbwk_jax._compiler import rare_branches
-from qbwk_jax._compiler.hints import blend, materialise
+from qbwk_jax._compiler import hints, materialise, rare_branches, target
 from qbwk_jax._compiler.jaxprs import (
     ANY_LANE,
     CALLS,
@@ -26,12 +25,14 @@ from qbwk_jax._compiler.jaxprs import (
     while_parts,
 )
 
+# What is raised at an operation that cannot take its batch last. A note names the operation.
+UNBATCHABLE = (TypeError, ValueError, IndexError, NotImplementedError)
 # Any other operation counts 1.
 _WORK = dict.fromkeys(RESHAPING, 0) | {"threefry": 100, "threefry_stacked": 100}
 # Each stored value is one more kernel to compile and to launch, so cheap ones are recomputed.
 _STORE_BEFORE_BROADCAST = 4
 _STORE_AFTER_REDUCTION = 10
-REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
@@ -94,7 +95,11 @@ class _Interpreter:
         for eqn in jaxpr.eqns:
             operands, operand_flags = read(eqn.invars)
             out_flags = equation_flags(eqn, operand_flags)
-            outputs = self.equation(eqn, operands, operand_flags, out_flags)
+            try:
+                outputs = self.equation(eqn, operands, operand_flags, out_flags)
+            except UNBATCHABLE as error:
+                error.add_note(f"`{eqn.primitive.name}`")
+                raise
             known.update(zip(eqn.outvars, zip(outputs, out_flags, strict=True), strict=True))
         return self.widen(*read(jaxpr.outvars), wanted)
 
@@ -138,10 +143,12 @@ class _Interpreter:
         operands = [self.stored.get(id(x), x) for x in operands]
         outputs = self.array_operation(eqn, operands, flags)
         work = sum(map(self.operations, operands)) + _WORK.get(name, 1)
-        if name in REDUCTIONS:
+        if name in _REDUCTIONS:
             work *= operands[0].size // max(outputs[0].size, 1)
         self.work.update((id(x), (x, min(work, 1000))) for x in outputs)
-        return [self.store(x, _STORE_AFTER_REDUCTION) if name in REDUCTIONS else x for x in outputs]
+        return [
+            self.store(x, _STORE_AFTER_REDUCTION) if name in _REDUCTIONS else x for x in outputs
+        ]
 
     def array_operation(self, eqn: JaxprEqn, operands: Values, flags: Flags) -> Values:
         name, params = eqn.primitive.name, eqn.params
@@ -156,9 +163,9 @@ class _Interpreter:
             if name == "select_n" and first.dtype == bool:  # It may update an input in place.
                 mask, otherwise, chosen = wide
                 if id(otherwise) in self.inputs:
-                    return [blend(mask, chosen, otherwise)]
+                    return [_blend(mask, chosen, otherwise)]
                 if id(chosen) in self.inputs and flags[1]:
-                    return [blend(~mask, otherwise, chosen)]
+                    return [_blend(~mask, otherwise, chosen)]
             return _bind(eqn, *wide)
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
@@ -174,11 +181,11 @@ class _Interpreter:
             return _bind(eqn, first)
         if name == "concatenate":
             return _bind(eqn, *self.widen(operands, flags, everywhere))
-        if name in REDUCTIONS and len(params["axes"]) == 1:
+        if name in _REDUCTIONS and len(params["axes"]) == 1:
             (axis,) = params["axes"]
             length, on_cpu = first.shape[axis], not self.gathers and self.width > 1
             if length > 0 and (length <= _SHORT_AXIS or on_cpu):
-                return [folded(REDUCTIONS[name], first, axis)]
+                return [_folded(_REDUCTIONS[name], first, axis)]
         in_axes = [-1 if flag else None for flag in flags]
         return jax.vmap(functools.partial(_bind, eqn), in_axes, -1)(*operands)
 
@@ -220,13 +227,17 @@ class _Interpreter:
         return rare_branches.in_groups(serve, taken, operands, flags, outputs)
 
 
+def _blend(mask: Array, new: Array, old: Array) -> Array:
+    return (hints.blend if target() == "cpu" else lax.select)(mask, new, old)
+
+
 def _constant(literal: Any) -> Array:
     return jnp.asarray(literal.val, literal.aval.dtype)
 
 
 def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array]:
     return [
-        a if a is b else blend(jnp.broadcast_to(mask, b.shape), a, b)
+        a if a is b else _blend(jnp.broadcast_to(mask, b.shape), a, b)
         for a, b in zip(new, old, strict=True)
     ]
 
@@ -247,7 +258,7 @@ def _bind(eqn: JaxprEqn, *operands: Array) -> Values:
     return jax.core.eval_jaxpr(single, [], *variables.values())
 
 
-def folded(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+def _folded(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
     """In a fixed order, which rounds alike at every width."""
     length = array.shape[axis]
     if length <= _SHORT_AXIS:
@@ -256,7 +267,7 @@ def folded(combine: Callable[[Array, Array], Array], array: Array, axis: int) ->
     size = -(-length // _FOLDS)
     whole = length - length % size
     parts = [lax.slice_in_dim(array, at, at + size, axis=axis) for at in range(0, whole, size)]
-    total = folded(combine, materialise(functools.reduce(combine, parts)), axis)
+    total = _folded(combine, materialise(functools.reduce(combine, parts)), axis)
     if whole == length:
         return total
-    return combine(total, folded(combine, lax.slice_in_dim(array, whole, None, axis=axis), axis))
+    return combine(total, _folded(combine, lax.slice_in_dim(array, whole, None, axis=axis), axis))

@@ -1,11 +1,12 @@
 """Reading a traced program: what it calls, and which of its values differ between lanes."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
@@ -53,6 +54,36 @@ Flags = Sequence[bool]  # Which of the values carry the lane axis.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
+class Traced(NamedTuple):
+    """A call as a closed program. The traced values that it closed over are among its inputs."""
+
+    program: ClosedJaxpr
+    inputs: list[Array]
+    structure: Any  # Of the result.
+
+    @staticmethod
+    def of(function: Callable[..., Any], *arguments: Any) -> "Traced":
+        arrays, static = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+
+        def flat(*inputs: Array) -> Any:
+            return function(*eqx.combine(jax.tree.unflatten(structure, inputs), static))
+
+        program, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+            jaxpr, constants = program.jaxpr, list(program.consts)
+            program = jax.make_jaxpr(lambda c, x: jax.core.eval_jaxpr(jaxpr, c, *x))(
+                constants, leaves
+            )
+            leaves = constants + leaves
+        return Traced(program, leaves, jax.tree.structure(shapes))
+
+
+def run_program(program: ClosedJaxpr, *inputs: Array) -> Values:
+    return jax.core.eval_jaxpr(program.jaxpr, program.consts, *inputs)
+
+
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Every equation, those of branches, loops and calls included."""
     for eqn in jaxpr.eqns:
@@ -86,21 +117,29 @@ def has_linear_algebra(program: Any) -> bool:
     return any(eqn.primitive.name in _LINEAR_ALGEBRA for eqn in equations(program))
 
 
-def is_lane_by_lane(program: Any) -> bool:
-    """Whether batching means evaluating for each lane: no effect, and no rule of someone else's."""
+def obstacle_in(program: Any) -> str | None:
+    """The first operation for which batching does not mean evaluating each lane by itself.
+
+    That is one with an effect, or with someone else's batching rule. It is named with the
+    outermost jitted function that holds it, which is more likely what the user wrote.
+    """
 
     def is_known(eqn: JaxprEqn) -> bool:
         if eqn.primitive.name == "custom_vmap_call":
             return any(is_call_to(inner, LANES) for inner in eqn.params["call"].eqns)
         if eqn.primitive.name == "call_hi_primitive":
             return _high_level_kind(eqn).__module__.startswith("jax._src.numpy")
-        return eqn.primitive.name in _LANE_BY_LANE
+        return eqn.primitive.name in _LANE_BY_LANE and not (
+            eqn.effects and next(subprograms(eqn), None) is None
+        )
 
-    return not program.effects and all(map(is_known, equations(program)))
-
-
-def has_shape(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    for eqn in program.eqns:
+        if not is_known(eqn):
+            return f"`{eqn.primitive.name}`"
+        if found := next(filter(None, map(obstacle_in, subprograms(eqn))), None):
+            called = eqn.params["name"] if eqn.primitive.name == "jit" else None
+            return f"{found.partition(' in ')[0]} in `{called}`" if called else found
+    return None
 
 
 def either(first: Flags, second: Flags) -> list[bool]:

@@ -6,7 +6,6 @@ JAX builds the options. Other compilations pass through unchanged. If JAX stops 
 refuses the option, and we do without.
 """
 
-import enum
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -31,12 +30,6 @@ _OPTION = "xla_backend_extra_options"
 _BUILD_OPTIONS, _DEBUG_OPTIONS, _EXTRA_OPTIONS = 3, 3, 500
 
 
-class Use(enum.Enum):
-    ONCE = "runs once, on little data"
-    HOT = "runs for long"
-    HOISTED = "runs for long, and what never changes is out of its loops already"
-
-
 def compile_with(options: dict[str, Any], lowered: Any) -> Any:
     while True:
         given = {name: value for name, value in options.items() if name not in _refused}
@@ -48,9 +41,9 @@ def compile_with(options: dict[str, Any], lowered: Any) -> Any:
             _refused.update(named)
 
 
-def options_for(program: Any, use: Use) -> dict[str, Any]:
+def options_for(program: Any, hot: bool, hoisted: bool) -> dict[str, Any]:
     """What runs once is still optimised, or it would not round as `simulate` does."""
-    if use is Use.ONCE:
+    if not hot:
         return {**_OLDER_EMITTERS, **_ONE_PIECE, **extra_options(_NO_UNROLLING)}
     if has_linear_algebra(program):
         return _WIDE_VECTORS
@@ -58,7 +51,7 @@ def options_for(program: Any, use: Use) -> dict[str, Any]:
         **_WIDE_VECTORS,
         **_ONE_PIECE,
         **(_OLDER_EMITTERS if all(map(is_plain, equations(program))) else {}),
-        **(_NO_HOISTING if use is Use.HOISTED else {}),
+        **(_NO_HOISTING if hoisted else {}),
         **extra_options(_NO_UNROLLING | _WHOLE_LOOPS),
         "xla_cpu_experimental_ynn_fusion_type": "",  # A call to that library would split the loop.
     }

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 
 
 class _Method(eqx.Module):
@@ -40,3 +41,8 @@ class Module(eqx.Module):
             if isinstance(value, eqx.Module) and getattr(value, "__self__", None) is self:
                 return _Method(value)
             return value
+
+
+def has_shape(leaf: Any) -> bool:
+    """Whether a leaf of an object is an array, or stands for one."""
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)

@@ -11,7 +11,7 @@ import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
-from qbwk_jax.numerics.precision import x64_scope
+from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
 from qbwk_jax.problems.problem import Problem, origins, units
 from qbwk_jax.quantum.oracle import Oracle

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from qbwk_jax._compiler.hints import materialise
+from qbwk_jax._compiler import materialise
 from qbwk_jax.learners import angle_posterior
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.affine_span import AffineSpan

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, require, require_positive, whole_number
+from qbwk_jax.base.settings import x64_enabled
 from qbwk_jax.numerics.arrays import as_float, ratio
-from qbwk_jax.numerics.precision import x64_enabled
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
 from qbwk_jax.quantum.vectors import VectorEstimator

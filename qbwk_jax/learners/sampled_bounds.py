@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from qbwk_jax._compiler.hints import materialise
+from qbwk_jax._compiler import materialise
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Action, Observed, Setting, by_coordinate, samples

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import lanes
+from qbwk_jax._compiler import lanes
 from qbwk_jax.base.errors import InputError, require, require_non_negative
 from qbwk_jax.base.modules import Module
 from qbwk_jax.lp.certificate import certify, column_limits, rounding, with_free_prices

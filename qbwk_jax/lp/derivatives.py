@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax._compiler.batching import lanes
+from qbwk_jax._compiler import lanes
 from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.numerics.arrays import matvec, ratio, vecmat
 

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import lanes
+from qbwk_jax._compiler import lanes
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits, with_free_prices
 from qbwk_jax.lp.derivatives import refined
 from qbwk_jax.lp.scaling import general_scaling, packing_scaling
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
 from qbwk_jax.numerics.arrays import first, one_hot, pick
+from qbwk_jax.numerics.loops import while_with_head_start
+
+_SURE_PIVOTS = 4  # Among thousands of seeds, one will take a pivot for each row, up to this.
 
 
 class _Tableau(NamedTuple):
@@ -102,10 +105,11 @@ class Simplex(Solver):
         def improvable(tableau: _Tableau) -> Bool[Array, ""]:
             return tableau.gain.max() > tolerance
 
-        end = lax.while_loop(
+        end = while_with_head_start(
             lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit),
             lambda t: _pivot(t, tolerance),
             start,
+            min(rows, columns, _SURE_PIVOTS),
         )
         status = jnp.where(improvable(end), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         status = jnp.where(end.unbounded, int(Status.UNBOUNDED), status)

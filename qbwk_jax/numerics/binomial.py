@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax._compiler import any_lane
 from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.numerics.loops import counted_while, repeat
 from qbwk_jax.numerics.randomness import derive, uniform

@@ -1,8 +1,6 @@
-"""64-bit arithmetic for one computation, whatever the caller's JAX flag says."""
+"""Counts and floats on their way from 32-bit code into a computation in 64 bits."""
 
-import functools
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,25 +8,12 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from qbwk_jax._compiler.batching import Traced, run_program
 from qbwk_jax.base.errors import concrete
 
 Tree = TypeVar("Tree")
 _MILLION = 10**6
-
-
-def x64_enabled() -> bool:
-    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-
-
-def x64_scope(enabled: bool) -> AbstractContextManager[None]:
-    """A precision for this thread. Neither a new thread nor a worker inherits the caller's."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # It moved in JAX 0.8.
-    return home.enable_x64(enabled)
 
 
 class LongCount(NamedTuple):
@@ -70,44 +55,3 @@ def _as_written(value: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
         short = jnp.round(wide * scale) / scale
         result = jnp.where(short.astype(jnp.float32) == value, short, result)
     return result
-
-
-def in_64_bits(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, traced, batched and lowered with 64-bit types enabled.
-
-    A plain scope would have ended by the time an outer `jit` or `vmap` comes to its program.
-    """
-
-    def wrapped(*arguments: Any) -> Tree:
-        if x64_enabled():
-            return function(*arguments)
-        with x64_scope(True):
-            program, inputs, structure = Traced.of(function, *arguments)
-        return jax.tree.unflatten(structure, _wide_call.bind(*inputs, program=program))
-
-    return wrapped
-
-
-def _evaluate(*inputs: Array, program: ClosedJaxpr) -> Sequence[Array]:
-    with x64_scope(True):
-        return run_program(program, *inputs)
-
-
-def _lower(context: Any, *inputs: Any, program: ClosedJaxpr) -> Any:
-    with x64_scope(True):
-        return mlir.lower_fun(functools.partial(run_program, program))(context, *inputs)
-
-
-def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, program: ClosedJaxpr) -> Any:
-    outputs = in_64_bits(jax.vmap(functools.partial(run_program, program), tuple(axes)))(*inputs)
-    return outputs, [0] * len(outputs)
-
-
-_wide_call = Primitive("in_64_bits")
-_wide_call.multiple_results = True
-_wide_call.def_impl(_evaluate)
-_wide_call.def_abstract_eval(lambda *_, program: program.out_avals)
-mlir.register_lowering(_wide_call, _lower)
-batching.fancy_primitive_batchers[_wide_call] = lambda _, inputs, axes, *, program: _batch(
-    inputs, axes, program=program
-)

@@ -8,21 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from qbwk_jax._compiler.hints import materialise
-from qbwk_jax._compiler.threefry import Stream, stacked, threefry
+from qbwk_jax._compiler import materialise, threefry, threefry_stacked
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.numerics.arrays import SHORT_AXIS
 from qbwk_jax.numerics.special import normal_quantile
 
+_GENERATORS = {(2,): "threefry2x32", (4,): "rbg"}  # By the shape of a key in the old style.
 
-def _stream(key: PRNGKeyArray) -> Stream:
+
+def _stream(key: PRNGKeyArray) -> tuple[UInt32[Array, ""], UInt32[Array, ""]]:
     data = jax.random.key_data(key)
     return data[0], data[-1]
 
 
 def derive(key: PRNGKeyArray, index: ArrayLike, purpose: ArrayLike = 0) -> PRNGKeyArray:
     """An independent key for each (index, purpose), like `jax.random.fold_in`."""
-    words = stacked(_stream(key), 1 + jnp.asarray(purpose), index)
+    words = threefry_stacked(_stream(key), 1 + jnp.asarray(purpose), index)
     return jax.random.wrap_key_data(materialise(words), impl="threefry2x32")
 
 
@@ -90,8 +91,8 @@ def typed(key: object) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return cast(PRNGKeyArray, key)
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+        if key.dtype == np.uint32 and key.shape in _GENERATORS:
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=_GENERATORS[key.shape])
     raise InputError(
         "key must be one key, such as jax.random.key(0). For many, use vmap or qb.sweep."
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax._compiler import any_lane
 from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import any_lane
-from qbwk_jax._compiler.hints import materialise
+from qbwk_jax._compiler import any_lane, materialise
 from qbwk_jax.base import limits
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root

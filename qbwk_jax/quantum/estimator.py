@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import lanes
+from qbwk_jax._compiler import lanes
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
 from qbwk_jax.base.modules import Module

@@ -14,7 +14,7 @@ from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Limit, Totals
 from qbwk_jax.problems.samplers import Sampler, Sums
 from qbwk_jax.simulation.environment import Accounts, Environment, Pull
-from qbwk_jax.simulation.rounds import LoopState
+from qbwk_jax.simulation.rounds import LoopState, Unpaused
 
 Count = Int[Array, ""]
 
@@ -45,7 +45,14 @@ class Blocks(NamedTuple):
     def going(self, loop: LoopState, stop: Count) -> Bool[Array, ""]:
         return (loop.accounts.rounds < stop) & loop.accounts.live
 
-    def decide(self, loop: LoopState, stop: Count) -> LoopState:
+    def play(self, loop: LoopState, stop: Count, unpaused: Unpaused) -> LoopState:
+        return lax.while_loop(
+            lambda now: self.going(now, stop) & unpaused(now),
+            lambda now: self._play_block(now, stop),
+            loop,
+        )
+
+    def _play_block(self, loop: LoopState, stop: Count) -> LoopState:
         step, state, accounts, _ = loop
         limit = self._limit(accounts, stop)
         block, state = self.policy.select_block(state, derive(self.key, step, 0), limit)

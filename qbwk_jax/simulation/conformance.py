@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from qbwk_jax.base.errors import InputError
+from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
-from qbwk_jax.numerics.precision import widened, x64_enabled, x64_scope
+from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies.protocol import Action, Block, Feedback, Limit, Policy, Totals, offers_blocks
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem

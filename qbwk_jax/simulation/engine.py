@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import CPU_WIDTH, lanes, sequential
+from qbwk_jax._compiler import CPU_WIDTH, in_64_bits, lanes, target, targeting
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import concrete, without_derivative
-from qbwk_jax.numerics.precision import in_64_bits, x64_enabled
+from qbwk_jax.base.settings import x64_enabled
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
@@ -57,7 +57,8 @@ def simulate(
     """
     job, known = prepare(problem, policy, horizon, checkpoints, charge, batch), concrete(horizon)
     long = jnp.asarray(horizon).dtype != jnp.int32 if known is None else known > limits.ROUNDS
-    return _simulate(job, typed(key), bool(long))
+    with targeting(target()):  # So that `jit` tells the programs apart.
+        return _simulate(job, typed(key), bool(long))
 
 
 @eqx.filter_jit
@@ -88,8 +89,7 @@ def play(
         run = simulator.record(run_state.loop, simulator.curves(run_state))
         return run, simulator.scores(run_state) if with_scores else None
 
-    tile = 1 if job.plays_games else CPU_WIDTH
-    run = sequential(whole) if any(job.registers) else lanes(whole, tile)
+    run = lanes(whole, None if any(job.registers) else 1 if job.plays_games else CPU_WIDTH)
     if not job.wide:
         return run(Simulator.of(job, optimum, with_scores), key)
     keep = x64_enabled()

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from qbwk_jax._compiler import target
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
+from qbwk_jax.base.settings import is_eager, x64_enabled, x64_scope
 from qbwk_jax.lp import Game
 from qbwk_jax.numerics.arrays import as_float
-from qbwk_jax.numerics.precision import LongCount, x64_enabled, x64_scope
+from qbwk_jax.numerics.precision import LongCount
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
 from qbwk_jax.policies.protocol import Policy, offers_blocks, require_batch
@@ -57,7 +59,7 @@ class Job(eqx.Module):
         A statevector is too large to carry in lanes that do not need it. A game is rare and long,
         and a CPU's lanes would all wait for it.
         """
-        return any(self.registers) or (self.plays_games and platform == "cpu")
+        return any(self.registers) or (self.plays_games and platform in ("cpu", "plain"))
 
 
 def prepare(
@@ -88,7 +90,7 @@ def prepare(
     if _uses_statevector(problem, policy):
         raise InputError("Blocks run on the 'law' back end, which has the same distribution.")
     stops = LongCount.of(horizon), LongCount.of(marks)
-    wide = _blocks_are_wide(jax.default_backend(), horizon)
+    wide = _blocks_are_wide(target(), horizon)
     return Job(problem, policy, *stops, as_float(batch), charge, Registers(), wide=wide)
 
 
@@ -138,7 +140,7 @@ def _require_sound_circuits(
     """In a run they are built from a traced horizon, so nothing in them can be checked there."""
     if type(policy).circuits is Policy.circuits or type(policy).__module__.startswith("qbwk_jax."):
         return
-    wide = in_blocks and _blocks_are_wide(jax.default_backend(), horizon)
+    wide = in_blocks and _blocks_are_wide(target(), horizon)
     with jax.ensure_compile_time_eval(), x64_scope(wide or x64_enabled()):
         rounds = jnp.asarray(horizon, jnp.int64 if wide else jnp.int32)
         setting = setting_of(problem, rounds, in_blocks)
@@ -159,7 +161,10 @@ def _require_sound_circuits(
 
 
 def _uses_statevector(problem: Problem, policy: Policy) -> bool:
-    shapes = eqx.filter_eval_shape(lambda: policy.circuits(setting_of(problem, jnp.int32(2))))
+    def circuits() -> Any:
+        return policy.circuits(setting_of(problem, jnp.int32(2)))
+
+    shapes = circuits() if is_eager() else eqx.filter_eval_shape(circuits)
     estimators = () if shapes is None else (shapes.reward, getattr(shapes.cost, "estimator", None))
     return any(getattr(estimator, "backend", "law") != "law" for estimator in estimators)
 

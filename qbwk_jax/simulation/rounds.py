@@ -1,13 +1,15 @@
 """Round by round: draw an outcome, keep the accounts, and show the policy only its feedback."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax._compiler import any_lane
 from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.loops import while_seldom_tested
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Feedback, Policy
 from qbwk_jax.simulation.environment import Accounts, Environment
@@ -20,6 +22,9 @@ class LoopState(NamedTuple):
     info: dict[str, Array]
 
 
+Unpaused = Callable[[LoopState], Bool[ArrayLike, ""]]
+
+
 class Rounds(NamedTuple):
     """All seeds share the clock. Once a run has ended, its accounts absorb further rounds."""
 
@@ -30,7 +35,15 @@ class Rounds(NamedTuple):
     def going(self, loop: LoopState, stop: Int[Array, ""]) -> Bool[Array, ""]:
         return (loop.step < stop) & any_lane(loop.accounts.live)
 
-    def decide(self, loop: LoopState, stop: Int[Array, ""]) -> LoopState:
+    def play(self, loop: LoopState, stop: Int[Array, ""], unpaused: Unpaused) -> LoopState:
+        return while_seldom_tested(
+            lambda now: any_lane(now.accounts.live) & unpaused(now),
+            lambda now: now.step < stop,
+            self._play_round,
+            loop,
+        )
+
+    def _play_round(self, loop: LoopState) -> LoopState:
         clock, state, before, info = loop
         action, state = self.policy.select(state, derive(self.key, clock, 0))
         accounts, feedback = self._pull(before, action, derive(self.key, clock, 1))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax._compiler.batching import any_lane
+from qbwk_jax._compiler import any_lane
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies.protocol import Policy, Setting
@@ -97,11 +97,7 @@ class Simulator(NamedTuple):
         def to_next_stop(carry: tuple[RunState, Array]) -> tuple[RunState, Bool[Array, ""]]:
             (loop, standings, passed), _ = carry
             stop = stops[passed]
-            loop = lax.while_loop(
-                lambda now: pace.going(now, stop) & (True if pause is None else now.step < pause),
-                lambda now: pace.decide(now, stop),
-                loop,
-            )
+            loop = pace.play(loop, stop, lambda now: True if pause is None else now.step < pause)
             standing = Standing.of(loop.accounts, self.optimum)
             standings = jax.tree.map(lambda x, value: put(x, passed, value), standings, standing)
             arrived = jnp.array(True) if pause is None else ~any_lane(pace.going(loop, stop))

@@ -4,12 +4,15 @@ import contextlib
 import errno
 import json
 import os
+import sys
+import time
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 UNFINISHED = ".partial"
+_PAUSES = [0.01 * 2**attempt for attempt in range(10)]  # Ten seconds in all.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP, errno.EBADF)
 
 
@@ -23,8 +26,18 @@ def write(folder: Path, files: Mapping[str, bytes]) -> None:
             file.write(content)
             file.flush()
             _sync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     sync(folder, {Path(name).parent for name in files})
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while a reader, or a virus scanner, has the file open."""
+    for seconds in _PAUSES if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(seconds)
+    draft.replace(path)
 
 
 def sync(folder: Path, names: Iterable[str | Path]) -> None:
@@ -40,6 +53,12 @@ def sync(folder: Path, names: Iterable[str | Path]) -> None:
 
 
 def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+        import fcntl
+
+        with contextlib.suppress(OSError):  # A network share may not offer it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
     try:
         os.fsync(descriptor)
     except OSError as error:

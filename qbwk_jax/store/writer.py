@@ -21,6 +21,7 @@ from qbwk_jax.store.format_2 import Format2
 from qbwk_jax.store.formats import is_store, stored_in
 from qbwk_jax.store.layout import Cell, Damage
 from qbwk_jax.store.legacy.corrections import CORRECTIONS
+from qbwk_jax.sweeps.machine import is_one_of_several
 from qbwk_jax.sweeps.versions import Versions, differences
 
 LOCK = ".qbwk-lock"
@@ -151,6 +152,12 @@ def claimed(folder: Path, is_store: bool) -> Iterator[None]:
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     if not _has_locks(folder / LOCK):
+        if is_one_of_several():
+            raise InputError(
+                f"This sweep was started several times at once, and the file system of {folder} "
+                "has no locks to keep the copies apart. Start it once, with Dask workers on the "
+                "other hosts: see Clusters in docs/scaling.md."
+            )
         message = (
             f"The file system of {folder} has no locks. Make sure that only one sweep writes there "
             "at a time."

@@ -18,10 +18,10 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.statistics import Mean, regret_record
-from qbwk_jax.sweeps.chunks import Chunks, compile_all
+from qbwk_jax.sweeps.chunks import chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
+from qbwk_jax.sweeps.machine import thread_count
 from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
-from qbwk_jax.sweeps.threads import thread_count
 
 Stages = Callable[[str, int, int], None]
 _CURVE_POINTS = 40
@@ -122,7 +122,7 @@ def compare(
     checkpoints, chosen = checkpoints[: None if curves else 0], named(policies)
     report = progress or (lambda *_: None)
     chunks = {
-        name: Chunks(
+        name: chunks_of(
             prepare(problem, policy, horizon, checkpoints, charge, batch),
             root_key(seed),
             seeds,

@@ -19,10 +19,11 @@ from qbwk_jax.simulation.job import DEFAULT_BATCH, prepare
 from qbwk_jax.studies.bracketing import bracket
 from qbwk_jax.studies.comparison import Stages
 from qbwk_jax.studies.statistics import Mean
-from qbwk_jax.sweeps.chunks import Chunks, compile_all
+from qbwk_jax.sweeps.chunks import Chunks, chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
+from qbwk_jax.sweeps.machine import thread_count
 from qbwk_jax.sweeps.optima import long_run_floor, relaxation
-from qbwk_jax.sweeps.threads import Progress, thread_count
+from qbwk_jax.sweeps.threads import Progress
 
 Limit = tuple[tuple[str, Any], ...]  # The hardware's options; none for ideal hardware.
 QUANTUM = ("q-primal-dual", "q-two-phase", "q-ucb", "q-thompson", "q-shots")
@@ -177,7 +178,7 @@ class _Trials:
     def _chunks(self, name: str, limit: Limit, horizon: int) -> Chunks:
         policy = names.policy(name, **dict(limit), **self.options)
         job = prepare(self.problem, policy, horizon, charge=self.charge)
-        return Chunks(job, root_key(self.seed), self.seeds, threads=thread_count())
+        return chunks_of(job, root_key(self.seed), self.seeds, threads=thread_count())
 
     def _report(self, stage: str, done: int, total: int) -> None:
         if self.progress is not None:

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
+from qbwk_jax._compiler import target
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.grids import Grid, read_grid
@@ -26,12 +26,14 @@ from qbwk_jax.store.writer import opened
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import widest
 from qbwk_jax.sweeps.cluster import connected
-from qbwk_jax.sweeps.machine import Placement
+from qbwk_jax.sweeps.machine import Placement, warn_if_repeated
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.tasks import Chunking, Task, on_threads, on_workers
 from qbwk_jax.sweeps.threads import Meter, Progress
 
 _ROUNDS_IN_A_TASK = 2e7  # A few seconds of work: long beside a write, and cheap to repeat.
+# Guesses, since no accelerator was timed. With fewer lanes, a round would be no shorter.
+_ACCELERATOR_OVER_CORE, _BUSY_LANES = 512, 4096
 _STEPS_OF_BLOCKS = 50_000  # The rounds that take as long as a typical run in blocks.
 
 
@@ -70,6 +72,7 @@ def sweep_grid(
         None if chunk_size is None else whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
     )
     enable_cache()
+    warn_if_repeated()
     plan = read_grid(grid)
     jobs = _jobs(plan)
     for label, problem in plan.instances.items():
@@ -112,11 +115,13 @@ def _span(jobs: Iterable[Job]) -> int:
     """The seeds that are saved together. An accelerator needs many more to be busy."""
     listed = list(jobs)
     steps = max(job.length if job.batch is None else _STEPS_OF_BLOCKS for job in listed)
-    span = int(np.clip(2 ** round(math.log2(_ROUNDS_IN_A_TASK / steps)), 64, 2**14))
-    if jax.default_backend() == "cpu":
+    fitting = 2 ** round(math.log2(_ROUNDS_IN_A_TASK / steps))
+    span = int(np.clip(fitting, 64, 2**14))
+    if target() not in ("gpu", "tpu"):
         return span
+    lanes = max(_ACCELERATOR_OVER_CORE * fitting, _BUSY_LANES)
     places = map(Placement.of, listed)
-    return max(span, *(widest(place.job, place.platform) * len(place.devices) for place in places))
+    return max(span, *(int(min(lanes, widest(p.job, p.target))) * len(p.devices) for p in places))
 
 
 def _jobs(grid: Grid) -> dict[Cell, Job]:

@@ -3,6 +3,7 @@
 import functools
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,18 +12,21 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbwk_jax._compiler.batching import CPU_WIDTH
+from qbwk_jax._compiler import CPU_WIDTH
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.base.settings import is_eager
+from qbwk_jax.numerics.randomness import seed_key
+from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import RunState, Simulator
 from qbwk_jax.sweeps import machine
-from qbwk_jax.sweeps.compiling import Compiled, compiled, once, signature
+from qbwk_jax.sweeps.compiling import Compiled, compiled, once, signature, unplaced
 from qbwk_jax.sweeps.machine import Placement
 from qbwk_jax.sweeps.optima import relaxation, relaxer
-from qbwk_jax.sweeps.programs import CompiledLoop, Summary, batching_of, compile_program, opening
+from qbwk_jax.sweeps.programs import CompiledLoop, Summary, compile_loop, opening
 from qbwk_jax.sweeps.threads import stop_if_abandoned
 
 Ticks = Callable[[float], None]  # Told how many more seeds' worth of work is done.
@@ -33,11 +37,11 @@ _WIDEST = 2**17  # On one accelerator.
 _CALL_SECONDS, _FIRST_STEPS = 0.4, 8
 
 
-def widest(job: Job, platform: str) -> int:
+def widest(job: Job, target: str) -> int:
     """The most seeds for one device, memory aside. On a CPU, they are to stay in its cache."""
-    if job.is_sequential(platform):
+    if job.is_sequential(target):
         return 1
-    if platform != "cpu":
+    if target in ("gpu", "tpu"):
         return _WIDEST
     entries = math.prod(eqx.filter_eval_shape(job.problem.outcomes.means).shape)
     if entries > _LONE_ENTRIES:
@@ -72,8 +76,8 @@ class Chunks:
         threads: int = 1,
     ) -> None:
         self.placement = Placement.of(job)
-        job, self.devices, _ = self.placement
-        count, most = len(self.devices), widest(job, self.devices[0].platform)
+        job, self.devices = unplaced(self.placement.job), self.placement.devices
+        count, most = len(self.devices), widest(job, self.placement.target)
         if chunk_size is None:
             share = 2 ** math.ceil(math.log2(-(-seeds // (count * threads))))
             chunk_size = min(most, max(share, _VECTOR)) * count
@@ -89,19 +93,29 @@ class Chunks:
         with self.placement.entered():
             return compiled(opening, self.job, optimum)
 
+    def entries_of_state(self) -> int:
+        return sum(part.size for part in jax.tree.leaves(self.opener().shapes[1]))
+
     def trace(self, lanes: int | None = None) -> _Parts:
         """Start each compilation that this process has not yet made for these shapes."""
         lanes = lanes or self.lanes
         if lanes not in self._parts:
-            opener, batching = self.opener(), batching_of(self.job, self.placement.platform)
+            opener, sequential = self.opener(), self.job.is_sequential(self.placement.target)
             with self.placement.entered():
                 simulator, start = opener.shapes
                 program = once(
                     (signature(simulator, start), self.devices, self.job.fingerprint, lanes),
-                    lambda: compile_program(simulator, start, lanes, self.devices, batching),
+                    lambda: compile_loop(simulator, start, lanes, self.devices, sequential),
                 )
                 prelude = program.prelude(simulator, start)
                 summary = Summary.of(simulator, start, program.width)
+            if program.loop.obstacle and not self._parts:
+                warnings.warn(
+                    f"{type(self.job.policy).__name__} uses {program.loop.obstacle}, which only "
+                    "plain vmap can batch. The results are the same, but a sweep may be several "
+                    "times slower than without it.",
+                    stacklevel=3,
+                )
             self._parts[lanes] = _Parts(opener, program, prelude, summary)
         return self._parts[lanes]
 
@@ -127,10 +141,7 @@ class Chunks:
                 start = end
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 self._narrow(program.lanes, error)
-        runs = concatenated(parts)
-        if np.isnan(runs.regret).any():
-            raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
-        return runs
+        return _checked(concatenated(parts))
 
     def _play(self, program: CompiledLoop, start: int, stop: int, ticks: Ticks) -> Run:
         seeds = np.minimum(np.arange(start, start + program.width), stop - 1).astype(np.int32)
@@ -140,15 +151,12 @@ class Chunks:
         with self.placement.entered():
             if program.lanes not in self._fixed:
                 self._fixed[program.lanes] = program.fixed(simulator, run_state, self.key)
-            fixed, executable = self._fixed[program.lanes], program.compilation.executable
+            fixed = self._fixed[program.lanes]
             carry = program.loop.widen(run_state, program.lanes, program.devices)
             while True:
                 stop_if_abandoned()
                 began, pause = time.perf_counter(), min(pause + steps, 2**31 - 1)
-                # Reading a result that has failed can hang, where waiting for it raises.
-                carry, (rounds, finished) = jax.block_until_ready(
-                    executable([*fixed, np.int32(pause)], seeds, carry)
-                )
+                carry, (rounds, finished) = program.advance(fixed, pause, seeds, carry)
                 if np.asarray(finished).all():
                     break
                 seconds = time.perf_counter() - began
@@ -165,7 +173,7 @@ class Chunks:
 
     def _fitting(self) -> CompiledLoop:
         """The program, at a width that its own memory analysis allows."""
-        budget = machine.chunk_budget(self.devices[0])
+        budget = machine.chunk_budget(self.devices)
         while True:
             lanes = self.lanes
             try:
@@ -187,6 +195,41 @@ class Chunks:
                 "resources or checkpoints or, with the statevector, the horizon"
             ) from None
         self.lanes = min(_power_below(lanes / 4), self.lanes)
+
+
+class _EagerChunks(Chunks):
+    """Under `jax.disable_jit`: one seed after another, and nothing is traced."""
+
+    def trace(self, lanes: int | None = None) -> Any:
+        return None
+
+    def compiled_at(self) -> float:
+        return time.perf_counter()
+
+    def entries_of_state(self) -> int:
+        return 0
+
+    def run(self, start: int, stop: int, ticks: Ticks | None = None) -> Run:
+        parts, root = [], jax.random.wrap_key_data(self.key, impl="threefry2x32")
+        for seed in range(start, stop):
+            with self.placement.entered():
+                run, _ = play(self.job, None, seed_key(root, seed))
+            parts.append(jax.tree.map(lambda x: np.asarray(x)[None], run))
+            if ticks is not None:
+                ticks(1)
+        return _checked(concatenated(parts))
+
+
+def chunks_of(
+    job: Job, key: PRNGKeyArray, seeds: int, chunk_size: int | None = None, threads: int = 1
+) -> Chunks:
+    return (_EagerChunks if is_eager() else Chunks)(job, key, seeds, chunk_size, threads)
+
+
+def _checked(runs: Run) -> Run:
+    if np.isnan(runs.regret).any():
+        raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
+    return runs
 
 
 def concatenated(parts: list[Run]) -> Run:
@@ -211,9 +254,4 @@ def compile_all(runners: Sequence[Chunks], report: Callable[[int, int], None]) -
 def _in_order_of_tracing(runners: Sequence[Chunks]) -> Iterator[Chunks]:
     """One at once, to give the cores work. Then the largest states, so that they end together."""
     yield from runners[:1]
-    yield from sorted(runners[1:], key=_entries_of_state, reverse=True)
-
-
-def _entries_of_state(runner: Chunks) -> int:
-    _, start = runner.opener().shapes
-    return sum(part.size for part in jax.tree.leaves(start))
+    yield from sorted(runners[1:], key=lambda runner: runner.entries_of_state(), reverse=True)

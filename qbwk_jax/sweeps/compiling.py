@@ -6,7 +6,6 @@ from shapes alone, while the other cores compile what it has traced so far.
 
 import collections
 import dataclasses
-import functools
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -16,11 +15,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 import jax
 
-from qbwk_jax._compiler import xla_options
-from qbwk_jax._compiler.jaxprs import has_shape
-from qbwk_jax._compiler.xla_options import Use
-from qbwk_jax.numerics.precision import x64_enabled, x64_scope
-from qbwk_jax.sweeps.threads import core_count
+from qbwk_jax._compiler import compiler_of, target
+from qbwk_jax.base.modules import has_shape
+from qbwk_jax.base.settings import chosen_devices, on_device, x64_enabled, x64_scope
+from qbwk_jax.sweeps.machine import core_count
 
 _compilers = ThreadPoolExecutor(core_count(), "qbwk-compile")
 _MOST_PROGRAMS = 1024
@@ -28,14 +26,10 @@ _looking_up = threading.Lock()
 
 
 class Compilation:
-    """Of a traced function."""
+    """The compilation of a traced function, which goes on in the background."""
 
-    def __init__(self, traced: Any, platform: str, use: Use) -> None:
-        lowered = traced.lower()
-        compile_it = lowered.compile
-        if platform == "cpu":
-            options = xla_options.options_for(traced.jaxpr, use)
-            compile_it = functools.partial(xla_options.compile_with, options, lowered)
+    def __init__(self, traced: Any, platform: str, hot: bool, hoisted: bool = False) -> None:
+        compile_it = compiler_of(traced, platform, hot, hoisted)
         self._future = _compilers.submit(_stamped, compile_it, x64_enabled())
 
     @property
@@ -71,12 +65,19 @@ class Compiled(NamedTuple):
 
     compilation: Compilation
     shapes: Any  # Of the result.
+    device: Any
 
     def __call__(self, *arguments: Any) -> Any:
-        arrays = self.compilation.executable(eqx.filter(arguments, eqx.is_array))
+        with on_device(self.device):
+            arrays = self.compilation.executable(unplaced(eqx.filter(arguments, eqx.is_array)))
         static = eqx.filter(self.shapes, has_shape, inverse=True)
         # Reading a result that has failed can hang, where waiting for it raises.
         return eqx.combine(jax.block_until_ready(arrays), static)
+
+
+def unplaced(tree: Any) -> Any:
+    """`tree`, with no array tied to a device: a compiled program would refuse another's."""
+    return jax.tree.map(lambda x: jax.device_get(x) if getattr(x, "committed", False) else x, tree)
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
@@ -123,6 +124,7 @@ def once(key: Hashable, build: Callable[[], Built]) -> Built:
 
 def compiled(function: Callable[..., Any], *arguments: Any, hot: bool = False) -> Compiled:
     """`function`, for the default device and for arguments of these shapes."""
+    device = chosen_devices()[0]
 
     def build() -> Compiled:
         arrays, static = eqx.partition(arguments, has_shape)
@@ -134,7 +136,7 @@ def compiled(function: Callable[..., Any], *arguments: Any, hot: bool = False) -
             return result
 
         traced = jax.jit(of_arrays).trace(jax.tree.map(_shape_of, arrays))
-        use = Use.HOT if hot else Use.ONCE
-        return Compiled(Compilation(traced, jax.default_backend(), use), shapes[0])
+        return Compiled(Compilation(traced, device.platform, hot), shapes[0], device)
 
-    return once((function, signature(*arguments), jax.default_device.value), build)
+    with on_device(device):
+        return once((function, signature(*arguments), device, target()), build)

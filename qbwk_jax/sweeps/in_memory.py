@@ -16,9 +16,10 @@ from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.chunks import Chunks, chunks_of
+from qbwk_jax.sweeps.machine import thread_count, warn_if_repeated
 from qbwk_jax.sweeps.optima import relaxation
-from qbwk_jax.sweeps.threads import Meter, Progress, thread_count, threaded
+from qbwk_jax.sweeps.threads import Meter, Progress, threaded
 
 
 def root_key(seed: int) -> PRNGKeyArray:
@@ -67,7 +68,8 @@ def sweep(
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     job = prepare(problem, policy, horizon, checkpoints, charge, batch)
-    chunks = Chunks(job, root_key(seed), seeds, chunk_size, thread_count())
+    chunks = chunks_of(job, root_key(seed), seeds, chunk_size, thread_count())
+    warn_if_repeated()
     chunks.trace()
     warn_if_uncertified(relaxation(problem))
     runs = collect(chunks, seeds, progress)

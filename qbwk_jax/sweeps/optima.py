@@ -4,7 +4,8 @@ import math
 
 import equinox as eqx
 
-from qbwk_jax.numerics.precision import widened, x64_scope
+from qbwk_jax.base.settings import is_eager, x64_scope
+from qbwk_jax.numerics.precision import widened
 from qbwk_jax.problems.analysis import Relaxation, analyze, relax
 from qbwk_jax.problems.problem import Problem, anonymous
 from qbwk_jax.sweeps.compiling import Compiled, compiled
@@ -15,7 +16,7 @@ _SMALL_LP = 4096  # Entries. Up to here, compiling takes longer than solving.
 
 
 def relaxation(problem: Problem) -> Relaxation:
-    return relaxer(problem)(anonymous(problem))
+    return (relax if is_eager() else relaxer(problem))(anonymous(problem))
 
 
 def relaxer(problem: Problem) -> Compiled:

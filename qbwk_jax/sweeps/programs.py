@@ -11,9 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
-from qbwk_jax._compiler.batched_loop import BatchedLoop, Batching
-from qbwk_jax._compiler.batching import UNBATCHABLE, lanes
-from qbwk_jax._compiler.xla_options import Use
+from qbwk_jax._compiler import BatchedLoop, lanes
 from qbwk_jax.numerics.randomness import seed_key
 from qbwk_jax.problems.analysis import Relaxation
 from qbwk_jax.simulation import regret
@@ -33,8 +31,6 @@ class Reached(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class CompiledLoop:
-    """Its executable takes `(fixed, seeds, carry)`, and gives the next carry and a `Reached`."""
-
     compilation: Compilation
     loop: BatchedLoop
     lanes: int  # The seeds on each device.
@@ -45,10 +41,20 @@ class CompiledLoop:
         return compiled(self.loop.invariants, _shared(simulator), start)
 
     def fixed(self, simulator: Simulator, start: RunState, root: np.ndarray) -> list[Any]:
-        """The first argument, less the step at which to pause, which comes last."""
+        """The arrays that every call of `advance` reads."""
         shared = _shared(simulator, root)
         invariants = self.prelude(simulator, start)(shared, start)
         return [*invariants, *jax.tree.leaves(eqx.filter(shared, eqx.is_array))[:-1]]
+
+    def advance(
+        self, fixed: list[Any], pause: int, seeds: np.ndarray, carry: list[Any]
+    ) -> tuple[list[Any], Reached]:
+        """Play on, until each run has ended or has made `pause` decisions."""
+        result = self.compilation.executable([*fixed, np.int32(pause)], seeds, carry)
+        # Reading a result that has failed can hang, where waiting for it raises.
+        new, reached = jax.block_until_ready(result)
+        # XLA gives an empty array back on every device, where it takes it in shared among them.
+        return [x if x.size else old for x, old in zip(new, carry, strict=True)], reached
 
     @property
     def width(self) -> int:
@@ -66,25 +72,14 @@ def opening(job: Job, optimum: Relaxation | None) -> tuple[Simulator, RunState]:
     return simulator, jax.tree.map(jnp.asarray, simulator.start())
 
 
-def batching_of(job: Job, platform: str) -> Batching:
-    if job.is_sequential(platform):
-        return Batching.SEQUENTIAL
-    return Batching.NARROW if platform == "cpu" else Batching.WIDE
-
-
-def compile_program(
-    simulator: Simulator, start: RunState, lanes: int, devices: tuple[Any, ...], batching: Batching
+def compile_loop(
+    simulator: Simulator, start: RunState, lanes: int, devices: tuple[Any, ...], sequential: bool
 ) -> CompiledLoop:
     """`simulator` and `start` give only the shapes."""
-    shared = _shared(simulator)
-    try:
-        loop = BatchedLoop(_advance, shared, start, batching)
-        traced = _traced(loop, lanes, devices)
-    except UNBATCHABLE:  # A real fault is raised again here.
-        loop = BatchedLoop(_advance, shared, start, Batching.PLAIN)
-        traced = _traced(loop, lanes, devices)
-    use = Use.HOISTED if loop.all_hoisted else Use.HOT
-    return CompiledLoop(Compilation(traced, devices[0].platform, use), loop, lanes, len(devices))
+    loop = BatchedLoop.of(_advance, _shared(simulator), start, sequential)
+    traced = traced_loop(loop, lanes, devices)
+    compilation = Compilation(traced, devices[0].platform, hot=True, hoisted=loop.hoisted)
+    return CompiledLoop(compilation, loop, lanes, len(devices))
 
 
 def _shared(
@@ -109,14 +104,14 @@ def _on_one(device: Any) -> Any:
     return (newer or jax.sharding.SingleDeviceSharding)(device)
 
 
-def _traced(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
+def traced_loop(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
     count, mesh = len(devices), Mesh(np.array(devices), ("seeds",))
 
     def placed(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
         sharding = NamedSharding(mesh, spec) if count > 1 else _on_one(devices[0])
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
-    def stretch(*arguments: Any) -> Any:
+    def advance(*arguments: Any) -> Any:
         return loop(*arguments)
 
     whole, split, shapes = PartitionSpec(), PartitionSpec("seeds"), loop.shapes(lanes)
@@ -126,10 +121,9 @@ def _traced(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
         for part, spec in zip(shapes, last, strict=True)
     ]
     specs: dict[str, Any] = {"in_specs": (whole, split, last), "out_specs": (last, split)}
-    function = jax.shard_map(stretch, mesh=mesh, check_vma=False, **specs) if count > 1 else stretch
-    arrays = loop.program.in_avals[: len(loop.fixed) - 1]
+    function = jax.shard_map(advance, mesh=mesh, check_vma=False, **specs) if count > 1 else advance
     return jax.jit(function).trace(
-        [placed(x.shape, x.dtype, whole) for x in arrays],
+        [placed(x.shape, x.dtype, whole) for x in loop.fixed_shapes],
         placed((lanes * count,), np.int32, split),
         carry,
     )

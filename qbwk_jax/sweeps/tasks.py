@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 
+from qbwk_jax.base.settings import chosen_platform
 from qbwk_jax.files.grids import Cell
-from qbwk_jax.numerics.precision import x64_enabled, x64_scope
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
-from qbwk_jax.sweeps.chunks import Chunks, concatenated
+from qbwk_jax.sweeps.chunks import Chunks, chunks_of, concatenated
 from qbwk_jax.sweeps.cluster import Cluster, require_same_package
 from qbwk_jax.sweeps.in_memory import root_key
-from qbwk_jax.sweeps.threads import Meter, threaded
+from qbwk_jax.sweeps.threads import Meter, Settings, threaded
 from qbwk_jax.sweeps.versions import Versions, versions
 
 _POLL_SECONDS, _FETCH_SECONDS = 0.1, 10
@@ -37,7 +37,7 @@ class Chunking(NamedTuple):
     chunk_size: int | None
 
     def of(self, job: Job) -> Chunks:
-        return Chunks(job, root_key(self.seed), self.span, self.chunk_size)
+        return chunks_of(job, root_key(self.seed), self.span, self.chunk_size)
 
 
 Results = Generator[tuple[Task, Run, Versions], None, None]
@@ -50,7 +50,9 @@ def on_threads(
 
     @functools.lru_cache(1)
     def runner(cell: Cell) -> Chunks:
-        return chunking.of(jobs[cell])
+        chunks = chunking.of(jobs[cell])
+        chunks.trace()  # Here, so that it compiles while the threads run the cell before it.
+        return chunks
 
     def pieces() -> Iterator[tuple[Task, Chunks, int]]:
         for task in tasks:
@@ -79,7 +81,10 @@ def on_workers(
     import cloudpickle
     from distributed import KilledWorker
 
-    waiting, client, x64 = iter(tasks), cluster.client, x64_enabled()
+    waiting, client = iter(tasks), cluster.client
+    # A worker builds the program of its own device, unless the caller has chosen another.
+    callers = Settings.current()
+    callers = callers._replace(target="") if callers.target == chosen_platform() else callers
     flying: dict[Any, Task] = {}
 
     @functools.lru_cache(1)
@@ -103,7 +108,8 @@ def on_workers(
     left = len(tasks)
     while left:
         for task in itertools.islice(waiting, max(2 * cluster.threads() - len(flying), 0)):
-            flying[client.submit(_run, packed(task.cell), task, chunking, x64, pure=False)] = task
+            future = client.submit(_run, packed(task.cell), task, chunking, callers, pure=False)
+            flying[future] = task
         done = next((future for future in flying if future.done()), None)
         if done is None or (result := collected(done)) is None:
             time.sleep(_POLL_SECONDS)
@@ -114,10 +120,12 @@ def on_workers(
         yield flying.pop(done), runs, theirs
 
 
-def _run(packed: bytes, task: Task, chunking: Chunking, x64: bool) -> tuple[Run, str, Versions]:
+def _run(
+    packed: bytes, task: Task, chunking: Chunking, callers: Settings
+) -> tuple[Run, str, Versions]:
     from distributed import get_worker
 
     enable_cache()
-    with x64_scope(x64):
+    with callers.entered():
         runs = chunking.of(pickle.loads(packed)).run(task.start, task.stop)
         return runs, get_worker().address, versions()

@@ -1,15 +1,15 @@
 """Keep every core busy. `vmap` does not, but XLA releases the GIL, so threads do."""
 
 import collections
-import os
+import contextlib
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import jax
-
-from qbwk_jax.numerics.precision import x64_enabled, x64_scope
+from qbwk_jax._compiler import target, targeting
+from qbwk_jax.base import settings
+from qbwk_jax.sweeps.machine import thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,15 +18,20 @@ _own = threading.local()
 Progress = Callable[[int, int], None]
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Settings(NamedTuple):
+    """All that a thread or a worker needs in order to compute what its caller would."""
 
+    of_jax: dict[str, Any]
+    target: str
 
-def thread_count() -> int:
-    """One for each core that the devices leave idle; two on an accelerator, to hide transfers."""
-    if jax.default_backend() != "cpu":
-        return 2
-    return max(core_count() // jax.local_device_count(), 1)
+    @staticmethod
+    def current() -> "Settings":
+        return Settings(settings.current(), target())
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        with settings.restored(self.of_jax), targeting(self.target):
+            yield
 
 
 class Abandoned(Exception):
@@ -48,11 +53,15 @@ def threaded(
 
     `waiting` is called several times a second, in the caller's thread.
     """
-    threads, x64, abandoned = threads or thread_count(), x64_enabled(), threading.Event()
+    if settings.is_eager():  # A debugger needs the caller's thread.
+        yield from map(function, items)
+        return
+    threads, abandoned = threads or thread_count(), threading.Event()
+    callers, device = Settings.current(), settings.chosen_devices()[0]
 
     def call(item: Item) -> Result:
         _own.abandoned = abandoned
-        with x64_scope(x64):
+        with callers.entered(), settings.on_device(device):
             return function(item)
 
     def next_result() -> Result:

@@ -6,10 +6,9 @@ import importlib.metadata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import jax
-
 from qbwk_jax import __version__
-from qbwk_jax.numerics.precision import x64_enabled
+from qbwk_jax._compiler import target
+from qbwk_jax.base.settings import chosen_platform, x64_enabled
 
 Versions = dict[str, str]
 OURS = ("qbwk-jax", "qbwk-jax code")  # The code can change under one version number.
@@ -17,8 +16,9 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "zarr")
 
 
 def versions() -> Versions:
+    platform = chosen_platform()
     return {
-        "backend": jax.default_backend(),
+        "backend": platform if target() == platform else f"{platform} ({target()} program)",
         "float": "float64" if x64_enabled() else "float32",
         **_installed(),
     }

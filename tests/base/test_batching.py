@@ -9,7 +9,7 @@ from jax import lax
 
 import qbwk_jax as qb
 from qbwk_jax._compiler import batching
-from qbwk_jax._compiler.batching import any_lane, lanes
+from qbwk_jax._compiler import any_lane, lanes
 from tests.support import Fixed, keys
 
 

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qbwk_jax._compiler.batching import lanes
+from qbwk_jax._compiler import lanes
 from qbwk_jax._compiler.hints import blend
-from qbwk_jax.numerics.precision import x64_scope
+from qbwk_jax.base.settings import x64_scope
 
 GENERATOR = np.random.default_rng(0)
 MASK = GENERATOR.random((5, 64)) < 0.5

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import qbwk_jax as qb
-from qbwk_jax._compiler.batching import lanes
+from qbwk_jax._compiler import lanes
 from qbwk_jax.problems.samplers import GAUSSIAN_ERROR, sampler_of
 from qbwk_jax.problems.tilted import Tilted
 from tests.support import agrees, follows, keys

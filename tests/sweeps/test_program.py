@@ -4,7 +4,7 @@ import pytest
 
 import qbwk_jax as qb
 from qbwk_jax._compiler.batched_loop import Batching
-from qbwk_jax.numerics.precision import x64_scope
+from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import programs
 
