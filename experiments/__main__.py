@@ -21,7 +21,7 @@ GROUPS = {
     "stress": ("stress.survey",),
     "benchmarks": tuple(
         f"benchmarks.{name}"
-        for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs", "tpu")
+        for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs", "tpu", "gpu")
     ),
 }  # fmt: skip
 

@@ -4,7 +4,6 @@ import os
 import platform
 import re
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -13,8 +12,7 @@ import qbwk_jax as qb
 from experiments.benchmarks.isolation import isolated, seconds
 from experiments.catalog import POLICIES
 from experiments.report import Report
-from qbwk_jax._compiler.batched_loop import Batching
-from qbwk_jax.sweeps import chunks
+from qbwk_jax._compiler import targeting
 
 VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "asimd": "NEON", "sse2": "SSE2"}
 
@@ -51,10 +49,7 @@ def timed(name: str, horizon: int, seeds: int) -> tuple[float, float]:
 
 def on_the_accelerators_program(name: str, horizon: int, seeds: int) -> float:
     """Nanoseconds for a round when all seeds share one chunk, and rare branches gather theirs."""
-    with (
-        mock.patch.object(chunks, "batching_of", lambda *_: Batching.WIDE),
-        mock.patch.object(chunks, "widest", lambda *_: seeds),
-    ):
+    with targeting("gpu"):
         return timed(name, horizon, seeds)[0]
 
 

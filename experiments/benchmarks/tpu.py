@@ -2,22 +2,15 @@
 
 import os
 import re
-import socket
 import time
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jax.experimental import topologies
 
-import qbwk_jax as qb
+from experiments.benchmarks.targets import SEEDS, compiled_for, has_a_network
 from experiments.catalog import POLICIES
 from experiments.report import Report
-from qbwk_jax.problems.analysis import relax
-from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps.programs import batching_of, compile_program, opening
-
-SEEDS = 16_384
 
 
 class Compilation(NamedTuple):
@@ -33,21 +26,14 @@ def is_set_up() -> bool:
 
 
 def devices() -> list[Any]:
-    if not is_set_up() or [name for _, name in socket.if_nameindex() if name.startswith("e")]:
+    if not is_set_up() or has_a_network():
         raise SystemExit("Load the TPU compiler only under .ci/tpu.")
     return list(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
 
 
 def compilation(name: str, batch: float | None, chips: int = 1) -> Compilation:
-    targets, problem = tuple(devices()[:chips]), qb.load("two-resources")
-    job = prepare(problem, qb.policy(name, batch=batch), 10**5).fitted_to(targets[0].platform)
-    simulator, start = eqx.filter_eval_shape(
-        opening, job, eqx.filter_eval_shape(relax, job.problem)
-    )
-    began = time.perf_counter()
-    program = compile_program(
-        simulator, start, SEEDS, targets, batching_of(job, targets[0].platform)
-    )
+    chosen, began = tuple(devices()[:chips]), time.perf_counter()
+    program = compiled_for("tpu", chosen, name, batch)
     seconds = program.compilation.ended - began
     called = program.compilation.executable.as_text().partition("\nENTRY ")[0]
     kernels = len(re.findall(r" fusion\(", called))

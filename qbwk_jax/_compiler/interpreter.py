@@ -118,7 +118,7 @@ class _Interpreter:
         if name in CALLS:
             return self.run(params[CALLS[name]], operands, flags, wanted)
         if not any(flags):
-            return _bind(eqn, *operands)
+            return bind(eqn, *operands)
         if not eqn.outvars:
             return []
         if name == "while":
@@ -156,7 +156,7 @@ class _Interpreter:
         shape = (*getattr(eqn.outvars[0].aval, "shape", ()), self.width)
         first = operands[0]
         if name == "bitcast_convert_type":  # Between widths, it adds or removes the last axis.
-            return [jnp.moveaxis(_bind(eqn, jnp.moveaxis(first, -1, 0))[0], 0, -1)]
+            return [jnp.moveaxis(bind(eqn, jnp.moveaxis(first, -1, 0))[0], 0, -1)]
         if name in ELEMENTWISE:
             wide = self.widen(operands, flags, everywhere)
             wide = [x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide]
@@ -166,7 +166,7 @@ class _Interpreter:
                     return [_blend(mask, chosen, otherwise)]
                 if id(chosen) in self.inputs and flags[1]:
                     return [_blend(~mask, otherwise, chosen)]
-            return _bind(eqn, *wide)
+            return bind(eqn, *wide)
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
             return [lax.broadcast_in_dim(first, shape, axes)]
@@ -178,16 +178,16 @@ class _Interpreter:
             )
             return [lax.slice(first, (*start, 0), (*limit, self.width), strides and (*strides, 1))]
         if name == "squeeze":
-            return _bind(eqn, first)
+            return bind(eqn, first)
         if name == "concatenate":
-            return _bind(eqn, *self.widen(operands, flags, everywhere))
+            return bind(eqn, *self.widen(operands, flags, everywhere))
         if name in _REDUCTIONS and len(params["axes"]) == 1:
             (axis,) = params["axes"]
             length, on_cpu = first.shape[axis], not self.gathers and self.width > 1
             if length > 0 and (length <= _SHORT_AXIS or on_cpu):
                 return [_folded(_REDUCTIONS[name], first, axis)]
         in_axes = [-1 if flag else None for flag in flags]
-        return jax.vmap(functools.partial(_bind, eqn), in_axes, -1)(*operands)
+        return jax.vmap(functools.partial(bind, eqn), in_axes, -1)(*operands)
 
     def loop(self, eqn: JaxprEqn, operands: Values, flags: Flags, carried: Flags) -> Values:
         test_inputs, body_inputs, start = while_parts(eqn, operands)
@@ -242,7 +242,7 @@ def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array
     ]
 
 
-def _bind(eqn: JaxprEqn, *operands: Array) -> Values:
+def bind(eqn: JaxprEqn, *operands: Array) -> Values:
     """Apply one equation, through JAX's own evaluator where it holds a subprogram."""
     if not any(hasattr(value, "eqns") for value in eqn.params.values()):
         outputs = eqn.primitive.bind(*operands, **eqn.params)

@@ -39,6 +39,13 @@ def is_eager() -> bool:
     return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
+@contextlib.contextmanager
+def with_nan_allowed() -> Iterator[None]:
+    """For a result in which NaN or infinity is an answer, so `jax.debug_nans` must not stop."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def current() -> dict[str, Any]:
     """This thread's settings, in a form that can be sent to a worker."""
     return {name: getattr(jax.config, f"jax_{name}") for name in (*_CARRIED, "enable_x64")}
@@ -73,7 +80,7 @@ def chosen_platform() -> str:
 
 @contextlib.contextmanager
 def on_device(device: Any) -> Iterator[None]:
-    """What is compiled or allocated inside goes to this device alone, whatever the caller's mesh."""
+    """What is compiled or allocated inside goes to this device, whatever the caller's mesh."""
     with contextlib.ExitStack() as stack:
         if _has_mesh():
             stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))

@@ -253,3 +253,14 @@ def verify(given: Given) -> None:
     show(verdict._asdict(), verdict_lines(verdict, given["folder"]), given["json"])
     if verdict.damage:
         raise SystemExit(1)
+
+
+def selftest(given: Given) -> None:
+    from qbwk_jax.reports.selftest import selftest_record, selftest_tables
+    from qbwk_jax.studies import selftest as study
+
+    with progress() as advance:
+        result = study.selftest(lambda stage: functools.partial(advance, stage))
+    show(selftest_record(result), selftest_tables(result), given["json"])
+    if not result.passed:
+        raise SystemExit(1)

@@ -248,6 +248,12 @@ def verify(
 ) -> None:
     """Check every file of a sweep's results. Exits with 1 if any is damaged."""
     _perform("verify", locals())
+
+
+@app.command()
+def selftest(json: o.Json = False) -> None:
+    """Check this machine's back end against known answers. Exits with 1 if any is wrong."""
+    _perform("selftest", locals())
 # fmt: on
 
 

@@ -85,7 +85,7 @@ class CoherentPosterior(PosteriorLearner):
             lambda: (old, run),
         )
         if (capped := belief.capped) is not None:
-            count = pick(capped, arm) + (ended & (following == run))
+            count = pick(capped, arm) + (ended & (following == run)).astype(capped.dtype)
             following = jnp.where(count < _MOST_CAPPED_RUNS, following, RETIRED)
             capped = put(capped, arm, count)
         run = jnp.where(ended, following, run)

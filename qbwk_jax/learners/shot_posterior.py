@@ -90,7 +90,7 @@ class ShotPosterior(PosteriorLearner):
         shots = jnp.maximum(intent.delay // (2 * length), 1) if setting.in_blocks else length**0
         runs = jnp.where(coherent | pays, length * shots, 0)
         aim = Aim(jnp.maximum(resource, 0), shots[0], shots[1])
-        return AimedAction(arm, runs[0], runs[1] * (setting.resources > 0), aim)
+        return AimedAction(arm, runs[0], runs[1] * min(setting.resources, 1), aim)
 
     def update(self, belief: Filtered, action: Action, feedback: Observed) -> Filtered:
         sampled, arm = self.sampled.update(belief.sampled, action, feedback), action.arm

@@ -1,7 +1,11 @@
 """The test that ends each epoch of Algorithm 2's Phase I."""
 
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -9,11 +13,13 @@ from qbwk_jax.learners.abstract import Bounds
 from qbwk_jax.lp.abstract import Solver, cold_start
 from qbwk_jax.lp.certificate import certify
 from qbwk_jax.lp.solution import Program
-from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.arrays import one_hot, pick, put
 from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.planner import Work
 from qbwk_jax.problems.analysis import equalised, with_time
+
+Index = Int[Array, ""]
 
 
 class Findings(NamedTuple):
@@ -37,12 +43,6 @@ class Findings(NamedTuple):
         return ~self.found[self.shares.size :]
 
 
-class _Progress(NamedTuple):
-    opt_lower: Float[Array, ""]  # OPT^L.
-    findings: Findings
-    work: Work
-
-
 def examine(
     solver: Solver,
     bounds: Bounds,
@@ -52,43 +52,85 @@ def examine(
     work: Work,
     key: PRNGKeyArray,
 ) -> tuple[Findings, Work]:
-    """Solve the lower LP, then the upper LP of each arm and row that is still open.
+    """Grow I* and J′. Unless the test is `wanted`, it changes nothing.
 
     Only certified bounds are compared, so an inexact solver can delay a finding but not fake one.
-    Unless the test is `wanted`, it changes nothing.
     """
     best, worst = (equalised(with_time(means, budget)) for means in bounds)
     rows, arms = best.cost.shape
-    labels = jnp.arange(arms + rows, dtype=jnp.int32)
+    open_arms, open_rows = wanted & ~findings.optimal_arms, wanted & findings.binding
 
-    def upper_reward(index: Int[Array, ""]) -> Float[Array, " arms"]:
-        without_arm = jnp.where(labels[:arms] == index, 0.0, best.reward)
-        # The dual of the paper's LP for a row j: maximise (r^U + C^U_j)ᵀx - b.
-        with_bonus = best.reward + pick(worst.cost.T, jnp.maximum(index - arms, 0))
-        return jnp.where(index < arms, without_arm, with_bonus)
+    def lower_lp(_: Index) -> Program:
+        return Program(worst.reward, worst.cost, best.budget)
 
-    def solve_next(step: Int[Array, ""], progress: _Progress) -> _Progress:
-        index, known = step - 1, progress.findings
-        is_lower, is_arm = index < 0, index < arms
-        needed = wanted & ~(known.found & (labels == index)).any()
-        reward = jnp.where(needed, jnp.where(is_lower, worst.reward, upper_reward(index)), 0.0)
-        program = Program(reward, jnp.where(is_lower, worst.cost, best.cost), best.budget)
+    def upper_lp_without(arm: Index) -> Program:
+        return best._replace(reward=jnp.where(one_hot(arm, arms), 0.0, best.reward))
+
+    def upper_lp_of(row: Index) -> Program:
+        """The dual of the paper's: maximise (r^U + C^U_j)ᵀx, from which b is taken below."""
+        return best._replace(reward=best.reward + pick(worst.cost.T, row))
+
+    families = (
+        _Family(lower_lp, wanted[None], written=2.0 * (rows + 1) * arms),
+        _Family(upper_lp_without, open_arms, written=2.0),
+        _Family(upper_lp_of, open_rows, written=arms),
+    )
+    opt_lower, shares, uppers, work = _solve_in_turn(solver, families, work, key)
+    arm_leads = opt_lower - uppers[1 : 1 + arms]  # If OPT^L > OPT^U_i, add i to I*.
+    row_leads = opt_lower - (uppers[1 + arms :] - best.budget[0])  # If OPT^L > OPT^U_j, j to J′.
+
+    leads = jnp.concatenate([arm_leads, row_leads])
+    admitted = jnp.concatenate([open_arms, open_rows]) & (leads > 0)
+    found = findings.found | admitted
+    return Findings(
+        found,
+        margin=jnp.minimum(jnp.where(admitted, leads, jnp.inf).min(), findings.margin),
+        shares=jnp.where(wanted, shares, findings.shares),
+        # The paper's loop goes on while |I*| + |J′| ≤ d, which would never end.
+        complete=(found.sum() >= rows) & found[:arms].any(),
+    ), work
+
+
+class _Family(NamedTuple):
+    member: Callable[[Index], Program]
+    needed: Bool[Array, " members"]
+    written: float  # The coefficients that each member writes to QRAM.
+
+
+class _Solved(NamedTuple):
+    first_lower: Float[Array, ""]
+    first_x: Float[Array, " arms"]
+    uppers: Float[Array, " programs"]
+    work: Work
+
+
+def _solve_in_turn(
+    solver: Solver, families: Sequence[_Family], work: Work, key: PRNGKeyArray
+) -> _Solved:
+    """All their members in one loop, since each copy of a solver takes seconds to compile."""
+    needed = jnp.concatenate([family.needed for family in families])
+    starts = [0, *itertools.accumulate(family.needed.size for family in families[:-1])]
+
+    def solve_next(step: Index, solved: _Solved) -> _Solved:
+        program, written = families[0].member(step), jnp.asarray(families[0].written, float)
+        for family, start in zip(families[1:], starts[1:], strict=True):
+            program, written = jax.tree.map(
+                functools.partial(jnp.where, step >= start),
+                (family.member(step - start), jnp.asarray(family.written, float)),
+                (program, written),
+            )
+        is_needed = pick(needed, step)
+        program = program._replace(reward=jnp.where(is_needed, program.reward, 0.0))
         point, effort = solver.search(program, cold_start(program), derive(key, step))
         point, lower, upper = certify(program, point)
-        lead = progress.opt_lower - (upper - jnp.where(is_arm, 0.0, program.budget[0]))
-        admitted = needed & ~is_lower & (lead > 0)  # OPT^L > OPT^U_i, or OPT^U_j.
-        known = known._replace(
-            found=known.found | (admitted & (labels == index)),
-            margin=jnp.where(admitted, jnp.minimum(known.margin, lead), known.margin),
-            shares=jnp.where(is_lower & wanted, point.x, known.shares),
+        return _Solved(
+            jnp.where(step == 0, lower, solved.first_lower),
+            jnp.where(step == 0, point.x, solved.first_x),
+            put(solved.uppers, step, upper),
+            solved.work.add(effort, is_needed, written * float(solver.uses_qram)),
         )
-        written = jnp.where(is_lower, 2.0 * (rows + 1) * arms, jnp.where(is_arm, 2.0, arms))
-        work = progress.work.add(effort, needed, written * solver.uses_qram)
-        return _Progress(jnp.where(is_lower, lower, progress.opt_lower), known, work)
 
-    _, findings, work = repeat(
-        1 + arms + rows, solve_next, _Progress(jnp.zeros(()), findings, work)
+    nothing = jnp.zeros_like(families[0].member(jnp.int32(0)).reward)
+    return repeat(
+        needed.size, solve_next, _Solved(jnp.zeros(()), nothing, jnp.zeros(needed.size), work)
     )
-    # The paper's loop goes on while |I*| + |J′| ≤ d, which would never end.
-    complete = (findings.found.sum() >= rows) & findings.optimal_arms.any()
-    return findings._replace(complete=complete), work

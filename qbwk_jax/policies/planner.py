@@ -85,7 +85,9 @@ class Planner(NamedTuple):
         weights = self._weights(allowed)
         expected = self.expected_rounds(allowed)
         by_arm = ratio(limit.pulls.astype(float) * weights.sum(), weights, jnp.inf).min()
-        length = jnp.clip(jnp.minimum(by_arm, limit.batch * expected), 1, limit.rounds)
+        length = jnp.clip(
+            jnp.minimum(by_arm, limit.batch * expected), 1, limit.rounds.astype(float)
+        )
         return apportion(key, weights, length.astype(limit.rounds.dtype))
 
     def expected_rounds(self, allowed: ArrayLike = True) -> Float[Array, ""]:
@@ -127,7 +129,9 @@ def _playable(program: Program, shares: Float[Array, " arms"]) -> Float[Array, "
     """
     shares, lasting = jnp.where(program.reward > 0, shares, 0.0), column_limits(program)
     least = program.reward * lasting == (program.reward * lasting).max()
-    return jnp.where(shares.sum() > 0, shares, jnp.where(least, lasting, 0.0) / least.sum())
+    return jnp.where(
+        shares.sum() > 0, shares, jnp.where(least, lasting, 0.0) / least.sum(dtype=float)
+    )
 
 
 def untied(

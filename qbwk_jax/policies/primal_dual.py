@@ -72,14 +72,16 @@ class PrimalDual(IntervalPolicy):
 
     def update(self, state: State, action: Action, feedback: Observed) -> State:
         belief = self.learner.update(state.belief, action, feedback)
-        log_weights = state.log_weights.add(feedback.pulls * self._log_factor(state, action.arm))
-        return State(state.setting, belief, log_weights)
+        growth = jnp.asarray(feedback.pulls, float) * self._log_factor(state, action.arm)
+        return State(state.setting, belief, state.log_weights.add(growth))
 
     def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
         arm = self._best_arm(state, key)
         room = _room(state.log_weights.value, self._log_factor(state, arm), limit.batch)
         most = jnp.minimum(limit.rounds, pick(limit.pulls, arm))
-        length = jnp.clip(room / self._epsilon(state.setting), 1, most).astype(most.dtype)
+        length = jnp.clip(room / self._epsilon(state.setting), 1, most.astype(float)).astype(
+            most.dtype
+        )
         pulls = jnp.where(one_hot(arm, state.setting.arms), length, 0)
         return self._block(state.belief, pulls, limit, Intent(arm)), state
 

@@ -1,6 +1,6 @@
 """Algorithm 2, and its classical twin."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
 from qbwk_jax.base.errors import require_non_negative
-from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent
+from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Observed, with_losses
@@ -26,6 +26,7 @@ from qbwk_jax.problems.analysis import equalised, least_singular_value, with_tim
 from qbwk_jax.problems.theorems import switch_thresholds
 
 Scalar = Float[Array, ""]
+Choice = TypeVar("Choice")
 
 
 class Clock(NamedTuple):
@@ -121,13 +122,16 @@ class TwoPhase(IntervalPolicy):
         )
 
     def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
-        state, second = self._plan(self._end_epoch_if_due(state, derive(key, 2)), derive(key, 0))
-        exploring, clock = ~state.findings.complete, state.clock
-        arm = jnp.where(exploring, clock.arm, state.planner.draw(key, state.findings.optimal_arms))
-        action = self.learner.action(
-            state.belief, Intent(arm, jnp.where(exploring, clock.length, 0))
-        )
-        return action, state._replace(second_lp_rounds=state.second_lp_rounds + second)
+        # Phase I: play each arm N times, then test for I* and J′, and lengthen N.
+        state = self._end_epoch_if_due(state, derive(key, 2))
+        exploring = Intent(state.clock.arm, state.clock.length)
+        # Phase II: solve the residual LP on I*, and play an arm in proportion to its solution.
+        state, second = self._solve_residual_lp(state, derive(key, 0))
+        exhausting = Intent(state.planner.draw(key, state.findings.optimal_arms))
+
+        intent = _by_phase(state.findings, exploring, exhausting)
+        state = state._replace(second_lp_rounds=state.second_lp_rounds + second)
+        return self.learner.action(state.belief, intent), state
 
     def update(self, state: State, action: Action, feedback: Observed) -> State:
         (arm, lap, length), wraps = state.clock, state.clock.arm + 1 == state.setting.arms
@@ -135,16 +139,18 @@ class TwoPhase(IntervalPolicy):
         return self._observe(state, action, feedback)._replace(clock=clock)
 
     def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
-        # Epochs that add less than the share ρ to each arm are merged.
+        # Phase I. Epochs that add less than the share ρ to each arm are merged.
         state = self._end_epoch_if_due(state, derive(key, 2), shortest=limit.pulls.min())
-        state, second = self._plan(state, derive(key, 0))
-        exploring, findings = ~state.findings.complete, state.findings
         turns, clock = _take_turns(state.clock, state.setting.arms, limit.rounds)
-        pulls = jnp.where(exploring, turns, state.planner.allot(key, limit, findings.optimal_arms))
-        intent = Intent(clock.arm, jnp.where(exploring, clock.length, 0))
-        return self._block(state.belief, pulls, limit, intent), state._replace(
-            clock=clock, second_lp_rounds=state.second_lp_rounds + second * pulls.sum()
-        )
+        exploring = turns, Intent(clock.arm, clock.length)
+        # Phase II.
+        state, second = self._solve_residual_lp(state, derive(key, 0))
+        exhausting = state.planner.allot(key, limit, state.findings.optimal_arms), Intent(clock.arm)
+
+        pulls, intent = _by_phase(state.findings, exploring, exhausting)
+        second_lp_rounds = state.second_lp_rounds + second * pulls.sum(dtype=second.dtype)
+        state = state._replace(clock=clock, second_lp_rounds=second_lp_rounds)
+        return self._block(state.belief, pulls, limit, intent), state
 
     def update_block(self, state: State, action: Action, feedback: Observed) -> State:
         return self._observe(state, action, feedback)
@@ -187,12 +193,19 @@ class TwoPhase(IntervalPolicy):
     def _identify(
         self, state: State, wanted: Bool[Array, ""], key: PRNGKeyArray
     ) -> tuple[Findings, Work, Thresholds]:
-        """Grow I* and J′, and estimate θ and ε from what is known now."""
         bounds, budget = self.learner.bounds(state.belief), state.setting.budget_per_round
         bounds = jax.tree.map(lambda side: with_losses(side, state.setting.break_even), bounds)
         findings, work = examine(
             self.solver, bounds, budget, state.findings, wanted, state.planner.work, key
         )
+        fresh = self._thresholds(bounds, budget, findings)
+        kept = jax.tree.map(lambda old, new: jnp.where(wanted, new, old), state.thresholds, fresh)
+        return findings, work, kept
+
+    def _thresholds(
+        self, bounds: Bounds, budget: Float[Array, " resources"], findings: Findings
+    ) -> Thresholds:
+        """θ and ε. The paper takes δ, σ and χ as known, and we estimate them from Phase I."""
         scaled = equalised(with_time((bounds.optimistic + bounds.pessimistic) / 2, budget))
         rows, arms = scaled.cost.shape
         sigma = least_singular_value(
@@ -202,15 +215,13 @@ class TwoPhase(IntervalPolicy):
         theta, epsilon = switch_thresholds(
             findings.margin, sigma, chi, scaled.budget[0], arms, rows
         )
-        fresh = Thresholds(
+        return Thresholds(
             theta if self.theta is None else self.theta,
             epsilon if self.epsilon is None else self.epsilon,
         )
-        kept = jax.tree.map(lambda old, new: jnp.where(wanted, new, old), state.thresholds, fresh)
-        return findings, work, kept
 
-    def _plan(self, state: State, key: PRNGKeyArray) -> tuple[State, Int[Array, ""]]:
-        """Solve Phase II's LP. Also gives 1 if it was the second one."""
+    def _solve_residual_lp(self, state: State, key: PRNGKeyArray) -> tuple[State, Int[Array, ""]]:
+        """Before Phase II it solves nothing. Also gives 1 if the LP was the second one."""
         bounds, findings = self.learner.bounds(state.belief), state.findings
         second = second_lp_applies(
             bounds, state.planner, findings, state.thresholds, state.setting.budget_per_round
@@ -219,10 +230,16 @@ class TwoPhase(IntervalPolicy):
         return state._replace(planner=planner), second.astype(state.setting.count_type)
 
 
+def _by_phase(findings: Findings, first: Choice, second: Choice) -> Choice:
+    """Seeds end Phase I at different times, so each works out both phases and keeps its own."""
+    return jax.tree.map(lambda one, two: jnp.where(findings.complete, two, one), first, second)
+
+
 def _take_turns(clock: Clock, arms: int, most: Int[Array, ""]) -> tuple[Int[Array, " arms"], Clock]:
     """Phase I's next pulls, up to `most` or the end of the epoch, and the clock after them."""
-    done = clock.lap * arms + clock.arm
+    done = clock.lap * arms + clock.arm.astype(clock.lap.dtype)
     lap, arm = jnp.divmod(jnp.minimum(done + most, clock.length * arms), arms)
     order = jnp.arange(arms, dtype=jnp.int32)
-    pulls = (lap + (order < arm)) - (clock.lap + (order < clock.arm))
-    return pulls, Clock(arm.astype(jnp.int32), lap, clock.length)
+    after = Clock(arm.astype(jnp.int32), lap, clock.length)
+    new, old = (at.lap + (order < at.arm).astype(lap.dtype) for at in (after, clock))
+    return new - old, after

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.errors import InputWarning, concrete
+from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex, Solution
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits
@@ -164,7 +165,8 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
         0.7
     """
-    analysis = _analyze(anonymous(problem), solver)
+    with with_nan_allowed():
+        analysis = _analyze(anonymous(problem), solver)
     warn_if_uncertified(analysis)
     return analysis
 

@@ -279,7 +279,8 @@ class _Rows(Sampler):
     def _added(self, sums: Sums, arm: Arm, draw: Outcome, seen: Seen) -> Sums:
         counts, support = sums.counts, self.support
         if counts is not None and support is not None:
-            counts = counts + draw.times * one_hot(support.find(arm, draw.values), counts.size)
+            drawn = one_hot(support.find(arm, draw.values), counts.size)
+            counts = counts + jnp.where(drawn, draw.times, 0.0)
         total = jnp.asarray(draw.times * draw.values)
         score = self._scored(sums, arm, draw, seen & (jnp.asarray(draw.times) > 0))
         products = _outer(draw.values - pick(self.outcomes.means(), arm)) * draw.times

@@ -34,7 +34,8 @@ class CanonicalQAE(PhaseEstimator):
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         success = fejer.WITHIN_ONE_STEP * (1 if self.noise is None else 1 - _BEARABLE_LOSS)
         needed = jnp.int32(1) if failure is None else repeats_for(failure, success)
-        length = self.longest_run(queries // needed, 0.5 if failure is None else _BEARABLE_LOSS)
+        loss = 0.5 if failure is None else _BEARABLE_LOSS
+        length = self.longest_run(queries // needed.astype(jnp.result_type(queries)), loss)
         affordable = (length > 0) & (needed <= MOST_REPEATS)
         size = jnp.where(affordable, fejer.power_of_two_below((length + 1) // 2), 1)
         radius = jnp.full((), jnp.pi) / (1.0 if failure is None else size.astype(float))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
@@ -26,7 +27,8 @@ class Standing(NamedTuple):
     @staticmethod
     def of(accounts: Accounts, optimum: Relaxation) -> "Standing":
         lost = (accounts.pulls.astype(float) * optimum.gaps).sum()
-        heads = [jnp.where(accounts.broken, jnp.nan, lost), accounts.forfeited, accounts.live]
+        with with_nan_allowed():
+            heads = [jnp.where(accounts.broken, jnp.nan, lost), accounts.forfeited, accounts.live]
         amounts = [jnp.stack(heads, dtype=float), accounts.balance.value[1:]]
         return Standing(accounts.rounds, jnp.concatenate(amounts))
 

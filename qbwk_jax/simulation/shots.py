@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.learners.messages import Aim, Readout, by_coordinate
 from qbwk_jax.numerics import binomial
-from qbwk_jax.numerics.arrays import pick, put
+from qbwk_jax.numerics.arrays import one_hot, pick, put
 from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.numerics.special import angle_of
 from qbwk_jax.quantum.shots import Shots, odd_below
@@ -45,7 +45,7 @@ def pay_shots(
     ones = _ones(oracles, arm, ended, shots, chances)
 
     def spread(values: Array) -> Array:
-        hit = (jnp.arange(size, dtype=jnp.int32) == 0) | (jnp.arange(size) == measured[-1])
+        hit = one_hot(jnp.int32(0), size) | one_hot(measured[-1], size)
         return jnp.where(hit, by_coordinate(values[0], values[-1], size), 0)
 
     score = spread(estimator.score(angles, length, shots.astype(float), ones))

@@ -76,8 +76,8 @@ def compile_loop(
     simulator: Simulator, start: RunState, lanes: int, devices: tuple[Any, ...], sequential: bool
 ) -> CompiledLoop:
     """`simulator` and `start` give only the shapes."""
-    loop = BatchedLoop.of(_advance, _shared(simulator), start, sequential)
-    traced = traced_loop(loop, lanes, devices)
+    loop = BatchedLoop.of(advance, _shared(simulator), start, sequential)
+    traced = _traced(loop, lanes, devices)
     compilation = Compilation(traced, devices[0].platform, hot=True, hoisted=loop.hoisted)
     return CompiledLoop(compilation, loop, lanes, len(devices))
 
@@ -88,7 +88,7 @@ def _shared(
     return simulator, root, np.int32(0)
 
 
-def _advance(
+def advance(
     shared: tuple[Simulator, Array, Array], index: Array, run_state: RunState
 ) -> tuple[RunState, Reached]:
     simulator, root, pause = shared
@@ -104,14 +104,14 @@ def _on_one(device: Any) -> Any:
     return (newer or jax.sharding.SingleDeviceSharding)(device)
 
 
-def traced_loop(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
+def _traced(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
     count, mesh = len(devices), Mesh(np.array(devices), ("seeds",))
 
     def placed(shape: tuple[int, ...], dtype: Any, spec: PartitionSpec) -> jax.ShapeDtypeStruct:
         sharding = NamedSharding(mesh, spec) if count > 1 else _on_one(devices[0])
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
-    def advance(*arguments: Any) -> Any:
+    def played(*arguments: Any) -> Any:
         return loop(*arguments)
 
     whole, split, shapes = PartitionSpec(), PartitionSpec("seeds"), loop.shapes(lanes)
@@ -121,7 +121,7 @@ def traced_loop(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
         for part, spec in zip(shapes, last, strict=True)
     ]
     specs: dict[str, Any] = {"in_specs": (whole, split, last), "out_specs": (last, split)}
-    function = jax.shard_map(advance, mesh=mesh, check_vma=False, **specs) if count > 1 else advance
+    function = jax.shard_map(played, mesh=mesh, check_vma=False, **specs) if count > 1 else played
     return jax.jit(function).trace(
         [placed(x.shape, x.dtype, whole) for x in loop.fixed_shapes],
         placed((lanes * count,), np.int32, split),

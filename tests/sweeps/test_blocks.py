@@ -2,7 +2,6 @@
 
 import json
 
-import jax
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -65,23 +64,14 @@ def test_crossover_finds_where_the_papers_estimator_overtakes():
 
 @pytest.fixture
 def on_a_tpu(monkeypatch):
-    """JAX names a TPU as its back end. Its devices are still this machine's."""
-    asked, devices = [], jax.local_devices
-
-    def local_devices(backend=None):
-        asked.append(backend)
-        return devices()
-
-    monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    return asked
+    monkeypatch.setenv("QBWK_PROGRAM", "tpu")
 
 
 def test_long_blocks_leave_a_tpu_for_its_host(on_a_tpu):
     policy = qb.policy("primal-dual", batch=0.05)
-    for horizon, wide, backend in ((10**7, False, None), (10**7 + 1, True, "cpu")):
+    for horizon, wide, target in ((10**7, False, "tpu"), (10**7 + 1, True, "cpu")):
         placement = Placement.of(prepare(qb.load("close-rewards"), policy, horizon))
-        assert (placement.job.wide, placement.x64, on_a_tpu[-1]) == (wide, wide, backend)
+        assert (placement.job.wide, placement.x64, placement.target) == (wide, wide, target)
     runs = qb.sweep(qb.load("close-rewards"), policy, 10**12, 16)
     assert (runs.pulls.sum(axis=1) == 10**12).all()
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax._compiler.batched_loop import Batching
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import chunks, machine
 from qbwk_jax.sweeps.in_memory import root_key
@@ -94,16 +93,3 @@ def test_a_sweep_under_a_real_memory_cap_stops_with_one_message():
     ran = subprocess.run(line, capture_output=True, text=True, timeout=300, check=False)
     assert ran.returncode == 1 and "Traceback" not in ran.stderr
     assert ran.stderr.splitlines()[-1].startswith("Error: Out of memory. Lower the number of seeds")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["q-primal-dual", "q-shots"])
-def test_the_accelerators_program_plays_the_same_runs(monkeypatch, name):
-    """Its rare branches gather their seeds. Another order of sums may turn a few runs."""
-    policy, seeds = qb.policy(name), 1024
-    narrow = qb.sweep(PROBLEM, policy, 600, seeds)
-    monkeypatch.setattr(chunks, "batching_of", lambda *_: Batching.WIDE)
-    monkeypatch.setattr(chunks, "widest", lambda *_: seeds)
-    wide = runner(policy, 600, seeds).run(0, seeds)
-    assert wide.ledger.coherent_reward_queries.sum() > 0
-    assert (wide.pulls == narrow.pulls).all(axis=1).mean() > 0.95

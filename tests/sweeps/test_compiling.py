@@ -38,7 +38,7 @@ def test_a_built_in_policy_runs_as_one_kernel(name, batch):
     job = prepare(qb.load("pricing"), qb.policy(name, batch=batch), 300)
     program = Chunks(job, root_key(0), 64, 64).trace().program
     assert is_one_kernel(program.compilation.executable)
-    assert program.loop.all_hoisted
+    assert program.loop.hoisted
 
 
 def test_extra_options_reach_xla_and_only_the_compilation_that_asks():

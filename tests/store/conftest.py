@@ -4,7 +4,7 @@ import pytest
 
 import qbwk_jax as qb
 from qbwk_jax.store.writer import Store
-from tests.sweeps.grid import GRID, as_toml
+from tests.store.grid import GRID, as_toml
 
 
 @pytest.fixture(scope="session")

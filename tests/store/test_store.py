@@ -19,7 +19,7 @@ import qbwk_jax as qb
 from qbwk_jax.files.grids import read_grid
 from qbwk_jax.store import results
 from qbwk_jax.store.writer import opened
-from tests.sweeps.grid import CHUNKS, GRID, assert_same, with_words
+from tests.store.grid import CHUNKS, GRID, assert_same, with_words
 
 # Runs the command, and signals itself when it replaces the n-th file with a word in its name.
 SABOTEUR = """

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import qbwk_jax as qb
 from qbwk_jax.sweeps import versions
 from qbwk_jax.sweeps.cluster import worker_environment
-from tests.sweeps.grid import CHUNKS, GRID, assert_same, with_words
+from tests.store.grid import CHUNKS, GRID, assert_same, with_words
 
 
 def local_cluster(workers):

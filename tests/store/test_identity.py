@@ -7,7 +7,7 @@ import pytest
 
 import qbwk_jax as qb
 from qbwk_jax.sweeps import versions
-from tests.sweeps.grid import with_words
+from tests.store.grid import with_words
 
 SCRIPT = """
 import sys, warnings

@@ -11,8 +11,8 @@ from qbwk_jax.files.grids import read_grid
 from qbwk_jax.reports.stores import store_record
 from qbwk_jax.store.formats import stored_in
 from qbwk_jax.store.matching import outdated_cells
-from tests.sweeps import first_release, second_release
-from tests.sweeps.grid import with_words
+from tests.store import first_release, second_release
+from tests.store.grid import with_words
 
 
 @pytest.fixture

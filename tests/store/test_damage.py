@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import qbwk_jax as qb
 from qbwk_jax.cli.main import app
 from qbwk_jax.store.results import verify
-from tests.sweeps.grid import GRID, assert_same, with_words
+from tests.store.grid import GRID, assert_same, with_words
 
 
 def flip(path, random):

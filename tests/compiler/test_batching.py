@@ -8,8 +8,7 @@ import pytest
 from jax import lax
 
 import qbwk_jax as qb
-from qbwk_jax._compiler import batching
-from qbwk_jax._compiler import any_lane, lanes
+from qbwk_jax._compiler import any_lane, batching, lanes
 from tests.support import Fixed, keys
 
 

@@ -1,0 +1,31 @@
+"""A sweep's program for a device that this machine lacks."""
+
+import socket
+from typing import Any
+
+import equinox as eqx
+
+import qbwk_jax as qb
+from qbwk_jax._compiler import targeting
+from qbwk_jax.base.settings import x64_scope
+from qbwk_jax.problems.analysis import relax
+from qbwk_jax.simulation.job import prepare
+from qbwk_jax.sweeps.programs import CompiledLoop, compile_loop, opening
+
+SEEDS = 16_384
+PROBLEM = "two-resources"
+
+
+def has_a_network() -> bool:
+    return any(name.startswith("e") for _, name in socket.if_nameindex())
+
+
+def compiled_for(
+    target: str, devices: tuple[Any, ...], name: str, batch: float | None
+) -> CompiledLoop:
+    with targeting(target):
+        job = prepare(qb.load(PROBLEM), qb.policy(name, batch=batch), 10**5)
+        with x64_scope(job.wide):
+            optimum = eqx.filter_eval_shape(relax, job.problem)
+            simulator, start = eqx.filter_eval_shape(opening, job, optimum)
+            return compile_loop(simulator, start, SEEDS, devices, job.is_sequential(target))

@@ -1,0 +1,95 @@
+"""The programs of a CPU, a GPU and a TPU, each run here and compared with plain JAX."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import qbwk_jax as qb
+from qbwk_jax._compiler import targeting
+from qbwk_jax.policies.names import POLICIES, is_quantum
+from qbwk_jax.simulation.job import prepare
+from qbwk_jax.sweeps.chunks import Chunks
+from qbwk_jax.sweeps.in_memory import root_key
+from tests.support import standard_error
+
+# Wide gaps and narrow intervals, so that a short run reaches coherent runs and Phase II.
+PROBLEM = qb.Problem.bernoulli([0.9, 0.5, 0.3], [[0.8, 0.2, 0.6]], [0.5])
+NARROW = {"width": 0.3, "failure": 1e-3}
+SEEDS = 128
+
+
+def runs_of(target, policy, horizon, problem=PROBLEM):
+    with targeting(target):
+        chunks = Chunks(
+            prepare(problem, policy, horizon, [horizon // 3]), root_key(0), SEEDS, SEEDS
+        )
+        assert chunks.trace().program.loop.obstacle is None  # Else it would be plain `vmap` too.
+        return chunks
+
+
+def assert_agrees(own, plain):
+    for name in ("regret", "regret_curve", "pulls", "budget_left"):
+        one, other = (np.asarray(getattr(runs, name), float) for runs in (own, plain))
+        apart, rounding = one - other, 1e-4 * np.abs(other).mean(axis=0) + 1e-3
+        assert (np.abs(apart.mean(axis=0)) <= 4.5 * standard_error(apart) + rounding).all(), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [None, 0.1])
+@pytest.mark.parametrize(
+    ("name", "noise"),
+    [(name, noise) for name in POLICIES for noise in [None, 1e-3][: 1 + is_quantum(name)]],
+)
+def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, noise, batch):
+    options = {"noise": noise} if noise else {}
+    options |= NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
+    policy, horizon = qb.policy(name, batch=batch, **options), 10**5 if batch else 1200
+    chunks = [runs_of(target, policy, horizon) for target in ("plain", "gpu", "tpu")]
+    plain, *others = (own.run(0, SEEDS) for own in chunks)
+    for runs in others:
+        assert_agrees(runs, plain)
+    if is_quantum(name) and (batch or name != "q-thompson"):
+        assert plain.ledger.coherent_reward_queries.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options", "horizon"),
+    [("q-ucb", {}, 1000), ("q-shots", {"noise": 0.01, "batch": 0.1}, 10**6)],
+)
+def test_the_cpus_program_agrees_with_plain_jax_on_a_table(name, options, horizon):
+    policy, problem = qb.policy(name, **options), qb.load("pricing")
+    chunks = [runs_of(target, policy, horizon, problem) for target in ("cpu", "plain")]
+    assert_agrees(*(own.run(0, SEEDS) for own in chunks))
+
+
+def test_the_variable_chooses_the_program(monkeypatch):
+    def traced():
+        run = jax.vmap(lambda key: qb.simulate(PROBLEM, qb.PrimalDual(), 10, key))
+        return str(jax.make_jaxpr(run)(jax.random.split(jax.random.key(0), 4)))
+
+    assert "materialise" in traced()
+    monkeypatch.setenv("QBWK_PROGRAM", "gpu")
+    assert "materialise" not in (text := traced()) and "threefry" in text
+    monkeypatch.setenv("QBWK_PROGRAM", "gpus")
+    with pytest.raises(qb.InputError, match=r"QBWK_PROGRAM.*Did you mean 'gpu'"):
+        qb.sweep(PROBLEM, qb.PrimalDual(), 10, 4)
+
+
+BROKEN_JAX = """
+import os, sys
+os.environ["QBWK_PROGRAM"] = "plain"
+for name in "batching cipher_primitives hints hoisting interpreter jaxprs xla_options".split():
+    sys.modules[f"qbwk_jax._compiler.{name}"] = None
+import qbwk_jax as qb
+print(qb.sweep(qb.load("three-arms"), qb.policy("ucb"), 100, 16).pulls.tolist())
+"""
+
+
+def test_the_plain_program_needs_none_of_jaxs_internals():
+    ran = subprocess.run([sys.executable, "-c", BROKEN_JAX], capture_output=True, check=True)
+    usual = qb.sweep(qb.load("three-arms"), qb.policy("ucb"), 100, 16)
+    assert ran.stdout.decode().strip() == str(usual.pulls.tolist())
