@@ -56,6 +56,7 @@ class InterpretedLoop(BatchedLoop):
     ) -> tuple[Values, Any]:
         differs = self._differs
         own = [lanes, *(x if flag else x[..., 0] for x, flag in zip(carry, differs, strict=True))]
+        outputs: list[Array] = []
         if self.obstacle is None:
             wanted = differs + [True] * self._result.num_leaves
             inputs, flags = [*fixed, *own], self._flags()
@@ -65,7 +66,8 @@ class InterpretedLoop(BatchedLoop):
                 self.obstacle = getattr(error, "__notes__", ["an operation"])[0]
         if self.obstacle is not None:
             plain = functools.partial(run_program, self._program, *fixed)
-            outputs = jax.vmap(plain, (-1, *(-1 if flag else None for flag in differs)), -1)(*own)
+            axes = -1, *(-1 if flag else None for flag in differs)
+            outputs = list(jax.vmap(plain, axes, -1)(*own))
             outputs[: len(carry)] = [
                 x if flag else x[..., 0] for x, flag in zip(outputs, differs, strict=False)
             ]

@@ -210,7 +210,7 @@ class _EagerChunks(Chunks):
         return 0
 
     def run(self, start: int, stop: int, ticks: Ticks | None = None) -> Run:
-        parts, root = [], jax.random.wrap_key_data(self.key, impl="threefry2x32")
+        parts, root = [], jax.random.wrap_key_data(jax.numpy.asarray(self.key), impl="threefry2x32")
         for seed in range(start, stop):
             with self.placement.entered():
                 run, _ = play(self.job, None, seed_key(root, seed))
