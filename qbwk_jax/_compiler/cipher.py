@@ -6,6 +6,7 @@ a round.
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, UInt32
@@ -21,7 +22,7 @@ def threefry(stream: Stream, first: ArrayLike, second: ArrayLike) -> Sequence[Wo
     """Two words of counter in, two random words out."""
     operands = _operands(stream, first, second)
     if target() == "plain":
-        return encrypt(*operands)
+        return _encrypt_traced_once(*operands)
     from qbwk_jax._compiler.cipher_primitives import pair
 
     return pair.bind(*operands)
@@ -52,3 +53,6 @@ def encrypt(low: Words, high: Words, first: Words, second: Words) -> list[Words]
         left = left + words[block % 3]
         right = right + words[(block + 1) % 3] + np.uint32(block)
     return [left, right]
+
+
+_encrypt_traced_once = jax.jit(encrypt)

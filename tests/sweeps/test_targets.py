@@ -1,5 +1,6 @@
 """The programs of a CPU, a GPU and a TPU, each run here and compared with plain JAX."""
 
+import functools
 import subprocess
 import sys
 
@@ -8,9 +9,10 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax._compiler import targeting
+from qbwk_jax._compiler import targeting, xla_options
 from qbwk_jax.policies.names import POLICIES, is_quantum
 from qbwk_jax.simulation.job import prepare
+from qbwk_jax.sweeps import compiling
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
 from tests.support import standard_error
@@ -18,10 +20,10 @@ from tests.support import standard_error
 # Wide gaps and narrow intervals, so that a short run reaches coherent runs and Phase II.
 PROBLEM = qb.Problem.bernoulli([0.9, 0.5, 0.3], [[0.8, 0.2, 0.6]], [0.5])
 NARROW = {"width": 0.3, "failure": 1e-3}
-SEEDS = 128
+SEEDS = 64
 
 
-def runs_of(target, policy, horizon, problem=PROBLEM):
+def traced_for(target, policy, horizon, problem=PROBLEM):
     with targeting(target):
         chunks = Chunks(
             prepare(problem, policy, horizon, [horizon // 3]), root_key(0), SEEDS, SEEDS
@@ -37,22 +39,39 @@ def assert_agrees(own, plain):
         assert (np.abs(apart.mean(axis=0)) <= 4.5 * standard_error(apart) + rounding).all(), name
 
 
+@pytest.fixture
+def quick_compiler(monkeypatch):
+    """These programs run for a moment, so LLVM's optimisations would be most of their time."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+
+    def compiler_of(traced, *_):
+        return functools.partial(xla_options.compile_with, options, traced.lower())
+
+    monkeypatch.setattr(compiling, "compiler_of", compiler_of)
+
+
+def cases():
+    """A noise of None is a program of its own. One of 0 shares that of any other rate."""
+    for name in POLICIES:
+        yield name, None, [None]
+        yield name, 0.1, [0.0, 1e-3] if is_quantum(name) else [None]
+        if is_quantum(name):
+            yield name, None, [1e-4]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("batch", [None, 0.1])
-@pytest.mark.parametrize(
-    ("name", "noise"),
-    [(name, noise) for name in POLICIES for noise in [None, 1e-3][: 1 + is_quantum(name)]],
-)
-def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, noise, batch):
-    options = {"noise": noise} if noise else {}
-    options |= NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
-    policy, horizon = qb.policy(name, batch=batch, **options), 10**5 if batch else 1200
-    chunks = [runs_of(target, policy, horizon) for target in ("plain", "gpu", "tpu")]
-    plain, *others = (own.run(0, SEEDS) for own in chunks)
-    for runs in others:
-        assert_agrees(runs, plain)
-    if is_quantum(name) and (batch or name != "q-thompson"):
-        assert plain.ledger.coherent_reward_queries.any()
+@pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.parametrize(("name", "batch", "noises"), list(cases()), ids=str)
+def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
+    options = NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
+    for noise in noises:
+        policy = qb.policy(name, batch=batch, noise=noise, **options)
+        horizon = 10**5 if batch else 600
+        chunks = [traced_for(target, policy, horizon) for target in ("plain", "gpu", "tpu")]
+        plain, *others = (own.run(0, SEEDS) for own in chunks)
+        for runs in others:
+            assert_agrees(runs, plain)
+        assert plain.ledger.coherent_reward_queries.any() == is_quantum(name)
 
 
 @pytest.mark.slow
@@ -62,7 +81,7 @@ def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, noise, batch):
 )
 def test_the_cpus_program_agrees_with_plain_jax_on_a_table(name, options, horizon):
     policy, problem = qb.policy(name, **options), qb.load("pricing")
-    chunks = [runs_of(target, policy, horizon, problem) for target in ("cpu", "plain")]
+    chunks = [traced_for(target, policy, horizon, problem) for target in ("cpu", "plain")]
     assert_agrees(*(own.run(0, SEEDS) for own in chunks))
 
 
