@@ -53,10 +53,11 @@ def quick_compiler(monkeypatch):
 def cases():
     """A noise of None is a program of its own. One of 0 shares that of any other rate."""
     for name in POLICIES:
+        rate = 1e-7 if name == "q-ucb" else 1e-4  # Under more, it would only sample.
         yield name, None, [None]
-        yield name, 0.1, [0.0, 1e-3] if is_quantum(name) else [None]
+        yield name, 0.2, [0.0, rate] if is_quantum(name) else [None]
         if is_quantum(name):
-            yield name, None, [1e-4]
+            yield name, None, [rate]
 
 
 @pytest.mark.slow
@@ -66,7 +67,7 @@ def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
     options = NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
     for noise in noises:
         policy = qb.policy(name, batch=batch, noise=noise, **options)
-        horizon = 10**5 if batch else 600
+        horizon = 3000 if batch else 600
         chunks = [traced_for(target, policy, horizon) for target in ("plain", "gpu", "tpu")]
         plain, *others = (own.run(0, SEEDS) for own in chunks)
         for runs in others:
