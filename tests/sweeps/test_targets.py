@@ -65,6 +65,7 @@ def cases():
 @pytest.mark.parametrize(("name", "batch", "noises"), list(cases()), ids=str)
 def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
     options = NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
+    options = options | ({"failure": 0.3} if name == "q-ucb" else {})  # Else it needs long medians.
     for noise in noises:
         policy = qb.policy(name, batch=batch, noise=noise, **options)
         horizon = 3000 if batch else 600
