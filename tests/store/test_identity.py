@@ -46,6 +46,7 @@ def written(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new"),
     [("state + 1", "state + 2"), ("state > 40", "state > 45"), ("0.5, 0.3", "0.3, 0.5")],

@@ -82,6 +82,7 @@ def killed(command, word, fatal):
     assert subprocess.run(line, timeout=200, check=False).returncode == -signal.SIGKILL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "fatal", "saved"),
     [("/.zarray", 3, 0), ("/rounds/0", 7, 6), ("/ledger-1.1", 4, 7), ("/ledger-1.2", 4, 8)],
@@ -99,6 +100,7 @@ def test_a_killed_sweep_resumes(tmp_path, reference, command, writes, word, fata
     assert not list((tmp_path / "out").rglob("*.partial"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("word", "fatal"), [("/.zarray", 5), ("/regret/0", 2)])
 def test_a_kill_after_raising_the_seeds_hides_nothing(tmp_path, reference, command, word, fatal):
     before = qb.sweep_grid(GRID | {"seeds": 20}, tmp_path / "out", chunk_size=16)
@@ -109,6 +111,7 @@ def test_a_kill_after_raising_the_seeds_hides_nothing(tmp_path, reference, comma
     assert_same(with_words(qb.sweep_grid, GRID, tmp_path / "out", chunk_size=16)[0], reference)
 
 
+@pytest.mark.slow
 def test_ctrl_c_says_how_to_go_on(tmp_path, reference, command):
     arguments = [
         sys.executable,

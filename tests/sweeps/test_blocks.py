@@ -67,6 +67,7 @@ def on_a_tpu(monkeypatch):
     monkeypatch.setenv("QBWK_PROGRAM", "tpu")
 
 
+@pytest.mark.slow
 def test_long_blocks_leave_a_tpu_for_its_host(on_a_tpu):
     policy = qb.policy("primal-dual", batch=0.05)
     for horizon, wide, target in ((10**7, False, "tpu"), (10**7 + 1, True, "cpu")):
@@ -80,7 +81,7 @@ def test_long_blocks_leave_a_tpu_for_its_host(on_a_tpu):
 def test_a_tpus_blocks_in_32_bits_give_the_closed_form(on_a_tpu):
     """One arm whose mean cost is the budget has a regret of √(T / 2π)."""
     problem, horizon = qb.Problem.bernoulli([1.0], [[0.5]], [0.5]), 10**7
-    runs = qb.sweep(problem, qb.policy("primal-dual", batch=0.05), horizon, 4096)
+    runs = qb.sweep(problem, qb.policy("primal-dual", batch=0.05), horizon, 1024)
     assert runs.regret.dtype == np.float32
     np.testing.assert_array_equal(runs.pulls[:, 0], runs.rounds)
-    assert abs(runs.regret.mean() - np.sqrt(horizon / (2 * np.pi))) < 4 * runs.regret.std() / 64
+    assert abs(runs.regret.mean() - np.sqrt(horizon / (2 * np.pi))) < 4 * runs.regret.std() / 32

@@ -42,6 +42,7 @@ for devices in (jax.devices(), jax.devices()[1:]):
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_the_devices_that_jax_is_told_to_use():
     ran = subprocess.run([sys.executable, "-c", TWO_DEVICES], capture_output=True, check=True)
     pulls = qb.sweep(COINS, POLICY, 1000, 32).pulls.tolist()
@@ -49,6 +50,7 @@ def test_a_sweep_runs_on_the_devices_that_jax_is_told_to_use():
     assert ran.stdout.decode().splitlines() == wanted
 
 
+@pytest.mark.slow
 def test_without_jit_a_policy_sees_numbers_in_the_callers_thread():
     seen, caller = [], threading.current_thread()
 

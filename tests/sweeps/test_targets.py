@@ -110,6 +110,7 @@ print(qb.sweep(qb.load("three-arms"), qb.policy("ucb"), 100, 16).pulls.tolist())
 """
 
 
+@pytest.mark.slow
 def test_the_plain_program_needs_none_of_jaxs_internals():
     ran = subprocess.run([sys.executable, "-c", BROKEN_JAX], capture_output=True, check=True)
     usual = qb.sweep(qb.load("three-arms"), qb.policy("ucb"), 100, 16)
