@@ -165,7 +165,7 @@ def run(report: Report) -> None:
     for name in report.size(POLICIES, ["primal-dual"]):
         kernels, size = compilation(name)
         assert kernels is not None
-        stops = waits(name, 1000, report.size(4096, 16))
+        stops = waits(name, 1000, report.size(256, 16))
         rows.append([f"`{name}`", kernels.sure, kernels.guarded, f"{stops:,}", f"{size:,.0f}"])
     titles = ["kernels in a round", "more where the data asks", "waits in 1,000 rounds"]
     report.table("gpu", ["policy", *titles, "bytes a seed"], rows)
