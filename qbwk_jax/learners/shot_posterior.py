@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax._compiler import materialise
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.draws import Draw, beta
 from qbwk_jax.learners.handover import Handover, first_gaussian, handover
@@ -124,7 +125,7 @@ class ShotPosterior(PosteriorLearner):
                 jnp.where(coherent, *shapes)
                 for shapes in zip(belief.gaussian.beta_shapes, counted, strict=True)
             )
-            return Draw(scores, lambda scores: beta(heads, tails, width * scores))
+            return Draw(scores, lambda scores: materialise(beta(heads, tails, width * scores)))
         sampled = self.sampled.draw(belief.sampled, key)
         bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
 
