@@ -21,7 +21,7 @@ from experiments.stress import checks, families
 from experiments.stress.checks import RECOMMENDED, Sizes, Trial
 from qbwk_jax.policies.names import is_quantum, twin
 
-FRESH_SEED = 2026  # Nothing was tuned on these problems. Take a new one after each fix.
+FRESH_SEED = 2027  # Nothing was tuned on these problems. Take a new one after each fix.
 EACH = 17
 _RECOMMENDED_SIZES = Sizes(horizon=30_000, seeds=64, long_seeds=1024, chunk=64)
 _OTHER_SIZES = Sizes(horizon=30_000, seeds=16, long_seeds=16, chunk=16)

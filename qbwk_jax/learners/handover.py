@@ -22,7 +22,7 @@ class Handover(NamedTuple):
     spread: Vector
     information: Vector  # What a query must tell to match a sample. A coin flip's is 1.
     lengthening: Vector  # The average shot over the first, while they match as many samples again.
-    settled: Bool[Array, " coordinates"]  # Far enough from 0 and 1 for a Gaussian.
+    settled: Bool[Array, " coordinates"]  # A Gaussian may take over.
 
 
 def handover(sampled: Sampled, arm: Arm) -> Handover:
@@ -35,13 +35,16 @@ def handover(sampled: Sampled, arm: Arm) -> Handover:
     (least, most, centre), count = posterior.extent(arm), tally.samples.astype(float)
     squares, size = count * jnp.asarray(tally.variance), count + 2
     mean = tally.mean + (centre - tally.mean) * (2 / size)
-    spread = jnp.sqrt(squares + posterior.added_squares(arm, _unseen(sampled, arm))) / size
+    added = posterior.added_squares(arm, _unseen(sampled, arm))
+    spread = jnp.sqrt(squares + added) / size
     better = by_coordinate(most - tally.mean, tally.mean - least, mean.size)
     goal = _like_a_gaussian(jnp.sqrt(2 * squares), better, _level(sampled)) / (2 * size)
     # Shots must make up for their wider start, and then for what as many samples again would tell.
     information = mean * (1 - mean) * (ratio(1.0, goal**2, jnp.inf) - ratio(1.0, spread**2)) / size
     counts = jnp.minimum(*Gaussian(mean, spread[:, None]).beta_shapes)
-    settled = (counts >= _LEAST_HEDGED_COUNT) | (spread == 0)
+    # While outcomes hardly vary, samples close in as 1/n too. Shots then gain only near 0.
+    samples_do = (4 * squares.sum() < added.sum()) & (tally.mean[0] > 0.5)
+    settled = ((counts >= _LEAST_HEDGED_COUNT) | (spread == 0)) & ~samples_do
     return Handover(mean, spread, information, (1 + ratio(spread, goal)) / 2, settled)
 
 

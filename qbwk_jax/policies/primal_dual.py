@@ -11,8 +11,14 @@ from qbwk_jax.learners.coherent_bounds import DoublingBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Observed
 from qbwk_jax.numerics.arrays import Sum, first, one_hot, pick, vecmat
-from qbwk_jax.numerics.randomness import random_argmax
-from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
+from qbwk_jax.numerics.randomness import categorical, random_argmax
+from qbwk_jax.policies.options import (
+    DEFAULT_BATCH,
+    Estimator,
+    IntervalPolicy,
+    checked_batch,
+    positive,
+)
 from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
 
 
@@ -76,9 +82,9 @@ class PrimalDual(IntervalPolicy):
         return State(state.setting, belief, state.log_weights.add(growth))
 
     def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
-        arm = self._best_arm(state, key)
+        arm, allowed = self._best_for_a_block(state, key, limit)
         room = _room(state.log_weights.value, self._log_factor(state, arm), limit.batch)
-        most = jnp.minimum(limit.rounds, pick(limit.pulls, arm))
+        most = jnp.minimum(limit.rounds, allowed)
         length = jnp.clip(room / self._epsilon(state.setting), 1, most.astype(float)).astype(
             most.dtype
         )
@@ -92,12 +98,30 @@ class PrimalDual(IntervalPolicy):
         return self.step * jnp.sqrt(math.log(1 + setting.resources) / budget)
 
     def _best_arm(self, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
+        return random_argmax(key, self._scores(state))
+
+    def _best_for_a_block(
+        self, state: State, key: PRNGKeyArray, limit: Limit
+    ) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """An arm, and the most pulls that it may get.
+
+        Rounds share a tie evenly, and in float32 a negligible price breaks none. Below the default
+        ρ, blocks do likewise. With blocks of its own length, the arm ahead would get further ahead.
+        """
+        scores, upper = self._scores(state), self.learner.bounds(state.belief).reward_upper
+        arm, narrow = random_argmax(key, scores), scores.astype(jnp.float32)
+        tied = (upper == pick(upper, arm)) & (narrow == pick(narrow, arm))
+        tied = jnp.where(limit.batch < DEFAULT_BATCH, tied, one_hot(arm, scores.size))
+        arm = categorical(key, tied.astype(float))
+        return arm, jnp.where(tied, limit.pulls, limit.rounds).min()
+
+    def _scores(self, state: State) -> Float[Array, " arms"]:
         bounds, unexplored = (
             self.learner.bounds(state.belief),
             self.learner.unexplored(state.belief),
         )
         scores = bang_per_buck(bounds, state.log_weights.value, state.setting)
-        return random_argmax(key, jnp.where(unexplored, jnp.inf, scores))
+        return jnp.where(unexplored, jnp.inf, scores)
 
     def _log_factor(self, state: State, arm: Int[Array, ""]) -> Float[Array, " resources"]:
         """ln (1 + ε)^{C^L} in v ← v (1 + ε)^{C^L}, less time's. Phase I leaves v at 1."""

@@ -50,6 +50,21 @@ def test_shots_lose_nothing_near_a_mean_of_one(best):
 
 
 @pytest.mark.slow
+def test_shots_lose_nothing_where_outcomes_hardly_vary():
+    case = families.case(2026, "nearly constant logs", 5)
+    classical, quantum = (
+        regrets(case.problem, p, case.horizon, 128, batch=0.05) for p in (THOMPSON, SHOTS)
+    )
+    assert quantum.mean() < 1.1 * classical.mean() + 4 * standard_error(quantum)
+
+
+@pytest.mark.slow
+def test_fine_blocks_share_a_tie_as_rounds_do():
+    case = families.case(2026, "nearly constant logs", 15)
+    assert checks.trial(case, "primal-dual", checks.Sizes(30_000, 16, 16, 16)).blocks_agree
+
+
+@pytest.mark.slow
 def test_blocks_in_32_bits_take_all_of_their_shots():
     problem, policy = qb.load("close-rewards"), qb.policy("q-shots", noise=0.01)
     narrow = dataclasses.replace(prepare(problem, policy, 10**6, batch=0.05), wide=False)

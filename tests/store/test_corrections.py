@@ -10,6 +10,7 @@ import qbwk_jax as qb
 from qbwk_jax.files.grids import read_grid
 from qbwk_jax.reports.stores import store_record
 from qbwk_jax.store.formats import stored_in
+from qbwk_jax.store.legacy.corrections import Stored, missed
 from qbwk_jax.store.matching import outdated_cells
 from tests.store import first_release, second_release
 from tests.store.grid import with_words
@@ -75,6 +76,15 @@ def test_only_the_changed_cells_of_the_second_release_are_outdated(tmp_path):
     outdated = outdated_cells(stored_in(tmp_path), read_grid(second_release.grid()))
     thompson = {(1, 0, 0), (1, 0, 1), (2, 0, 1)}  # On the log, and in blocks under a budget.
     assert set(outdated) == thompson | {(i, 1, h) for i in range(3) for h in range(2)}
+
+
+@pytest.mark.parametrize(("batch", "touched"), [(None, False), (0.05, False), (0.01, True)])
+def test_only_fine_blocks_of_primal_dual_were_corrected(batch, touched):
+    grid = read_grid(
+        {"instances": ["three-arms"], "policies": ["primal-dual"], "horizons": [99], "seeds": 1}
+    )
+    cell = Stored(qb.load("three-arms"), grid.policies[0], batch, 0.0, False, False)
+    assert bool(missed(cell, known=6)) == touched
 
 
 @pytest.mark.slow

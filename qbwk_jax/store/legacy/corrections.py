@@ -124,6 +124,11 @@ def _gaussian_tails(cell: Stored) -> bool:
     return isinstance(policy, Thompson) and isinstance(policy.estimator, Shots)
 
 
+def _uneven_ties(cell: Stored) -> bool:
+    is_fine = cell.batch is not None and cell.batch < DEFAULT_BATCH
+    return is_fine and isinstance(cell.entry.policy, PrimalDual)
+
+
 CORRECTIONS = (
     Correction("LPs whose entries span many decades are now solved rightly", _wide_lp),
     Correction("a policy's Setting no longer gives away the means by its support", _leaky_setting),
@@ -134,6 +139,7 @@ CORRECTIONS = (
     Correction("Thompson no longer gives up on a log's unlucky arms", _held_down_arms),
     Correction("Thompson's blocks now explore as much as its rounds do", _overexploring_blocks),
     Correction("q-shots now has the right tails before and after its first shot", _gaussian_tails),
+    Correction("primal-dual's fine blocks now share a tie evenly, as its rounds do", _uneven_ties),
 )
 
 
