@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qbwk_jax._compiler import materialise
 from qbwk_jax.numerics.arrays import polynomial
 
 Values = Float[Array, " *shape"]
@@ -53,6 +54,7 @@ _COEFFICIENTS = np.polynomial.chebyshev.cheb2poly(
 
 def normal_quantile(level: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     """√2 erf⁻¹(level), to a relative 3e-6, where `level` is at least 2^-23 away from ±1."""
-    root = jnp.sqrt(_SHIFT - jnp.log((1 - level) * (1 + level)))
+    # As one loop the chain is too long for a processor to overlap its iterations.
+    root = materialise(jnp.sqrt(_SHIFT - jnp.log((1 - level) * (1 + level))))
     position = root * (2 / (_HIGH - _LOW)) - (_HIGH + _LOW) / (_HIGH - _LOW)
     return level * polynomial(_COEFFICIENTS, position)
