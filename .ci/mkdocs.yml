@@ -6,6 +6,12 @@ theme: readthedocs
 nav:
   - index.md
   - policies.md
+  - traces.md
+  - own-policy.md
+  - own-estimator.md
+  - own-learner.md
+  - own-solver.md
+  - own-loop.md
   - model.md
   - files.md
   - blocks.md
@@ -41,5 +47,5 @@ plugins:
             # Methods that the engine calls on an estimator or a solver are not public.
             filters:
               - "!^_"
-              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density)$"
-              - "!^(radii|queries|search|optimum|tolerance|allowed_gap|learner|count_type)$"
+              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|chance|chance_on)$"
+              - "!^(queries|search|optimum|allowed_gap|learner|count_type)$"

@@ -12,7 +12,7 @@ from experiments.report import DOCS, Report
 GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
-        "catalog", "thompson", "charging", "noise", "gradients", "front_page",
+        "catalog", "thompson", "charging", "noise", "gradients", "own_policy", "front_page",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "long": tuple(

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.measures import Measure
-from qbwk_jax.reports.plots import COLOURS, MARKERS, panels, styles
+from qbwk_jax.reports.drawing import COLOURS, MARKERS, panels, styles
 
 __all__ = ["COLOURS", "finish", "guide", "line", "panels", "styles"]
 

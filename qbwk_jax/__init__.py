@@ -4,18 +4,25 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from qbwk_jax import learners as learners
     from qbwk_jax import lp as lp
     from qbwk_jax import quantum as quantum
     from qbwk_jax.base.errors import InputError as InputError
     from qbwk_jax.base.errors import InputWarning as InputWarning
     from qbwk_jax.base.errors import TailWarning as TailWarning
+    from qbwk_jax.checks.estimators import check_estimator as check_estimator
+    from qbwk_jax.checks.learners import check_learner as check_learner
+    from qbwk_jax.checks.policies import check_policy as check_policy
+    from qbwk_jax.checks.solvers import check_solver as check_solver
     from qbwk_jax.circuits.export import circuit as circuit
     from qbwk_jax.files.loading import load as load
+    from qbwk_jax.files.named_policies import policy as policy
     from qbwk_jax.learners.intervals import Bernstein as Bernstein
+    from qbwk_jax.learners.intervals import ClassicalEstimator as ClassicalEstimator
     from qbwk_jax.learners.intervals import ClopperPearson as ClopperPearson
     from qbwk_jax.learners.intervals import Hoeffding as Hoeffding
+    from qbwk_jax.learners.messages import Readout as Readout
     from qbwk_jax.policies.clairvoyant import Clairvoyant as Clairvoyant
-    from qbwk_jax.policies.names import policy as policy
     from qbwk_jax.policies.primal_dual import PrimalDual as PrimalDual
     from qbwk_jax.policies.protocol import Action as Action
     from qbwk_jax.policies.protocol import Block as Block
@@ -39,10 +46,13 @@ if TYPE_CHECKING:
     from qbwk_jax.sensitivity.gradients import expected_regret as expected_regret
     from qbwk_jax.sensitivity.gradients import regret_gradient as regret_gradient
     from qbwk_jax.sensitivity.tuning import tune as tune
-    from qbwk_jax.simulation.conformance import check_policy as check_policy
     from qbwk_jax.simulation.engine import simulate as simulate
+    from qbwk_jax.simulation.environment import Environment as Environment
     from qbwk_jax.simulation.run import Run as Run
+    from qbwk_jax.simulation.run import Trace as Trace
     from qbwk_jax.store.results import open_results as open_results
+    from qbwk_jax.store.states import load_state as load_state
+    from qbwk_jax.store.states import save_state as save_state
     from qbwk_jax.studies.comparison import compare as compare
     from qbwk_jax.studies.crossover import crossover as crossover
     from qbwk_jax.studies.grid import sweep_grid as sweep_grid
@@ -54,11 +64,16 @@ __version__ = "0.1.0"
 # Names load on first use, so that `qbwk --help` does not wait for JAX.
 _NAMES_BY_MODULE = {
     "base.errors": ("InputError", "InputWarning", "TailWarning"),
+    "checks.estimators": ("check_estimator",),
+    "checks.learners": ("check_learner",),
+    "checks.policies": ("check_policy",),
+    "checks.solvers": ("check_solver",),
     "circuits.export": ("circuit",),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),
-    "learners.intervals": ("Bernstein", "ClopperPearson", "Hoeffding"),
-    "policies.names": ("policy",),
+    "learners.intervals": ("Bernstein", "ClassicalEstimator", "ClopperPearson", "Hoeffding"),
+    "files.named_policies": ("policy",),
+    "learners.messages": ("Readout",),
     "policies.primal_dual": ("PrimalDual",),
     "policies.protocol": (
         "Action",
@@ -81,22 +96,24 @@ _NAMES_BY_MODULE = {
     "reports.plots": ("plot",),
     "sensitivity.gradients": ("expected_regret", "regret_gradient"),
     "sensitivity.tuning": ("tune",),
-    "simulation.conformance": ("check_policy",),
+    "simulation.environment": ("Environment",),
     "simulation.engine": ("simulate",),
-    "simulation.run": ("Run",),
+    "simulation.run": ("Run", "Trace"),
     "studies.comparison": ("compare",),
     "studies.crossover": ("crossover",),
     "studies.influence": ("rank_parameters",),
     "sweeps.in_memory": ("sweep",),
     "store.results": ("open_results",),
+    "store.states": ("load_state", "save_state"),
     "studies.grid": ("sweep_grid",),
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
-__all__ = sorted([*_MODULES, "lp", "quantum"])  # noqa: PLE0605
+_PACKAGES = ("learners", "lp", "quantum")
+__all__ = sorted([*_MODULES, *_PACKAGES])  # noqa: PLE0605
 
 
 def __getattr__(name: str) -> object:
-    if name in ("lp", "quantum"):
+    if name in _PACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

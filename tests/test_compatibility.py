@@ -17,13 +17,16 @@ def arguments(function):
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [[p.name, p.kind >= p.KEYWORD_ONLY, p.default is p.empty] for p in parameters]
+    return [
+        [p.name, p.kind >= p.KEYWORD_ONLY, p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+        for p in parameters
+    ]
 
 
 def surface():
     found = {}
     for module in (qb, qb.lp, qb.quantum):
-        for name in set(module.__all__) - {"lp", "quantum"}:
+        for name in set(module.__all__) - {"learners", "lp", "quantum"}:
             public, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(public)
             if inspect.isclass(public) and not issubclass(public, Exception | int):

@@ -11,9 +11,11 @@ import numpy as np
 import qbwk_jax as qb
 from experiments.benchmarks.isolation import isolated, seconds
 from experiments.catalog import POLICIES
+from experiments.examples import example
 from experiments.report import Report
 from qbwk_jax._compiler import targeting
 
+EXAMPLE = "the manual's QuantumUCB"
 VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "asimd": "NEON", "sse2": "SSE2"}
 
 
@@ -33,9 +35,9 @@ def timed(name: str, horizon: int, seeds: int) -> tuple[float, float]:
     """Nanoseconds for a round, and seconds of tracing and compilation."""
     phase_two = name.endswith("Phase II")
     # Narrow intervals end Phase I after a few epochs, so that nearly every round solves an LP.
-    policy = qb.policy(
-        name.split(",")[0], **({"width": 1e-3, "failure": 1e-24} if phase_two else {})
-    )
+    options = {"width": 1e-3, "failure": 1e-24} if phase_two else {}
+    own = example("own-policy").QuantumUCB()
+    policy = own if name == EXAMPLE else qb.policy(name.split(",")[0], **options)
     problem = ten_arms()
     compiling = qb.compare(problem, {name: policy}, 10, seeds, curves=False).compile_seconds[name]
     kept: list[qb.Run] = []
@@ -70,7 +72,7 @@ def run(report: Report) -> None:
     seeds, rows = 256 if jax.default_backend() == "cpu" else 2**16, []
     rivals = report.size({"primal-dual": False, "ucb": True}, {})
     reference = {name: isolated(baseline, resolving) for name, resolving in rivals.items()}
-    for name in report.size([*POLICIES, "q-two-phase, Phase II"], ["primal-dual"]):
+    for name in report.size([*POLICIES, "q-two-phase, Phase II", EXAMPLE], ["primal-dual"]):
         nanoseconds, compiling = isolated(timed, name, report.size(10**5, 100), seeds)
         rival = "primal-dual" if name.endswith(("primal-dual", "two-phase")) else "ucb"
         ratio = f"{nanoseconds / reference[rival]:.2f}× its `{rival}`" if reference else ""

@@ -41,7 +41,7 @@ def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, program: Clos
 _wide_call = Primitive("in_64_bits")
 _wide_call.multiple_results = True
 _wide_call.def_impl(_evaluate)
-_wide_call.def_abstract_eval(lambda *_, program: program.out_avals)
+_wide_call.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
 mlir.register_lowering(_wide_call, _lower)
 batching.fancy_primitive_batchers[_wide_call] = lambda _, inputs, axes, *, program: _batch(
     inputs, axes, program=program

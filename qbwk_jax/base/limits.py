@@ -12,6 +12,7 @@ HORIZON = 10**12  # In blocks.
 NARROW_BLOCKS = 10**7  # The horizon of blocks in 32 bits, as on a TPU.
 SEEDS = 100_000_000
 CELLS = 100_000  # In a grid: instances times policies times horizons.
+TRACE_BYTES = 2**30
 QUBITS = 26  # 2^26 complex64 amplitudes take 512 MiB, and the transform needs a few copies.
 PREPARATION_QUBITS = 20  # Of a user's circuit.
 ORACLE_QUBITS = 10  # Of a user's unitary, and of an oracle that is exported.

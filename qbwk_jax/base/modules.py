@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 
+from qbwk_jax.base import display
+
 
 class _Method(eqx.Module):
     """A bound method as a pytree. Equinox's own hashes its object's arrays, which fails."""
@@ -34,6 +36,9 @@ _Method.__doc__ = property(lambda self: self.method.__doc__)  # type: ignore[ass
 
 
 class Module(eqx.Module):
+    def __repr__(self) -> str:
+        return display.of_fields(self)
+
     if not TYPE_CHECKING:  # A type checker would take this to mean that every attribute exists.
 
         def __getattribute__(self, name: str) -> Any:
@@ -41,6 +46,13 @@ class Module(eqx.Module):
             if isinstance(value, eqx.Module) and getattr(value, "__self__", None) is self:
                 return _Method(value)
             return value
+
+
+def overrides(instance: object, *methods: str) -> bool:
+    """Whether any of these methods comes from a class of the user's, which no path may bypass."""
+    kinds = type(instance).__mro__
+    owners = (next((kind for kind in kinds if name in vars(kind)), None) for name in methods)
+    return any(kind and not kind.__module__.startswith("qbwk_jax.") for kind in owners)
 
 
 def has_shape(leaf: Any) -> bool:

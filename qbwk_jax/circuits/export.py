@@ -13,7 +13,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
-from qbwk_jax.problems.problem import Problem, origins, units
+from qbwk_jax.problems.problem import Problem, origins, require_single, units
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation, Source
 from qbwk_jax.quantum.tapered import TaperedQAE, random_window
@@ -102,9 +102,11 @@ def _reward_of(
     if isinstance(source, Problem):
         if (origin := origins(source)) is not None:
             least = float(origin[0])
-        if of not in source.arms and not (type(of) is int and 0 <= of < len(source.arms)):
+        require_single(source)
+        if of is None or (isinstance(of, str) and of not in source.arms):
             raise unknown_name("arm", str(of), source.arms)
-        arm = source.arms.index(of) if isinstance(of, str) else int(of or 0)
+        last = len(source.arms) - 1
+        arm = source.arms.index(of) if isinstance(of, str) else whole_number("of", of, 0, last)
         chances, values = (part[0] for part in source.outcomes.marginals(jnp.int32(arm)))
         unit, own = float(units(source)[0]), dict(source.labels.preparations).get(arm)
     elif isinstance(source, Oracle) and source.values.ndim == 1:

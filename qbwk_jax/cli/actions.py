@@ -59,7 +59,7 @@ def analyze(given: Given) -> None:
 def run(given: Given) -> None:
     require_writable(given["plot"], figure=True)
     order = list(given["policy"] or DEFAULT_POLICIES)
-    policies, problem = policies_of(given, order), problem_of(given)
+    policies, problem = policies_of({**given, "batch": None}, order), problem_of(given)
     costly = given["backend"] == "statevector" or "game" in given["lp"]
     horizon = horizon_of(given, problem, 1000 if costly else 10_000)
     # Primal-dual takes about √T / ρ blocks, where the others take ln T / ρ.
@@ -76,6 +76,7 @@ def run(given: Given) -> None:
             charge=given["charge"],
             curves=given["plot"] is not None,
             progress=report,
+            batch=given["batch"],
         )
     record = runs.run_record(result, order)
     show(record, runs.run_tables(record, problem.labels.reward, given["ledger"]), given["json"])

@@ -11,8 +11,8 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, InputWarning, unknown_name
 from qbwk_jax.cli.output import say
 from qbwk_jax.files.loading import load
+from qbwk_jax.files.named_policies import policy, setting_names
 from qbwk_jax.files.numbers import read_count, read_number, why_unreadable
-from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import DEFAULT_BATCH
@@ -85,12 +85,18 @@ def count_of(given: Given, name: str, default: int, least: int = 1) -> int:
     )
 
 
+def _setting(name: str, text: str) -> Any:
+    """A whole number stays one, since a user's policy may take it as a size."""
+    if text.isalpha():
+        return {"true": True, "false": False}.get(text.lower(), text)
+    return int(text) if text.isdecimal() else _amount(f"--set {name}", text)
+
+
 def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
     settings: dict[str, Any] = {
-        name: text if text.isalpha() else _amount(f"--set {name}", text)
-        for name, text in _pairs("--set", given["settings"]).items()
+        name: _setting(name, text) for name, text in _pairs("--set", given["settings"]).items()
     }
-    known = {name: names.setting_names(name) for name in chosen}
+    known = {name: setting_names(name, Path()) for name in chosen}
     for setting in settings:
         if not any(setting in own for own in known.values()):
             raise unknown_name(
@@ -104,7 +110,7 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
     if given["max_run"] is not None:
         options["max_run"] = read_count("--max-run", given["max_run"], 1, limits.ROUNDS)
     return {
-        name: names.policy(name, **options, **{key: v for key, v in settings.items() if key in own})
+        name: policy(name, **options, **{key: v for key, v in settings.items() if key in own})
         for name, own in known.items()
     }
 

@@ -98,7 +98,8 @@ def analyze(
 def run(
     instance: o.Instance,
     policy: Annotated[list[str] | None, o.text(
-        "Repeatable. Default: the paper's algorithms, their twins and both Thompsons.", "NAME",
+        "A name from `qbwk list`, or your own as FILE.py:NAME or MODULE:NAME. Repeatable. "
+        "Default: the paper's algorithms, their twins and both Thompsons.", "NAME",
     )] = None,
     horizon: o.Horizon = None,
     seeds: Annotated[str | None, o.text(
@@ -123,7 +124,7 @@ def run(
 def crossover(
     instance: o.Instance,
     policy: Annotated[list[str] | None, o.text(
-        "A quantum policy. Repeatable. Default: all five.", "NAME",
+        "A quantum policy, or yours as FILE.py:NAME. Repeatable. Default: all five.", "NAME",
     )] = None,
     horizon: Annotated[str | None, o.text(
         "The longest horizon. Default: the file's, or 100,000.", "T",
@@ -147,7 +148,9 @@ def crossover(
 @app.command()
 def sensitivity(
     instance: o.Instance,
-    policy: Annotated[str, o.text("Default: q-primal-dual.", "NAME")] = "q-primal-dual",
+    policy: Annotated[str, o.text(
+        "A name, or FILE.py:NAME. Default: q-primal-dual.", "NAME",
+    )] = "q-primal-dual",
     horizon: o.Horizon = None,
     seeds: Annotated[str | None, o.text("Default: 8,192.", "N")] = None,
     method: Annotated[str | None, o.text(
@@ -170,7 +173,7 @@ def sensitivity(
 @app.command()
 def tune(
     instances: Annotated[list[str], typer.Argument(help="One problem, or a family of them.")],
-    policy: Annotated[str, o.text("The policy to tune.", "NAME")],
+    policy: Annotated[str, o.text("The policy to tune: a name, or FILE.py:NAME.", "NAME")],
     horizon: o.Horizon = None,
     over: Annotated[str, o.text(
         "settings (default) lowers the regret; problem moves the arms to raise it.", "WHAT",

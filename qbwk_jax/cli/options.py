@@ -64,7 +64,7 @@ Estimator = Annotated[
     _option(
         _POLICY,
         "tapered (default), canonical or shots for coherent runs; bernstein (default), "
-        "clopper-pearson or hoeffding for samples.",
+        "clopper-pearson or hoeffding for samples; or yours, as FILE.py:NAME.",
         "NAME",
     ),
 ]
@@ -73,7 +73,8 @@ Lp = Annotated[
     str,
     _option(
         _POLICY,
-        "simplex (default), mirror-descent, inexact, game, quantum-game or quantum-game-uniform.",
+        "simplex (default), mirror-descent, inexact, game, quantum-game or quantum-game-uniform; "
+        "or yours, as FILE.py:NAME.",
         "NAME",
     ),
 ]

@@ -14,16 +14,17 @@ import jax
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.files.loading import load
+from qbwk_jax.files.named_policies import OPTIONS, policy_in, setting_names
 from qbwk_jax.files.numbers import read_count
+from qbwk_jax.files.own_code import is_reference
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
 from qbwk_jax.numerics.randomness import seed_key
-from qbwk_jax.policies.names import policy, setting_names
 from qbwk_jax.policies.options import checked_batch
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.catalog import CATALOG, random_problem
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.environment import CHARGES
 from qbwk_jax.simulation.job import batch_of, own_batch
+from qbwk_jax.simulation.truth import CHARGES
 
 _NEEDED = ("instances", "policies", "horizons", "seeds")
 _LOG_KEYS = (
@@ -41,7 +42,6 @@ _LOG_KEYS = (
     "means",
     "totals",
 )
-_POLICY_OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch")
 Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizon.
 
 
@@ -49,6 +49,11 @@ class GridPolicy(NamedTuple):
     label: str
     policy: Policy
     options: dict[str, Any] | None  # Those of `qb.policy`, or None for an object.
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether its options alone say what it is."""
+        return self.options is not None and not any(map(is_reference, self.options.values()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +72,7 @@ class Grid:
 
 
 def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
-    """Paths in a grid file are relative to that file."""
+    """Paths in a grid file are relative to that file. Code that it names is run."""
     if isinstance(source, Mapping):
         spec, where, folder = source, "the grid", Path()
     else:
@@ -83,7 +88,7 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     if (charge := spec.get("charge", "sample")) not in CHARGES:
         raise unknown_name("charge", charge, CHARGES, where)
     _require_few_cells(spec, where)
-    policies = list(_policies(spec["policies"], f"{where}: policies"))
+    policies = list(_policies(spec["policies"], folder, f"{where}: policies"))
     instances = list(_instances(spec["instances"], folder, f"{where}: instances"))
     if "budget_scales" in spec:
         scales = [
@@ -192,7 +197,7 @@ def _family(value: Any, where: str) -> Iterator[tuple[str, Problem]]:
         )
 
 
-def _policies(value: Any, where: str) -> Iterator[GridPolicy]:
+def _policies(value: Any, folder: Path, where: str) -> Iterator[GridPolicy]:
     if _objects(value, Policy):
         yield from (GridPolicy(label, item, None) for label, item in value.items())
         return
@@ -201,7 +206,7 @@ def _policies(value: Any, where: str) -> Iterator[GridPolicy]:
             table({"name": entry} if isinstance(entry, str) else entry, where, needed=("name",))
         )
         name = str(spec.pop("name"))
-        table(spec, f"{where}: {name}", (*_POLICY_OPTIONS, *setting_names(name)))
+        table(spec, f"{where}: {name}", (*OPTIONS, *setting_names(name, folder)))
         axes = [
             entries(v, f"{where}: {key}") if isinstance(v, list) else [v] for key, v in spec.items()
         ]
@@ -210,6 +215,6 @@ def _policies(value: Any, where: str) -> Iterator[GridPolicy]:
             shown = ", ".join(f"{key}={v}" for key, v in options.items())
             yield GridPolicy(
                 f"{name}({shown})" if shown else name,
-                policy(name, **options),
+                policy_in(folder, name, options),
                 {"name": name, **options},
             )

@@ -1,1 +1,6 @@
-"""All that turns queries into bounds or posteriors, and decides when to query coherently."""
+"""From queries to bounds or posteriors. The names here are for writing a learner of your own."""
+
+from qbwk_jax.learners.abstract import Bounds, BoundsLearner, PosteriorLearner
+from qbwk_jax.learners.draws import Draw
+
+__all__ = ["Bounds", "BoundsLearner", "Draw", "PosteriorLearner"]

@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs, Intent
-from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
+from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, answer_in
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_bounds import Intervals, SampledBounds
 from qbwk_jax.numerics.arrays import pick, put
-from qbwk_jax.quantum.estimator import QuantumEstimator
+from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator, planned
 from qbwk_jax.quantum.vectors import vector_estimator
 
 
@@ -45,11 +47,11 @@ class CoherentBounds(BoundsLearner):
 
     def update(self, belief: Scheduled, action: Action, feedback: Observed) -> Scheduled:
         intervals = self.sampled.update(belief.intervals, action, feedback)
-        if feedback.estimate is None:
+        if (estimate := answer_in(intervals.setting, feedback, Estimate)) is None:
             return belief._replace(intervals=intervals)
         lengths, run = belief.lengths, pick(belief.runs, action.arm)
         following = jnp.where(run < lengths.longest, lengths.after(run), RETIRED)
-        run = jnp.where(lengths.ended(feedback.estimate), following, run)
+        run = jnp.where(lengths.ended(estimate), following, run)
         run = jnp.where(run == 0, self._first_run(belief, action.arm), run)
         return Scheduled(intervals, lengths, put(belief.runs, action.arm, run))
 
@@ -104,9 +106,9 @@ class AdaptiveBounds(CoherentBounds):
         failure = self.sampled.failure_rate(belief.intervals.setting)
         below, above = self.sampled.estimator.radii(count, tally.mean, tally.variance, failure)
         angle = (lengths.constant / jnp.maximum(length, 1).astype(float))[oracle]
-        if not self.estimator.radius_falls_as_one_over_n:
+        if not self.estimator.radius_falls_as_one_over_n or overrides(self.estimator, "radius"):
             each = jnp.maximum(length // lengths.circuits, 1)[oracle]
-            angle = self.estimator.plan(each, failure).radius
+            angle = jax.vmap(lambda n: planned(self.estimator, n, failure).radius)(each)
         coherent = angle * (4 * jnp.sqrt(jnp.maximum(tally.mean * (1 - tally.mean), 0)) + angle)
         pays = lengths.by_oracle(below + above - coherent) > 0
         return jnp.where(pays & (samples >= lengths.shortest), length, 0)

@@ -1,6 +1,7 @@
 """A posterior that takes in single runs of amplitude estimation, under their real outcome law."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,14 @@ from qbwk_jax.learners import angle_posterior
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.affine_span import AffineSpan
 from qbwk_jax.learners.draws import Draw
-from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, by_coordinate
+from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, answer_in, by_coordinate
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.tally import Tally
-from qbwk_jax.numerics.arrays import pick, put
+from qbwk_jax.numerics.arrays import as_float, pick, put
 from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.numerics.special import sine
-from qbwk_jax.quantum.estimator import Estimate, longest_exponent
+from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator, longest_exponent
 from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.vectors import Coordinatewise
 
@@ -39,17 +40,27 @@ class Estimated(NamedTuple):
     capped: Int[Array, "oracles arms"] | None  # In blocks, the runs of the longest length so far.
 
 
+class Evidence(NamedTuple):
+    """What one run says of an angle."""
+
+    likelihood: Callable[[Float[Array, " grid"]], Float[Array, " grid"]]
+    centre: Float[Array, ""]
+    resolution: Float[Array, ""]
+
+
 class CoherentPosterior(PosteriorLearner):
     """Samples each oracle until a run would tell more, and then estimates it in growing runs."""
 
     sampled: SampledPosterior
-    estimator: PhaseEstimator
+    estimator: QuantumEstimator
     growth: Float[Array, ""]
     patience: Float[Array, ""]
+    failure: ClassVar[float | None] = None
 
     def circuits(self, setting: Setting) -> Circuits:
+        cost = Coordinatewise(self.estimator) if setting.resources else None
         return Circuits(
-            self.estimator, Coordinatewise(self.estimator) if setting.resources else None
+            self.estimator, cost, None if self.failure is None else as_float(self.failure)
         )
 
     def init(self, setting: Setting) -> Estimated:
@@ -74,7 +85,7 @@ class CoherentPosterior(PosteriorLearner):
 
     def update(self, belief: Estimated, action: Action, feedback: Observed) -> Estimated:
         sampled = self.sampled.update(belief.sampled, action, feedback)
-        if (estimate := feedback.estimate) is None:
+        if (estimate := answer_in(sampled.setting, feedback, Estimate)) is None:
             return belief._replace(sampled=sampled)
         arm, old = action.arm, belief.quantiles
         tally, run = belief.sampled.posterior.tally.of(arm), pick(belief.runs, arm)
@@ -121,7 +132,7 @@ class CoherentPosterior(PosteriorLearner):
         information = (heads + tails) / (tally.samples.astype(float) + 2)  # A coin flip's is 1.
         if span is not None:
             information = jnp.where(pick(span.varies, arm), information, 0.0)
-        needed = self.patience * _BREAK_EVEN * lengths.circuits.astype(float) ** 2
+        needed = self._break_even(lengths)
         intact = self.estimator.intact(length // lengths.circuits)
         pays = length.astype(float) * intact**2 >= needed * lengths.by_oracle(information)
         if span is not None:
@@ -136,26 +147,30 @@ class CoherentPosterior(PosteriorLearner):
         size, count_type = tally.samples.size, estimate.queries.dtype
         sharing = by_coordinate(1, size - 1, size).astype(count_type)
 
-        def one(old: Array, heads: Array, tails: Array, value: Array, queries: Array) -> Array:
-            plan = self.estimator.plan(jnp.maximum(queries, 1), None)
-            readout = jnp.arctan2(jnp.sqrt(value), jnp.sqrt(1 - value))
-            # A float32 mean near 1 cannot name its angle as finely as a very long run could.
-            eps = jnp.finfo(value.dtype).eps
-            rounding = eps / jnp.sqrt(1 - value + eps)
-            finest = jnp.minimum(1 / rounding, 2.0 ** longest_exponent(count_type))
-            plan = plan._replace(size=jnp.minimum(plan.size, finest.astype(count_type)))
-            new = angle_posterior.update(
-                old,
-                old[-1] == 0,
-                (heads, tails),
-                lambda grid: self.estimator.likelihood(readout, grid, plan),
-                readout,
-                1 / plan.size.astype(float),
-            )
-            return jnp.where(queries > 0, new, old)
+        def one(old: Array, heads: Array, tails: Array, own: Estimate) -> Array:
+            new = angle_posterior.update(old, old[-1] == 0, (heads, tails), *self._evidence(own))
+            return jnp.where(own.queries > 0, new, old)
 
+        each = estimate._replace(queries=estimate.queries // sharing)
         heads, tails = tally.beta_shapes
-        updated = jax.vmap(one, (1, 0, 0, 0, 0), 1)(
-            pick(quantiles, arm), heads, tails, estimate.value, estimate.queries // sharing
-        )
+        updated = jax.vmap(one, (1, 0, 0, 0), 1)(pick(quantiles, arm), heads, tails, each)
         return put(quantiles, arm, updated)
+
+    def _break_even(self, lengths: RunLengths) -> Float[Array, " oracles"]:
+        """The length from which a run tells `patience` times as much as so many coin flips."""
+        return self.patience * _BREAK_EVEN * lengths.circuits.astype(float) ** 2
+
+    def _evidence(self, estimate: Estimate) -> Evidence:
+        estimator, (value, _, _, queries) = cast(PhaseEstimator, self.estimator), estimate
+        plan = estimator.plan(jnp.maximum(queries, 1), None)
+        readout = jnp.arctan2(jnp.sqrt(value), jnp.sqrt(1 - value))
+        # A float32 mean near 1 cannot name its angle as finely as a very long run could.
+        eps = jnp.finfo(value.dtype).eps
+        rounding = eps / jnp.sqrt(1 - value + eps)
+        finest = jnp.minimum(1 / rounding, 2.0 ** longest_exponent(queries.dtype))
+        plan = plan._replace(size=jnp.minimum(plan.size, finest.astype(queries.dtype)))
+        return Evidence(
+            lambda grid: estimator.likelihood(readout, grid, plan),
+            readout,
+            1 / plan.size.astype(float),
+        )

@@ -22,7 +22,8 @@ class Draw(NamedTuple):
 
     Attributes:
         scores: a pytree of standard normal draws, with the arms in the last axis.
-        means_at: gives the means at any such scores.
+        means_at: gives the means at any such scores, of shape (1 + resources, arms). It must be
+            smooth: in blocks, its slope leads to the best of many draws.
         corrections: how often blocks must correct the direction in which they look for a high
             draw. It is 0 if the scores that matter near the centre also matter in the tail.
         favoured: for a draw that also makes a discrete choice, which no score can move. It makes
@@ -36,6 +37,16 @@ class Draw(NamedTuple):
 
     def means(self) -> Means:
         return self.means_at(self.scores)
+
+    def moments(self) -> tuple[Means, Means]:
+        """The means at scores of 0, and their standard deviations to first order."""
+        centre, pullback = jax.vjp(self.means_at, jax.tree.map(jnp.zeros_like, self.scores))
+
+        def spread(row: Array) -> Float[Array, " arms"]:
+            (slope,) = pullback(jnp.broadcast_to(row[:, None], centre.shape))
+            return jnp.sqrt(_dot(slope, slope))
+
+        return centre, jax.vmap(spread)(jnp.eye(len(centre), dtype=centre.dtype))
 
     def refined(
         self, scores: Any, refine: Callable[[Means, Any], Means], replaced: Bool[Array, " arms"]

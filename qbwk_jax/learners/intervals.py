@@ -21,13 +21,26 @@ _BLOCK = 1024
 
 
 class ClassicalEstimator(Module):
-    """The sample mean, with an interval that misses at no more than a given rate."""
+    """The sample mean, with an interval that misses at no more than a given rate.
+
+    A subclass defines `radii`. Policies call that alone, since they gather samples one by one.
+    """
 
     @abc.abstractmethod
     def radii(
         self, count: Values, mean: Values, variance: Values | None, failure: Float[Array, ""]
     ) -> tuple[Values, Values]:
-        """How far the interval reaches below and above `mean`. `variance` is None for coins."""
+        """How far the interval reaches, entry by entry.
+
+        Args:
+            count: of the samples.
+            mean: of the samples.
+            variance: of the samples, or None for coins.
+            failure: the rate at which the interval may miss.
+
+        Returns:
+            The distances below and above `mean`.
+        """
 
     def estimate(
         self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray

@@ -3,7 +3,7 @@
 Rewards and costs reach a policy mapped from their possible range to [0, 1].
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,15 +11,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputError, concrete, require, require_positive, whole_number
+from qbwk_jax.base.errors import (
+    InputError,
+    concrete,
+    require,
+    require_positive,
+    require_unit,
+    whole_number,
+)
+from qbwk_jax.base.modules import Module
 from qbwk_jax.base.settings import x64_enabled
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
-from qbwk_jax.quantum.vectors import VectorEstimator
 
 
-class Setting(eqx.Module):
+class Setting(Module):
     """All that a policy knows before the first round.
 
     Args:
@@ -122,9 +129,17 @@ class AimedAction(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """In place of an estimate, what a run of bare shots shows of each coordinate."""
+    """What `q-shots` is shown in place of an estimate, for the reward and then each resource.
 
-    value: Float[Array, " coordinates"]  # The share that read 1.
+    All its entries are 0, except in the round that pays for the last query of a shot.
+
+    Attributes:
+        value: the share of the shots that read 1. Round by round, that is the one qubit.
+        queries: in all of those shots.
+        shots: how many there were. Round by round, it is 1.
+    """
+
+    value: Float[Array, " coordinates"]
     queries: Int[Array, " coordinates"]
     shots: Int[Array, " coordinates"]
 
@@ -137,13 +152,14 @@ class Feedback(NamedTuple):
         cost: for each resource, divided likewise.
         budget_left: in the same units.
         estimate: for the reward and then each resource. Its `queries` are 0, and its interval is
-            [0, 1], except where this round paid for the last query of a run.
+            [0, 1], except where this round paid for the last query of a run. Single shots give a
+            `Readout` in its place.
     """
 
     reward: Float[Array, ""]
     cost: Float[Array, " resources"]
     budget_left: Float[Array, " resources"]
-    estimate: Estimate | None = None
+    estimate: Any = None
 
     @property
     def pulls(self) -> int:
@@ -214,6 +230,7 @@ class Totals(NamedTuple):
 
 
 Observed = Feedback | Totals
+Answer = TypeVar("Answer", Estimate, Readout)
 
 
 class Circuits(NamedTuple):
@@ -221,15 +238,16 @@ class Circuits(NamedTuple):
 
     Attributes:
         reward: the estimator of rewards.
-        cost: that of consumption vectors, or None if they are only sampled.
+        cost: that of consumption vectors, or None if they are only sampled. An estimator of one
+            mean is run on each resource in turn, with an equal share of the queries.
         failure: the rate at which an interval may miss. None asks for single runs without one.
-            With `Shots`, such a run is one shot: its `value` is the qubit that was read, and the
+            With `Shots`, such a run is one shot, whose feedback has a `Readout`. The
             shots of the consumption oracle take the resources in turn.
     """
 
     reward: QuantumEstimator
-    cost: VectorEstimator | None = None
-    failure: Float[Array, ""] | None = None
+    cost: Any = None
+    failure: Any = None
 
 
 class Samples(NamedTuple):
@@ -260,6 +278,31 @@ def samples(setting: Setting, action: Action, feedback: Observed) -> Samples:
     require_possible(setting, action, feedback)
     values = joined(feedback.reward, feedback.cost)
     return Samples(size, values, values**2)
+
+
+def answer_in(setting: Setting, feedback: Observed, form: type[Answer]) -> Answer | None:
+    """The feedback's estimate, as arrays. One in another form must not pass unread."""
+    if (given := feedback.estimate) is None:
+        return None
+    size = 1 + setting.resources
+    wanted = (
+        "qb.Readout(value, queries, shots), where value is the qubit that was read"
+        if form is Readout
+        else "qb.quantum.Estimate(value, lower, upper, queries)"
+    )
+    if not isinstance(given, form):
+        raise InputError(
+            f"This policy needs Feedback's estimate as {wanted}. It got {type(given).__name__}."
+        )
+    types = (setting.count_type if name in ("queries", "shots") else float for name in form._fields)
+    parts = [jnp.atleast_1d(jnp.asarray(x, kind)) for x, kind in zip(given, types, strict=True)]
+    if any(part.shape != (size,) for part in parts):
+        raise InputError(
+            f"Each part of the {form.__name__} needs {size} entries: the "
+            "reward's, and then each resource's. Give 0 queries where no run has ended."
+        )
+    require_unit("An estimate's value", parts[0])
+    return form._make(parts)
 
 
 def by_coordinate(reward: ArrayLike, cost: ArrayLike, coordinates: int) -> Array:

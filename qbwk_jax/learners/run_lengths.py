@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from qbwk_jax.learners.messages import Action, Circuits, Setting
-from qbwk_jax.quantum.estimator import Estimate, Plan, longest_exponent
+from qbwk_jax.quantum.estimator import Estimate, Plan, longest_exponent, planned
 
 Lengths = Int[Array, " oracles"]
 RETIRED = -1  # In place of a length: more runs would tell no more, so sample for good.
@@ -41,7 +41,7 @@ class RunLengths(NamedTuple):
             per_run = per_run[first].astype(queries.dtype)
             return queries[first] * exists, queries[last] * exists, per_run, constant
 
-        plans = jax.vmap(lambda n: circuits.reward.plan(n, circuits.failure))(tried)
+        plans = jax.vmap(lambda n: planned(circuits.reward, n, circuits.failure))(tried)
         oracles, size = [extremes(plans, plans.queries, plans.repeats)], setting.resources
         if (vector := circuits.cost) is not None:
             plans = jax.vmap(lambda n: vector.plan(size, n, circuits.failure))(tried)

@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 from qbwk_jax._compiler import materialise
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Action, Observed, Setting, by_coordinate, samples
+from qbwk_jax.learners.messages import Action, Observed, Setting, answer_in, by_coordinate, samples
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.numerics.arrays import as_float, put
+from qbwk_jax.quantum.estimator import Estimate
 
 Scalar = Float[Array, ""]
 
@@ -46,8 +47,8 @@ class SampledBounds(BoundsLearner):
         below, above = self.estimator.radii(count, mean, tally.variance, failure)
         lower = jnp.where(seen.size > 0, mean - self.width * below, 0.0)
         upper = jnp.where(seen.size > 0, mean + self.width * above, 1.0)
-        if feedback.estimate is not None:
-            value, least, most, queries = feedback.estimate
+        if (estimate := answer_in(belief.setting, feedback, Estimate)) is not None:
+            value, least, most, queries = estimate
             lower = jnp.where(queries > 0, least + (1 - self.width) * (value - least), lower)
             upper = jnp.where(queries > 0, most + (1 - self.width) * (value - most), upper)
         bounds = _intersected(belief.bounds, action.arm, lower, upper)

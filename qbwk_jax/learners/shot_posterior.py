@@ -19,6 +19,7 @@ from qbwk_jax.learners.messages import (
     Observed,
     Readout,
     Setting,
+    answer_in,
     by_coordinate,
 )
 from qbwk_jax.learners.posteriors import Beta
@@ -109,8 +110,8 @@ class ShotPosterior(PosteriorLearner):
         else:
             switching = coherent[0] & ~was[0]
             gaussian = lax.cond(switching, lambda: first_gaussian(sampled, arm), lambda: old)
-        if isinstance(feedback.estimate, Readout):
-            gaussian = self._absorb(gaussian, feedback.estimate)
+        if (readout := answer_in(sampled.setting, feedback, Readout)) is not None:
+            gaussian = self._absorb(gaussian, readout)
         gaussian = jax.tree.map(lambda all_, own: put(all_, arm, own), belief.gaussian, gaussian)
         return Filtered(sampled, gaussian, put(belief.coherent, arm, coherent), belief.depth)
 

@@ -1,7 +1,8 @@
 """The interface of a solver, and what the approximate solvers share."""
 
 import abc
-from typing import ClassVar
+import inspect
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from qbwk_jax._compiler import lanes
 from qbwk_jax.base.errors import InputError, require, require_non_negative
-from qbwk_jax.base.modules import Module
+from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.lp.certificate import certify, column_limits, rounding, with_free_prices
 from qbwk_jax.lp.derivatives import active_sets, differentiable_point, differentiable_value
 from qbwk_jax.lp.solution import Effort, Point, Program, Solution, Status
@@ -19,31 +20,73 @@ from qbwk_jax.numerics.arrays import as_float
 
 
 class Solver(Module):
-    """Solves one LP. `vmap` solves a batch."""
+    """The base of LP solvers. Each solves one LP, and `vmap` solves a batch.
+
+    A subclass defines `find`, and also `tolerance` if it is not exact. `solve` and the policies
+    then make its point feasible, certify it by duality, and differentiate it.
+    """
 
     takes_negative_costs: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        if type(self).search is Solver.search and not overrides(self, "find", "solve"):
+            raise InputError(
+                f"{type(self).__name__} must define find(reward, cost, budget, start, key)."
+            )
+
+    def find(
+        self,
+        reward: Float[Array, " columns"],
+        cost: Float[Array, "rows columns"],
+        budget: Float[Array, " rows"],
+        start: Point,
+        key: PRNGKeyArray,
+    ) -> tuple[Float[Array, " columns"], Float[Array, " rows"]]:
+        """Search for the x ≥ 0 that maximises rewardᵀx subject to cost·x ≤ budget.
+
+        Args:
+            reward: one entry for each variable. Some may be 0 or negative.
+            cost: one row for each constraint, with no negative entry.
+            budget: one entry for each constraint. In a policy's LP all are above 0.
+            start: `x` and `prices` of the last LP that a policy solved, or zeros.
+            key: for a method that samples.
+
+        Returns:
+            A point, which need not be quite feasible, and a price for each row.
+        """
+        return self.search(Program(reward, cost, budget), start, key)[0]
 
     @property
     def uses_qram(self) -> bool:
         return False
 
     def tolerance(self, reward: Float[Array, " columns"]) -> Float[Array, ""]:
-        """How far below the optimum a converged value may lie, rounding aside."""
+        """How far below the optimum a converged value may lie, rounding aside.
+
+        Args:
+            reward: that of the LP.
+
+        Returns:
+            The additive error, which is 0 for an exact method.
+        """
         return jnp.zeros(())
 
     def allowed_gap(self, program: Program, value: Float[Array, ""]) -> Float[Array, ""]:
         """The most by which the certified bounds of a converged solution may differ."""
-        return 16 * rounding(program) * value
+        return 16 * rounding(program) * value + self.tolerance(program.reward)
 
-    @abc.abstractmethod
     def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
         """The bare iteration, which a policy runs in every round. A zero `start` is a cold one."""
+        raise InputError(f"{type(self).__name__} has no built-in method to fall back on.")
 
-    @abc.abstractmethod
     def _optimise(
         self, program: Program, start: Point, key: PRNGKeyArray
     ) -> tuple[Point, Effort, Bool[Array, ""]]:
         """A differentiable point, the effort, and whether the optimum is degenerate."""
+        fixed, solver = lax.stop_gradient(program), _without_gradient(self)
+        point, effort = _found(solver, fixed, start, key)
+        columns, rows = active_sets(fixed, point)
+        return differentiable_point(program, point), effort, columns.sum() != rows.sum()
 
     def solve(
         self,
@@ -92,6 +135,51 @@ class Solver(Module):
         return Program(reward, cost, budget)
 
 
+def searched(
+    solver: Solver, program: Program, start: Point, key: PRNGKeyArray
+) -> tuple[Point, Effort]:
+    """What a policy runs: the bare iteration, or whatever a user's subclass has put around it."""
+    if not overrides(solver, "solve"):
+        return _found(solver, program, start, key)
+    names = inspect.signature(type(solver).solve).parameters
+    takes_key = "key" in names or any(p.kind is p.VAR_KEYWORD for p in names.values())
+    solution = solver.solve(*program, key=key) if takes_key else solver.solve(*program)
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"{type(solver).__name__}.solve must return a qb.lp.Solution. To give only a point "
+            "and its prices, define `find` in its place."
+        )
+    effort = Effort._make(getattr(solution, name) for name in Effort._fields)
+    return Point(solution.x, solution.prices), effort
+
+
+def _found(
+    solver: Solver, program: Program, start: Point, key: PRNGKeyArray
+) -> tuple[Point, Effort]:
+    if not overrides(solver, "find"):
+        return solver.search(program, start, key)
+    guess = checked_guess(solver, program, solver.find(*program, start, key))
+    sound = jnp.isfinite(guess.x).all() & jnp.isfinite(guess.prices).all()
+    point, lower, upper = certify(program, Point._make(jnp.where(sound, x, 0.0) for x in guess))
+    close = sound & (upper - lower <= solver.allowed_gap(program, lower))
+    status = jnp.where(close, jnp.int32(Status.OPTIMAL), int(Status.ITERATION_LIMIT))
+    return point, Effort(status, jnp.int32(0), *jnp.zeros(3))
+
+
+def checked_guess(solver: Solver, program: Program, found: Any) -> Point:
+    wanted = [program.reward.shape, program.budget.shape]
+    if not isinstance(found, tuple) or [jnp.shape(part) for part in found] != wanted:
+        raise InputError(
+            f"{type(solver).__name__}.find must return (x, prices), with one entry of x for each "
+            "column of `cost`, and one price for each of its rows."
+        )
+    return Point._make(jnp.asarray(part, program.cost.dtype) for part in found)
+
+
+def _without_gradient(solver: Solver) -> Solver:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, solver)
+
+
 def cold_start(program: Program) -> Point:
     return Point(jnp.zeros_like(program.reward), jnp.zeros_like(program.budget))
 
@@ -110,7 +198,8 @@ def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) ->
     valid = jnp.stack([jnp.isfinite(part).all() for part in program]).all()
     valid &= (program.budget >= 0).all() & (solver.takes_negative_costs | (program.cost >= 0).all())
     program = jax.tree.map(lambda part: jnp.where(valid, part, 0.0), program)
-    point, effort, degenerate = solver._optimise(program, lax.stop_gradient(start), key)
+    kind = Solver if overrides(solver, "find", "search") else type(solver)
+    point, effort, degenerate = kind._optimise(solver, program, lax.stop_gradient(start), key)
     feasible, lower, upper = lanes(certify)(*lax.stop_gradient((program, point)))
     point = jax.tree.map(
         lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point

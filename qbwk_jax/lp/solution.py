@@ -3,8 +3,9 @@
 import enum
 from typing import NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
+
+from qbwk_jax.base.modules import Module
 
 
 class Status(enum.IntEnum):
@@ -52,7 +53,7 @@ class Effort(NamedTuple):
     certificate_queries: Float[Array, ""]
 
 
-class Solution(eqx.Module):
+class Solution(Module):
     """A feasible point with prices, and certified bounds: lower ≤ optimum ≤ upper.
 
     `x`, `prices` and `value` are differentiable in the LP's coefficients. Where `degenerate` is

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base.errors import concrete
+from qbwk_jax.base.settings import x64_enabled
 
 Tree = TypeVar("Tree")
 _MILLION = 10**6
@@ -41,6 +42,11 @@ def widened(tree: Tree) -> Tree:
     return jax.tree.map(
         lambda x: _as_written(x) if eqx.is_array(x) and x.dtype == jnp.float32 else x, tree
     )
+
+
+def in_default_precision(tree: Tree) -> Tree:
+    """What was built in float32 may be used where 64 bits have been enabled since."""
+    return widened(tree) if x64_enabled() else tree
 
 
 def _as_written(value: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

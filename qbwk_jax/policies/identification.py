@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import Bounds
-from qbwk_jax.lp.abstract import Solver, cold_start
+from qbwk_jax.lp.abstract import Solver, cold_start, searched
 from qbwk_jax.lp.certificate import certify
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import one_hot, pick, put
@@ -121,7 +121,7 @@ def _solve_in_turn(
             )
         is_needed = pick(needed, step)
         program = program._replace(reward=jnp.where(is_needed, program.reward, 0.0))
-        point, effort = solver.search(program, cold_start(program), derive(key, step))
+        point, effort = searched(solver, program, cold_start(program), derive(key, step))
         point, lower, upper = certify(program, point)
         return _Solved(
             jnp.where(step == 0, lower, solved.first_lower),

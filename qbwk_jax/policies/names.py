@@ -4,10 +4,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
+
 from qbwk_jax.base.errors import require_positive, unknown_name
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator, ClopperPearson, Hoeffding
-from qbwk_jax.lp import solver
+from qbwk_jax.lp import Solver, solver
 from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.options import Estimator
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.thompson import Thompson
@@ -42,7 +47,7 @@ CLASSICAL_ESTIMATORS: dict[str, Callable[[], ClassicalEstimator]] = {
     "hoeffding": Hoeffding,
     "clopper-pearson": ClopperPearson,
 }
-_NO_SETTINGS = ("classical", "batch")
+_NO_SETTINGS = ("classical", "batch", "learner")
 ESTIMATORS = (*QUANTUM_ESTIMATORS, *CLASSICAL_ESTIMATORS)
 
 
@@ -62,59 +67,70 @@ def setting_names(name: str) -> list[str]:
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in _NO_SETTINGS]
 
 
+def estimator_named(name: str, **hardware: Any) -> Estimator:
+    if name not in ESTIMATORS:
+        raise unknown_name("estimator", name, ESTIMATORS)
+    quantum = QUANTUM_ESTIMATORS.get(name)
+    return CLASSICAL_ESTIMATORS[name]() if quantum is None else quantum(**hardware)
+
+
+def estimators_in(tree: Any) -> list[QuantumEstimator]:
+    """The quantum estimators among the fields of a policy, or of its circuits."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, QuantumEstimator))
+    return [part for part in parts if isinstance(part, QuantumEstimator)]
+
+
+def has_quantum_part(given: Policy) -> bool:
+    learner = getattr(given, "own_learner", None)
+    return bool(estimators_in(given)) or any(overrides(x, "circuits") for x in (given, learner))
+
+
+def name_of(given: Policy) -> str | None:
+    """That of the built-in policy which it equals, in rounds or in blocks."""
+    alike = (name for name, (kind, _) in POLICIES.items() if type(given) is kind)
+    batch = getattr(given, "batch", None)
+    return next((name for name in alike if eqx.tree_equal(policy(name, batch=batch), given)), None)
+
+
+def twin_of(given: Policy) -> str:
+    """The built-in classical policy with the same rule, or else the one that we recommend."""
+    rules = (name for name, (kind, _) in POLICIES.items() if isinstance(given, kind))
+    return next((name for name in rules if not is_quantum(name)), "thompson")
+
+
 def policy(
     name: str,
     *,
-    estimator: str | None = None,
+    estimator: str | Estimator | None = None,
     backend: str = "law",
     noise: float | None = None,
     max_run: int | None = None,
-    lp: str = "simplex",
+    lp: str | Solver = "simplex",
     lp_eps: float | None = None,
     batch: float | None = None,
     **settings: Any,
 ) -> Policy:
-    """A built-in policy by name.
-
-    Each named option applies where it can, so one set serves a whole comparison.
-
-    Args:
-        name: such as `"q-primal-dual"`; `qbwk list` gives them all.
-        estimator: a quantum one's name, for quantum policies other than `q-shots`; or a
-            classical one's, for every classical interval.
-        backend: `"law"` or `"statevector"`, for quantum policies.
-        noise: the depolarising rate of a coherent query.
-        max_run: the most queries in one coherent run.
-        lp: the solver's name, for policies that solve LPs.
-        lp_eps: that solver's accuracy.
-        batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
-        **settings: go to the policy's class.
-
-    Returns:
-        The policy.
-
-    Example:
-        >>> type(qb.policy("q-ucb", noise=1e-4, width=0.5)).__name__
-        'UCB'
-    """
+    """A built-in one. `qb.policy` explains the options, and also takes a user's own code."""
     known = setting_names(name)
     for setting in settings:
         if setting not in known:
             raise unknown_name(f"setting of {name}", setting, known)
-    if estimator is not None and estimator not in ESTIMATORS:
-        raise unknown_name("estimator", estimator, ESTIMATORS)
     if lp_eps is not None:
         require_positive("lp_eps", lp_eps)
-    kind = QUANTUM_ESTIMATORS.get("shots" if name == "q-shots" else estimator or "", TaperedQAE)
-    quantum = kind(backend=backend, noise=noise, max_run=max_run)
-    classical = CLASSICAL_ESTIMATORS.get(estimator or "", Bernstein)()
+    hardware = {"backend": backend, "noise": noise, "max_run": max_run}
+    if estimator is not None and not isinstance(estimator, Estimator):
+        estimator = estimator_named(estimator, **hardware)
+    quantum = estimator_named("shots" if name == "q-shots" else "tapered", **hardware)
+    if isinstance(estimator, QuantumEstimator) and name != "q-shots":
+        quantum = estimator
+    classical = estimator if isinstance(estimator, ClassicalEstimator) else Bernstein()
     build = POLICIES[name][0]
     accepted = inspect.signature(build.__init__).parameters
     sampler = classical if "classical" in accepted else None
     parts = {
         "estimator": quantum if is_quantum(name) else sampler,
         "classical": classical,
-        "solver": solver(lp, lp_eps),
+        "solver": lp if isinstance(lp, Solver) else solver(lp, lp_eps),
         "batch": batch,
     }
     return build(**{key: part for key, part in parts.items() if key in accepted}, **settings)

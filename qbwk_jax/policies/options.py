@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.base.errors import InputError, require, require_positive
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent, Learner, PosteriorLearner
 from qbwk_jax.learners.coherent_bounds import CoherentBounds
 from qbwk_jax.learners.coherent_posterior import CoherentPosterior
+from qbwk_jax.learners.interval_posterior import IntervalPosterior
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator
 from qbwk_jax.learners.messages import Action, AimedAction, AimedBlock, Circuits, Limit, Setting
 from qbwk_jax.learners.sampled_bounds import SampledBounds
@@ -23,7 +25,7 @@ from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.protocol import Block, Policy, require_batch
 from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
 from qbwk_jax.quantum.phase import PhaseEstimator
-from qbwk_jax.quantum.shots import Shots
+from qbwk_jax.quantum.shots import is_plain_shots
 
 Scalar = Float[Array, ""]
 Estimator = ClassicalEstimator | QuantumEstimator
@@ -38,10 +40,26 @@ class BatchablePolicy(Policy):
 class LearningPolicy(BatchablePolicy):
     """A rule and a learner. A quantum policy and its twin differ in the learner alone."""
 
+    own_learner: Any = eqx.field(default=None, kw_only=True)
+
     @property
     @abc.abstractmethod
     def learner(self) -> Learner:
-        """Built from the policy's own fields, which are what users set and stores identify."""
+        """The user's own, or one built from the fields that users set and stores identify."""
+
+    def watch(self, state: Any) -> dict[str, Array]:
+        return self.learner.watch(state.belief) if hasattr(state, "belief") else {}
+
+    def _adopt(self, learner: Learner | None, kind: type, **unused: bool) -> None:
+        """`unused` says which of the options were given that only the built-in learners read."""
+        self.own_learner, name = learner, type(self).__name__
+        if learner is not None and not isinstance(learner, kind):
+            raise InputError(f"{name} needs a qb.learners.{kind.__name__}, not {learner!r}.")
+        if learner is not None and (given := [option for option in unused if unused[option]]):
+            raise InputError(
+                f"With a learner of your own, {name} would ignore {' and '.join(given)}. Make that "
+                "a field of the learner."
+            )
 
     def circuits(self, setting: Setting) -> Circuits | None:
         return self.learner.circuits(setting)
@@ -74,7 +92,12 @@ class IntervalPolicy(LearningPolicy):
         failure: ArrayLike | None,
         width: ArrayLike,
         growth: ArrayLike | None,
+        learner: BoundsLearner | None = None,
     ) -> None:
+        given = {"estimator": estimator, "classical": classical, "failure": failure}
+        unused = {name: value is not None for name, value in given.items()}
+        unused |= {"width": differs(width, 1.0), "growth": differs(growth, 2.0)}
+        self._adopt(learner, BoundsLearner, **unused)
         if not isinstance(estimator, Estimator | None):
             raise InputError(
                 f"An estimator such as qb.TaperedQAE() or qb.Bernstein() is needed, not "
@@ -87,6 +110,13 @@ class IntervalPolicy(LearningPolicy):
             raise InputError(
                 "classical must be qb.Bernstein(), qb.ClopperPearson() or qb.Hoeffding()."
             )
+        if overrides(self.classical, "estimate") or (
+            isinstance(estimator, ClassicalEstimator) and overrides(estimator, "estimate")
+        ):
+            raise InputError(
+                "A policy gathers samples one by one, so it never calls a classical estimator's "
+                "`estimate`. Override `radii` in its place."
+            )
         if failure is not None:
             require_failure(failure)
         if growth is None:
@@ -95,6 +125,8 @@ class IntervalPolicy(LearningPolicy):
         self.width, self.growth = positive("width", width), checked_growth(growth)
 
     def _learner(self, schedule: type[CoherentBounds], vectors: str | None) -> BoundsLearner:
+        if self.own_learner is not None:
+            return self.own_learner
         sampled = SampledBounds(self.classical, self.failure, self.width, self.growth)
         if isinstance(self.estimator, QuantumEstimator):
             return schedule(sampled, self.estimator, vectors)
@@ -105,11 +137,15 @@ def posterior_learner(
     estimator: QuantumEstimator | None, width: Scalar, growth: Scalar, patience: Scalar
 ) -> PosteriorLearner:
     sampled = SampledPosterior(width)
-    if isinstance(estimator, Shots):
+    if is_plain_shots(estimator):
         return ShotPosterior(sampled, estimator, growth, patience)
-    if isinstance(estimator, PhaseEstimator):
+    if isinstance(estimator, PhaseEstimator) and not overrides(estimator, "estimate"):
         return CoherentPosterior(sampled, estimator, growth, patience)
-    return sampled
+    return sampled if estimator is None else IntervalPosterior(sampled, estimator, growth, patience)
+
+
+def differs(value: ArrayLike | None, default: float) -> bool:
+    return value is not None and not (isinstance(value, int | float) and value == default)
 
 
 def positive(name: str, value: ArrayLike) -> Scalar:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax.learners.abstract import Intent
 from qbwk_jax.learners.messages import Observed, with_losses
 from qbwk_jax.lp import Status
-from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.abstract import Solver, searched
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Effort, Point, Program
 from qbwk_jax.numerics.arrays import Sum, ratio
@@ -69,7 +69,7 @@ class Planner(NamedTuple):
         self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1
     ) -> "Planner":
         """Solve `program`, of whose columns `changed` are new."""
-        point, effort = solver.search(program, self.point, key)
+        point, effort = searched(solver, program, self.point, key)
         written = (changed + 1.0) * program.budget.size * solver.uses_qram
         return self._replace(point=point, work=self.work.add(effort, jnp.array(True), written))
 

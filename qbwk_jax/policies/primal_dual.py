@@ -44,6 +44,7 @@ class PrimalDual(IntervalPolicy):
         growth: the ratio of one quantum estimate's queries to the last one's.
         step: a factor on the paper's ε = √(ln d / B).
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
+        learner: one of your own, in place of the estimators and their settings.
 
     Example:
         >>> papers_own = qb.PrimalDual(qb.CanonicalQAE(), classical=qb.Hoeffding())
@@ -62,8 +63,9 @@ class PrimalDual(IntervalPolicy):
         growth: ArrayLike = 2.0,
         step: ArrayLike = 1.0,
         batch: float | None = None,
+        learner: BoundsLearner | None = None,
     ) -> None:
-        self._configure(estimator, classical, failure, width, growth)
+        self._configure(estimator, classical, failure, width, growth, learner)
         self.step, self.batch = positive("step", step), checked_batch(batch)
 
     @property

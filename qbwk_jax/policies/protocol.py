@@ -4,11 +4,16 @@ import abc
 import math
 from typing import Any
 
+import jax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from qbwk_jax.base.errors import require
-from qbwk_jax.base.modules import Module
+from qbwk_jax.base.errors import InputError, require
+from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.learners.messages import Action, Block, Circuits, Feedback, Limit, Setting, Totals
+from qbwk_jax.numerics.arrays import as_float
+from qbwk_jax.quantum.estimator import QuantumEstimator
+from qbwk_jax.quantum.shots import is_plain_shots
+from qbwk_jax.quantum.vectors import Coordinatewise, VectorEstimator
 
 __all__ = ["Action", "Block", "Circuits", "Feedback", "Limit", "Policy", "Setting", "Totals"]
 
@@ -93,6 +98,59 @@ class Policy(Module):
             Arrays by name.
         """
         return {}
+
+    def watch(self, state: Any) -> dict[str, Array]:
+        """Give further figures for `Trace.info`. A run without a trace never computes them.
+
+        Args:
+            state: at the end of a record.
+
+        Returns:
+            Arrays by name. `qb.plot` draws `reward_lower` and `reward_upper`, by arm.
+        """
+        return {}
+
+
+def circuits_of(source: Policy | Circuits | None, setting: Setting) -> Circuits | None:
+    """Those of a policy, or the given ones, checked and in the form that the engine runs."""
+    circuits = source.circuits(setting) if isinstance(source, Policy) else source
+    if circuits is None:
+        return None
+    if not isinstance(circuits, Circuits):
+        raise InputError(f"circuits must be a qb.Circuits or None, not {circuits!r}.")
+    reward, cost, failure = circuits
+    if not isinstance(reward, QuantumEstimator):
+        raise InputError(
+            "Circuits needs a quantum estimator of rewards, such as qb.TaperedQAE(), not "
+            f"{reward!r}."
+        )
+    cost = Coordinatewise(cost) if isinstance(cost, QuantumEstimator) else cost
+    if not isinstance(cost, VectorEstimator | None):
+        raise InputError(f"Circuits needs a quantum estimator of costs, or None, not {cost!r}.")
+    if overrides(cost, "estimate"):
+        raise InputError(
+            f"A run never calls {type(cost).__name__}.estimate. Override `estimate` in the "
+            "estimator of one coordinate, a qb.quantum.QuantumEstimator, and give that."
+        )
+    circuits = Circuits(
+        reward, cost if setting.resources else None, None if failure is None else as_float(failure)
+    )
+    if bare_shots(circuits) and cost and _differ(reward, cost):
+        raise InputError(
+            "With Shots and no failure rate, each run is one shot, so costs need the same Shots. "
+            "For intervals from two different estimators, give Circuits a failure rate."
+        )
+    return circuits
+
+
+def _differ(reward: QuantumEstimator, cost: VectorEstimator) -> bool:
+    own: Any = jax.tree.structure(reward)
+    return own != jax.tree.structure(getattr(cost, "estimator", None))
+
+
+def bare_shots(circuits: Circuits) -> bool:
+    """Whether a run is a shot and shows its qubit, where it would otherwise show an estimate."""
+    return is_plain_shots(circuits.reward) and circuits.failure is None
 
 
 def offers_blocks(policy: Policy) -> bool:

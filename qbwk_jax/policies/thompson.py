@@ -13,7 +13,7 @@ from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Limit
 from qbwk_jax.policies.resolving import ResolvingPolicy, State
 from qbwk_jax.quantum.estimator import QuantumEstimator
-from qbwk_jax.quantum.shots import Shots
+from qbwk_jax.quantum.shots import is_plain_shots
 
 
 class Thompson(ResolvingPolicy):
@@ -31,6 +31,7 @@ class Thompson(ResolvingPolicy):
             or 1.15 with `Shots`.
         patience: how many times more than as many samples a first quantum estimate must tell.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
+        learner: one of your own, in place of the estimator and its settings.
 
     Example:
         >>> thompson, q_thompson = qb.Thompson(), qb.Thompson(qb.TaperedQAE(noise=1e-4))
@@ -52,17 +53,28 @@ class Thompson(ResolvingPolicy):
         growth: ArrayLike | None = None,
         patience: ArrayLike = 2.0,
         batch: float | None = None,
+        learner: PosteriorLearner | None = None,
     ) -> None:
+        self._adopt(
+            learner,
+            PosteriorLearner,
+            estimator=estimator is not None,
+            width=options.differs(width, 1.0),
+            growth=growth is not None,
+            patience=options.differs(patience, 2.0),
+        )
         self.estimator = options.checked_quantum(estimator)
         self.solver = options.checked_solver(solver)
         self.width = options.positive("width", width)
-        usual = 1.15 if isinstance(estimator, Shots) else 1.4
+        usual = 1.15 if is_plain_shots(estimator) else 1.4
         self.growth = options.checked_growth(usual if growth is None else growth)
         self.patience = options.positive("patience", patience)
         self.batch = options.checked_batch(batch)
 
     @property
     def learner(self) -> PosteriorLearner:
+        if self.own_learner is not None:
+            return self.own_learner
         return options.posterior_learner(self.estimator, self.width, self.growth, self.patience)
 
     def _plan(self, state: State, key: PRNGKeyArray) -> Planner:

@@ -69,6 +69,7 @@ class TwoPhase(IntervalPolicy):
         epsilon: how near the remaining budget rate must then be to the first one. Both default
             to the paper's formulas, at estimates of δ, σ and χ from Phase I.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
+        learner: one of your own, in place of the estimators and their settings.
 
     Example:
         >>> inexact = qb.TwoPhase(qb.TaperedQAE(), qb.lp.MirrorDescent(eps=1e-3))
@@ -92,8 +93,9 @@ class TwoPhase(IntervalPolicy):
         theta: ArrayLike | None = None,
         epsilon: ArrayLike | None = None,
         batch: float | None = None,
+        learner: BoundsLearner | None = None,
     ) -> None:
-        self._configure(estimator, classical, failure, width, growth)
+        self._configure(estimator, classical, failure, width, growth, learner)
         self.solver, self.vectors, self.batch = (
             checked_solver(solver),
             vectors,
@@ -114,7 +116,7 @@ class TwoPhase(IntervalPolicy):
             setting=setting,
             belief=belief,
             planner=Planner.start(setting),
-            clock=Clock(jnp.int32(0), zero, self.learner.epochs(belief).first),
+            clock=Clock(jnp.int32(0), zero, self.learner.epochs(belief).first.astype(zero.dtype)),
             findings=Findings.none(setting.arms, 1 + setting.resources),
             thresholds=Thresholds(*jnp.zeros(2)),
             phase_one_pulls=jnp.full(setting.arms, zero),

@@ -29,6 +29,7 @@ class UCB(IntervalPolicy, ResolvingPolicy):
         growth: the ratio of one quantum estimate's queries to the last one's.
         vectors: for costs: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
+        learner: one of your own, in place of the estimators and their settings.
     """
 
     solver: Solver
@@ -45,8 +46,9 @@ class UCB(IntervalPolicy, ResolvingPolicy):
         growth: ArrayLike = 2.0,
         vectors: str = "cheaper",
         batch: float | None = None,
+        learner: BoundsLearner | None = None,
     ) -> None:
-        self._configure(estimator, classical, failure, width, growth)
+        self._configure(estimator, classical, failure, width, growth, learner)
         self.solver, self.vectors, self.batch = (
             checked_solver(solver),
             vectors,

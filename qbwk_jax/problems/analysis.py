@@ -1,14 +1,17 @@
 """The LP relaxation of a problem, and the paper's measures of its hardness (Section 2.2)."""
 
+import operator
 import warnings
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.errors import InputWarning, concrete
+from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex, Solution
 from qbwk_jax.lp.abstract import Solver
@@ -16,14 +19,22 @@ from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, vecmat
+from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.singular import least_by_squaring
 from qbwk_jax.problems.floor import classical_floor
-from qbwk_jax.problems.problem import Problem, anonymous, finite_budget, units
+from qbwk_jax.problems.problem import (
+    Problem,
+    anonymous,
+    batch_shape,
+    finite_budget,
+    require_single,
+    units,
+)
 
 Scalar = Float[Array, ""]
 
 
-class Relaxation(eqx.Module):
+class Relaxation(Module):
     """The LP's optimum, in the user's units. Row 0 is time, and the resources follow."""
 
     opt_per_round: Scalar
@@ -109,7 +120,8 @@ def least_singular_value(
 def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
     program = with_time(problem.outcomes.means(), finite_budget(problem))
     solution = (solver or Simplex()).solve(*program)
-    optimal, binding = _sets(program, solution, exact=solver is None or isinstance(solver, Simplex))
+    exact = isinstance(solver, Simplex | None) and not overrides(solver, "solve", "find", "search")
+    optimal, binding = _sets(program, solution, exact)
     bill = vecmat(solution.prices, program.cost)
     # Rounding must not charge an optimal arm: 1e-7 a pull is 10 at a horizon of 1e8.
     noise = 8 * jnp.finfo(bill.dtype).eps * bill
@@ -152,7 +164,7 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
     """Solve a problem's LP, and measure its hardness. The result is differentiable.
 
     Args:
-        problem: the one to analyse.
+        problem: the one to analyse, or a batch from `jax.vmap`.
         solver: by default the simplex.
 
     Returns:
@@ -165,8 +177,16 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
         0.7
     """
+    if isinstance(problem, Problem) and batch_shape(problem):
+        analyses = jax.vmap(lambda member: analyze(member, solver))(problem)
+        for index in np.ndindex(batch_shape(problem)):
+            if (certified := concrete(analyses.certified)) is not None and not certified[index]:
+                member = jax.tree.map(operator.itemgetter(index), analyses)
+                warn_if_uncertified(member, f"Problem {list(index)}")
+        return analyses
+    require_single(problem)
     with with_nan_allowed():
-        analysis = _analyze(anonymous(problem), solver)
+        analysis = _analyze(in_default_precision(anonymous(problem)), solver)
     warn_if_uncertified(analysis)
     return analysis
 

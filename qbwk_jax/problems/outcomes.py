@@ -6,10 +6,10 @@ An outcome is a vector of coordinates: the reward first, then the use of each re
 import abc
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.modules import Module
 from qbwk_jax.numerics.arrays import first, pick
 
 Arm = Int[Array, ""]
@@ -41,7 +41,7 @@ class Support(NamedTuple):
         return first(distances == distances.min())
 
 
-class Outcomes(eqx.Module):
+class Outcomes(Module):
     @abc.abstractmethod
     def means(self) -> Means: ...
 

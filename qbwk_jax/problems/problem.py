@@ -2,15 +2,17 @@
 
 import collections
 import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import display, limits
 from qbwk_jax.base.errors import (
     InputError,
     concrete,
@@ -52,7 +54,8 @@ class Problem(Module):
     """Arms with random rewards and costs, and a budget for each resource.
 
     Build one with `bernoulli`, `table` or `log`, or read one with `qb.load`. Time is always a
-    resource, and is not listed. A problem is a pytree, and its numbers may be traced.
+    resource, and is not listed. A problem is a pytree, and its numbers may be traced. One that
+    `jax.vmap` returns is a batch, whose axes come first in each of its arrays.
 
     Attributes:
         budget_per_round: for each resource. The whole budget is this times the horizon.
@@ -213,12 +216,12 @@ class Problem(Module):
     @property
     def mean_reward(self) -> Float[Array, " arms"]:
         """Of each arm."""
-        return self.outcomes.means()[0]
+        return self._means()[..., 0, :]
 
     @property
     def mean_cost(self) -> Float[Array, "resources arms"]:
         """Of each resource and arm."""
-        return self.outcomes.means()[1:]
+        return self._means()[..., 1:, :]
 
     def with_budget(self, budget_per_round: Numbers) -> "Problem":
         """The same arms with other budgets.
@@ -229,8 +232,59 @@ class Problem(Module):
         Returns:
             A new problem.
         """
+        if batch_shape(self):
+            return jax.vmap(lambda member: member.with_budget(budget_per_round))(self)
         checked = assemble(self.outcomes, budget_per_round, self.arms, self.resources)
         return dataclasses.replace(self, budget_per_round=checked.budget_per_round)
+
+    def _means(self) -> Float[Array, "*batch coordinates arms"]:
+        return jax.vmap(Problem._means)(self) if batch_shape(self) else self.outcomes.means()
+
+    def __repr__(self) -> str:
+        if not _is_one_known_problem(self):
+            return display.of_fields(self)
+        kind = type(self.outcomes).__name__.lower()
+        means = np.asarray(self._means()).T
+        rows = [[arm, *own] for arm, own in zip(self.arms, means, strict=True)]
+        text = display.grid(["arm", self.labels.reward, *self.resources], rows)
+        budgets = dict(zip(self.resources, np.asarray(self.budget_per_round)[:, None], strict=True))
+        limit = display.shown({name: rate.reshape(()) for name, rate in budgets.items()})
+        return f"Problem ({kind}), with these means:\n{text}\nbudget per round: {limit}"
+
+
+def _is_one_known_problem(problem: Problem) -> bool:
+    """A gradient has the type of a problem too, but its leaves are slopes or None."""
+    leaves = jax.tree.leaves(problem, is_leaf=lambda leaf: leaf is None)
+    if not all(eqx.is_array(leaf) and concrete(leaf) is not None for leaf in leaves):
+        return False
+    table = getattr(problem.outcomes, "table", problem.outcomes)
+    sound = not isinstance(table, Table) or np.allclose(np.sum(table.probabilities, 0), 1, 1e-3)
+    return bool(sound and problem.arms and not batch_shape(problem))
+
+
+def batch_shape(problem: Problem) -> tuple[int, ...]:
+    """The axes that `jax.vmap` has put in front."""
+    return np.shape(problem.budget_per_round)[:-1] if problem.budget_per_round is not None else ()
+
+
+def members(problem: Problem) -> list[Problem]:
+    """Those of a batch, in order, or else the problem itself."""
+    if not isinstance(problem, Problem) or not (shape := batch_shape(problem)):
+        return [problem]
+    if 0 in shape:
+        raise InputError("This batch holds no problem.")
+    return [jax.tree.map(operator.itemgetter(index), problem) for index in np.ndindex(shape)]
+
+
+def require_single(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
+    if shape := batch_shape(problem):
+        raise InputError(
+            f"This is a batch of problems, of shape {shape}, and one is needed. qb.sweep and "
+            "qb.analyze take a batch. Otherwise use jax.vmap, or take one member with "
+            "jax.tree.map(lambda x: x[0], problems)."
+        )
 
 
 def origins(problem: Problem) -> Float[Array, " coordinates"] | None:

@@ -1,19 +1,19 @@
 """The constants of Algorithm 2, and the terms of the regret bounds (Theorems 1 and 3)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from qbwk_jax.base.errors import require
+from qbwk_jax.base.modules import Module
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.problems.analysis import Analysis, analyze
-from qbwk_jax.problems.problem import Problem, units
+from qbwk_jax.problems.problem import Problem, require_single, units
 
 Scalar = Float[Array, ""]
 
 
-class TheoremBounds(eqx.Module):
+class TheoremBounds(Module):
     """The paper's expressions with every hidden constant set to 1, so they show growth, not size.
 
     Regret terms are in the user's units. One that divides by a δ, σ or χ of 0 is infinite.
@@ -60,6 +60,7 @@ def theorem_bounds(
         `primal_dual_quantum`, `primal_dual_classical`, `primal_dual_factor` and
         `primal_dual_startup`; and `phase_one_quantum`, `phase_one_classical` and `phase_two`.
     """
+    require_single(problem)
     require("horizon", horizon, lambda x: x >= 1, "at least 1")
     return bounds_of(analyze(problem, solver), units(problem)[0], as_float(horizon))
 

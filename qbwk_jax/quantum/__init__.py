@@ -1,7 +1,7 @@
 """Oracles, amplitude estimation and Gibbs sampling. Everything here is simulated."""
 
 from qbwk_jax.quantum.canonical import CanonicalQAE
-from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
 from qbwk_jax.quantum.gibbs import ClassicalGibbs, HintedGibbs, UniformGibbs
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation
@@ -19,6 +19,7 @@ __all__ = [
     "Multivariate",
     "Oracle",
     "Preparation",
+    "QuantumEstimator",
     "Shots",
     "TaperedQAE",
     "UniformGibbs",

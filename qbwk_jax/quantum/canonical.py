@@ -26,6 +26,7 @@ class CanonicalQAE(PhaseEstimator):
         backend: `"law"` samples the closed form, `"statevector"` runs the circuit.
         noise: the chance that a query depolarises the whole register. It is taken as known.
         max_run: the most queries that one coherent run may hold.
+        **fields: those that a subclass declares.
     """
 
     sizes_only_double: ClassVar[bool] = True

@@ -1,6 +1,6 @@
 """What the amplitude estimators share: plans, noise and intervals."""
 
-import abc
+import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,14 +12,20 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from qbwk_jax._compiler import lanes
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
-from qbwk_jax.base.modules import Module
+from qbwk_jax.base.modules import Module, overrides
+from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import as_float, ratio
+from qbwk_jax.numerics.special import sine
 from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.statevector import marked_chance, require_fits
 
 BACKENDS = ("law", "statevector")
 SMALLEST_FAILURE = 1e-24
+USUAL_FAILURE = 0.05  # For an estimator that needs a rate, where none is asked for.
+_OWN_FIELDS = ("backend", "noise", "max_run")
 
 Scalar = Float[Array, ""]
+Values = Float[Array, " *shape"]
 
 
 class Estimate(NamedTuple):
@@ -53,7 +59,17 @@ class Plan(NamedTuple):
 
 
 class QuantumEstimator(Module):
-    """Lemma 2: a mean to within O(log(1/δ) / queries), by amplitude estimation."""
+    """The base of amplitude estimators: a mean to within O(log(1/δ) / queries), as in Lemma 2.
+
+    A subclass defines `estimate`, which every policy then calls. It reads the oracle through
+    `count_ones`. If its intervals are far from the default `radius`, it defines that too.
+
+    Args:
+        backend: `"law"` samples closed forms, `"statevector"` applies the iterates.
+        noise: the chance that a query depolarises the whole register. It is taken as known.
+        max_run: the most queries that one circuit may hold.
+        **fields: those that a subclass declares.
+    """
 
     backend: str = eqx.field(static=True)
     noise: Scalar | None
@@ -65,7 +81,12 @@ class QuantumEstimator(Module):
     multivariate_from: ClassVar[float] = math.inf
 
     def __init__(
-        self, *, backend: str = "law", noise: ArrayLike | None = None, max_run: int | None = None
+        self,
+        *,
+        backend: str = "law",
+        noise: ArrayLike | None = None,
+        max_run: int | None = None,
+        **fields: Any,
     ) -> None:
         if backend not in BACKENDS:
             raise unknown_name("back end", backend, BACKENDS)
@@ -76,15 +97,80 @@ class QuantumEstimator(Module):
         self.backend = backend
         self.noise = None if noise is None else as_float(noise)
         self.max_run = None if max_run is None else jnp.asarray(max_run, jnp.int32)
+        declared = [field for field in dataclasses.fields(self) if field.name not in _OWN_FIELDS]
+        if unknown := [name for name in fields if name not in {field.name for field in declared}]:
+            known = [*_OWN_FIELDS, *(field.name for field in declared)]
+            raise unknown_name(f"field of {type(self).__name__}", unknown[0], known)
+        for field in declared:
+            if (value := fields.get(field.name, field.default)) is not dataclasses.MISSING:
+                setattr(self, field.name, value)
+
+    def __check_init__(self) -> None:
+        kind = type(self)
+        if kind.measure is QuantumEstimator.measure and not overrides(self, "estimate"):
+            raise InputError(
+                f"{kind.__name__} must define estimate(oracle, queries, failure, key)."
+            )
 
     @property
     def is_ideal(self) -> bool:
         """Whether it draws from the closed form, with neither noise nor a cap."""
         return self.noise is None and self.max_run is None and self.backend == "law"
 
-    @abc.abstractmethod
+    def radius(self, queries: Int[Array, ""], failure: Scalar) -> Scalar:
+        """How wide an estimate usually comes out. Policies choose the lengths of runs by it.
+
+        Args:
+            queries: the most that it may use.
+            failure: the rate at which its interval may miss.
+
+        Returns:
+            The interval's half-width on the angle θ, where the mean is sin²θ. At a mean of ½ that
+            is its half-width on the mean. The default is 3 ln(2 / failure) / queries.
+        """
+        if type(self).plan is not QuantumEstimator.plan and not overrides(self, "plan"):
+            return self.plan(jnp.asarray(queries), as_float(failure)).radius
+        return 3 * jnp.log(2 / failure) / as_float(queries)
+
+    def count_ones(
+        self, oracle: Oracle, queries: ArrayLike, shots: ArrayLike, key: PRNGKeyArray
+    ) -> Scalar:
+        """Run shots: prepare the state, apply k Grover iterates, and measure the marked qubit.
+
+        Without noise, a shot reads 1 with the chance sin²((2k + 1)θ), where the mean is sin²θ.
+
+        Args:
+            oracle: of the random variable.
+            queries: in one shot: the odd number 2k + 1. The caller keeps it within `max_run`.
+            shots: how many. They take `shots * queries` queries in all.
+            key: for the draws.
+
+        Returns:
+            How many of the shots read 1.
+        """
+        length = as_float(queries)
+        on_law = self.backend == "law"
+        chance = self.chance(oracle.angle, length) if on_law else self.chance_on(oracle, length)
+        return binomial.draw(key, as_float(shots), chance)
+
+    def chance(self, angle: Values, length: Values) -> Values:
+        """That a shot reads 1."""
+        return self._depolarised(sine(length * angle) ** 2, length)
+
+    def chance_on(self, oracle: Oracle, length: Scalar) -> Scalar:
+        """The same, from the statevector."""
+        return self._depolarised(marked_chance(oracle, (length // 2).astype(jnp.int32)), length)
+
+    def _depolarised(self, chance: Values, length: Values) -> Values:
+        if self.noise is None:
+            return jnp.minimum(chance, 1.0)
+        return 0.5 + self.intact(length) * (jnp.minimum(chance, 1.0) - 0.5)
+
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         """The narrowest interval that `queries` pay for. With no `failure`, a single run."""
+        failure = as_float(USUAL_FAILURE) if failure is None else failure
+        radius = as_float(self.radius(queries, failure))
+        return Plan((queries + 1) // 2, jnp.int32(1), jnp.zeros(()), radius, failure)
 
     def estimate(
         self, oracle: Oracle, queries: ArrayLike, failure: ArrayLike, key: PRNGKeyArray
@@ -109,15 +195,18 @@ class QuantumEstimator(Module):
             self, oracle, queries, failure, key, self.register(queries, oracle.probabilities.size)
         )
 
-    @abc.abstractmethod
     def register(self, most_queries: ArrayLike, outcomes: int) -> int | None:
         """The size of the phase register that the statevector back end must allocate."""
+        if self.backend == "law":
+            return None
+        require_fits(1, outcomes)
+        return 1
 
-    @abc.abstractmethod
     def measure(
         self, oracle: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]:
         """Carry out `plan`. Also gives the score: d log P(this outcome) / d mean."""
+        raise InputError(f"{type(self).__name__}.estimate has no built-in method to fall back on.")
 
     def or_sampled(
         self,
@@ -148,6 +237,43 @@ class QuantumEstimator(Module):
             bearable = jnp.minimum(bearable, 2.0 ** longest_exponent(queries.dtype))
             queries = jnp.minimum(queries, bearable.astype(queries.dtype))
         return queries
+
+
+def planned(estimator: QuantumEstimator, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
+    """`plan`, with what a user's subclass of a built-in estimator has changed."""
+    plan = estimator.plan(queries, failure)
+    if overrides(estimator, "estimate"):
+        plan = plan._replace(failure=failure)
+    if overrides(estimator, "radius") and failure is not None:
+        plan = plan._replace(radius=as_float(estimator.radius(queries, failure)))
+    return plan
+
+
+def carried_out(
+    estimator: QuantumEstimator,
+    oracle: Oracle,
+    plan: Plan,
+    key: PRNGKeyArray,
+    register: int | None,
+) -> tuple[Estimate, Scalar]:
+    """`measure`, or else a user's own `estimate`, which has no score."""
+    if not overrides(estimator, "estimate"):
+        return estimator.measure(oracle, plan, key, register)
+    failure = as_float(USUAL_FAILURE) if plan.failure is None else plan.failure
+    found = checked_estimate(estimator, estimator.estimate(oracle, plan.queries, failure, key))
+    ends = (jnp.clip(as_float(part), 0.0, 1.0) for part in found[:3])
+    return Estimate._make([*ends, jnp.asarray(found.queries).astype(plan.size.dtype)]), jnp.zeros(
+        ()
+    )
+
+
+def checked_estimate(estimator: object, found: Any) -> Estimate:
+    if not isinstance(found, Estimate) or any(map(jnp.ndim, found)):
+        raise InputError(
+            f"{type(estimator).__name__}.estimate must return a qb.quantum.Estimate of four single "
+            "numbers: value, lower, upper and queries."
+        )
+    return found
 
 
 def checked_request(queries: ArrayLike, failure: ArrayLike) -> tuple[ArrayLike, Scalar]:
@@ -183,6 +309,12 @@ def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     return jnp.abs(angle - jnp.pi * jnp.round(angle / jnp.pi))
 
 
+def _as_count(queries: ArrayLike) -> Int[Array, ""]:
+    """In blocks, a run's length comes in 64 bits and needs them."""
+    wide = isinstance(queries, Array) and queries.dtype == jnp.int64
+    return jnp.asarray(queries, jnp.int64 if wide else jnp.int32)
+
+
 @eqx.filter_jit
 def _estimate(
     estimator: QuantumEstimator,
@@ -192,7 +324,7 @@ def _estimate(
     key: PRNGKeyArray,
     register: int | None,
 ) -> Estimate:
-    plan = estimator.plan(jnp.asarray(queries, jnp.int32), failure)
+    plan = estimator.plan(_as_count(queries), failure)
     measure = type(estimator).measure
     # A drawn readout has no pathwise derivative.
     oracle = lax.stop_gradient(oracle)

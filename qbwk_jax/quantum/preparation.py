@@ -29,7 +29,8 @@ class Preparation(Oracle):
     exports your own gates.
 
     Args:
-        gates: a unitary matrix, or a Qiskit circuit without measurements. It acts on |0…0⟩.
+        gates: a unitary matrix, or a Qiskit circuit or gate that measures nothing. It acts on
+            |0…0⟩.
         marked: the qubit that is read. Qubit 0 is an index's lowest bit, as in Qiskit. In a
             transpiled circuit, it is the qubit as you numbered it, wherever the layout has put it.
 
@@ -43,7 +44,7 @@ class Preparation(Oracle):
 
     def __init__(self, gates: Any, marked: int) -> None:
         is_circuit = hasattr(gates, "num_qubits") and hasattr(gates, "inverse")
-        gates = gates.copy() if is_circuit else _checked_unitary(gates)
+        gates = _as_circuit(gates) if is_circuit else _checked_unitary(gates)
         state = _state_of(gates) if is_circuit else gates[:, 0]
         qubits = state.size.bit_length() - 1
         # A transpiler may have moved each qubit, and added others.
@@ -56,12 +57,28 @@ class Preparation(Oracle):
         super().__init__(chances, bit)
 
 
+def _as_circuit(gates: Any) -> Any:
+    """A copy of a circuit, or a circuit that holds a gate."""
+    from qiskit import QuantumCircuit
+
+    if isinstance(gates, QuantumCircuit):
+        return gates.copy()
+    circuit = QuantumCircuit(gates.num_qubits, getattr(gates, "num_clbits", 0))
+    circuit.append(gates, circuit.qubits, circuit.clbits)
+    return circuit
+
+
 def _checked_unitary(gates: Any) -> np.ndarray:
     try:
         matrix = np.array(gates, dtype=complex)
     except (TypeError, ValueError):
         raise InputError("A preparation needs a unitary matrix or a Qiskit circuit.") from None
     size = len(matrix) if matrix.ndim == 2 else 0
+    if matrix.ndim == 1:
+        raise InputError(
+            "These are amplitudes, and a preparation needs gates. Give Qiskit's "
+            "StatePreparation(amplitudes), or a unitary whose first column they are."
+        )
     if size < 2 or matrix.shape != (size, size) or size & (size - 1):
         raise InputError(
             f"A unitary must be square, with a side of 2, 4, 8 …, but its shape is {matrix.shape}."

@@ -1,18 +1,25 @@
 """Amplitude estimation without a phase register: Grover iterates, and one measured qubit."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeGuard
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import first, pick, ratio
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.numerics.special import sine
-from qbwk_jax.quantum.estimator import Estimate, Plan, QuantumEstimator, Scalar, from_angles
+from qbwk_jax.quantum.estimator import (
+    USUAL_FAILURE,
+    Estimate,
+    Plan,
+    QuantumEstimator,
+    Scalar,
+    from_angles,
+)
 from qbwk_jax.quantum.oracle import Oracle
-from qbwk_jax.quantum.statevector import marked_chance, require_fits
 
 Values = Float[Array, " *shape"]
 _BEARABLE_LOSS = 0.4  # N·v², the information in a query, peaks at N = 0.5 / noise.
@@ -47,6 +54,7 @@ class Shots(QuantumEstimator):
         backend: `"law"` samples the closed form, `"statevector"` applies the iterates.
         noise: the chance that a query depolarises the whole register. It is taken as known.
         max_run: the most queries that one shot may hold.
+        **fields: those that a subclass declares.
 
     Example:
         >>> coin = qb.quantum.Oracle.bernoulli(0.3)
@@ -63,14 +71,6 @@ class Shots(QuantumEstimator):
         longest = self.longest_run(jnp.asarray(resolved), _BEARABLE_LOSS)
         return jnp.maximum(longest, 1).astype(float)
 
-    def chance(self, angle: Values, length: Values) -> Values:
-        """That a shot reads 1."""
-        return self._depolarised(sine(length * angle) ** 2, length)
-
-    def chance_on(self, oracle: Oracle, length: Scalar) -> Scalar:
-        """The same, from the statevector."""
-        return self._depolarised(marked_chance(oracle, (length // 2).astype(jnp.int32)), length)
-
     def score(self, angle: Values, length: Values, shots: Values, ones: Values) -> Values:
         """d log P(so many `ones`) / d mean."""
         chance = self.chance(angle, length)
@@ -84,16 +84,13 @@ class Shots(QuantumEstimator):
         radius = jnp.sqrt(level / (1.5 * length * count)) / self.intact(length)
         return Plan((queries + 1) // 2, jnp.int32(1), jnp.zeros(()), radius, failure)
 
-    def register(self, most_queries: ArrayLike, outcomes: int) -> int | None:
-        if self.backend == "law":
-            return None
-        require_fits(1, outcomes)
-        return 1
-
     def measure(
         self, oracle: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]:
-        truth, failure = oracle.angle, jnp.asarray(0.05 if plan.failure is None else plan.failure)
+        truth, failure = (
+            oracle.angle,
+            jnp.asarray(USUAL_FAILURE if plan.failure is None else plan.failure),
+        )
         rate = failure / plan.queries.astype(float)  # For each query.
 
         def advance(step: Array, last: _Stage) -> _Stage:
@@ -114,11 +111,6 @@ class Shots(QuantumEstimator):
         slack = 8 * jnp.finfo(truth.dtype).eps
         lower, upper = end.lower * (1 - slack), end.upper * (1 + slack)
         return from_angles(end.angle, lower, upper, plan.queries), end.score
-
-    def _depolarised(self, chance: Values, length: Values) -> Values:
-        if self.noise is None:
-            return jnp.minimum(chance, 1.0)
-        return 0.5 + self.intact(length) * (jnp.minimum(chance, 1.0) - 0.5)
 
     def _next_shots(self, last: _Stage, rate: Scalar) -> tuple[Scalar, Int[Array, ""]]:
         """The most telling length that is unambiguous and affordable, and how many to take."""
@@ -153,6 +145,11 @@ class Shots(QuantumEstimator):
         rising = jnp.arctan2(jnp.sqrt(chances), jnp.sqrt(1 - chances))
         turned = branch * (jnp.pi / 2) + jnp.where(branch % 2 == 0, rising, jnp.pi / 2 - rising)
         return jnp.clip(turned / length, last.lower, last.upper)
+
+
+def is_plain_shots(estimator: object) -> TypeGuard[Shots]:
+    """Whether single shots may be taken in place of its estimates."""
+    return isinstance(estimator, Shots) and not overrides(estimator, "estimate", "measure")
 
 
 def odd_below(length: Values) -> Values:

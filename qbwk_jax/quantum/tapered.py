@@ -31,6 +31,7 @@ class TaperedQAE(PhaseEstimator):
         backend: `"law"` samples the closed form, `"statevector"` runs the circuit.
         noise: the chance that a query depolarises the whole register. It is taken as known.
         max_run: the most queries that one coherent run may hold.
+        **fields: those that a subclass declares.
 
     Example:
         >>> coin = qb.quantum.Oracle.bernoulli(0.3)

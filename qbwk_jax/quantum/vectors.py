@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError, unknown_name
-from qbwk_jax.base.modules import Module
+from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.quantum import fejer
 from qbwk_jax.quantum.estimator import (
@@ -17,7 +17,9 @@ from qbwk_jax.quantum.estimator import (
     Plan,
     QuantumEstimator,
     Scalar,
+    carried_out,
     checked_request,
+    planned,
 )
 from qbwk_jax.quantum.medians import median_of_runs, repeats_for
 from qbwk_jax.quantum.oracle import Oracle
@@ -46,6 +48,9 @@ class VectorEstimator(Module):
         self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]: ...
 
+    def _used(self, coordinates: int, plan: Plan, estimate: Estimate) -> Int[Array, ""]:
+        return self.queries(coordinates, plan)
+
     def register(self, queries: ArrayLike, outcomes: int) -> int | None:
         """The size of the phase register that the statevector back end must allocate."""
         return None
@@ -60,7 +65,7 @@ class VectorEstimator(Module):
             estimate, score = self._measure_one(
                 marginal, plan, coordinate_key(key, index), register
             )
-            return estimate._replace(queries=self.queries(count, plan)), score
+            return estimate._replace(queries=self._used(count, plan, estimate)), score
 
         return jax.vmap(one)(marginals, jnp.arange(count))
 
@@ -86,7 +91,7 @@ class VectorEstimator(Module):
         plan = self.plan(count, jnp.asarray(queries, jnp.int32), failure)
         register = self.register(queries, oracle.probabilities.size)
         estimate = self.measure(marginals, plan, key, register)[0]
-        if isinstance(self, Coordinatewise):
+        if isinstance(self, Coordinatewise) and not overrides(self.estimator, "estimate"):
             share = jnp.maximum(jnp.asarray(queries, jnp.int32) // count, 1)
             estimate = estimate._replace(queries=estimate.queries // count)
             estimate = self.estimator.or_sampled(estimate, oracle.mean, plan, share, failure, key)
@@ -104,10 +109,14 @@ class Coordinatewise(VectorEstimator):
     estimator: QuantumEstimator = eqx.field(default_factory=TaperedQAE)
 
     def plan(self, coordinates: int, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
-        return self.estimator.plan(jnp.maximum(queries // coordinates, 1), failure)
+        return planned(self.estimator, jnp.maximum(queries // coordinates, 1), failure)
 
     def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
         return coordinates * plan.queries
+
+    def _used(self, coordinates: int, plan: Plan, estimate: Estimate) -> Int[Array, ""]:
+        """A user's estimator may have taken more than it was given."""
+        return coordinates * jnp.maximum(plan.queries, estimate.queries)
 
     def register(self, queries: ArrayLike, outcomes: int) -> int | None:
         return self.estimator.register(queries, outcomes)
@@ -115,7 +124,7 @@ class Coordinatewise(VectorEstimator):
     def _measure_one(
         self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]:
-        return self.estimator.measure(marginal, plan, key, register)
+        return carried_out(self.estimator, marginal, plan, key, register)
 
 
 class Multivariate(VectorEstimator):
@@ -161,7 +170,13 @@ def vector_estimator(method: str, estimator: QuantumEstimator, coordinates: int)
     """The estimator that `method` names; `"cheaper"` takes the narrower one at this dimension."""
     if method not in VECTOR_METHODS:
         raise unknown_name("vector method", method, VECTOR_METHODS)
-    ideal = estimator.is_ideal
+    own = overrides(estimator, "estimate", "measure", "plan")
+    if method == "multivariate" and own:
+        raise InputError(
+            f"The multivariate estimator would take the place of {type(estimator).__name__} for "
+            "the costs. Use vectors='coordinatewise'."
+        )
+    ideal = estimator.is_ideal and not own
     if method == "multivariate" and not ideal:
         raise InputError(
             "The multivariate estimator's phase oracle is charged by formula, so it has no noise, "

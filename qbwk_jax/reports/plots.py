@@ -9,103 +9,56 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qbwk_jax.policies.names import is_quantum, twin
-from qbwk_jax.reports.text import number
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.policies.names import is_quantum
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.reports.drawing import BAND, COLOURS, as_text, curves, panels, styles
+from qbwk_jax.reports.run_plots import run_figure
+from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.comparison import Comparison
 from qbwk_jax.studies.crossover import Crossover
 from qbwk_jax.studies.influence import Ranking
 from qbwk_jax.studies.statistics import Mean
 from qbwk_jax.sweeps.optima import LONG_HORIZON, long_run_floor
 
-# Okabe and Ito's palette. Line styles and markers repeat what the colours say.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
-MARKERS = "os^Dvx+"
-_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant", "q-shots")
-_BAND = 1.96
 _FLOOR_FROM = 1e6
 _MOST_BARS = 20
 _MOST_PANELS = 24
 _TITLE = "Means of {:,} seeds with 95% bands; the thin lines are medians"
 
 
-def plot(result: Comparison | Crossover | Ranking | xr.Dataset, unit: str = "reward") -> Figure:
-    """Draw the result of `compare`, `crossover`, `rank_parameters` or `open_results`.
+def plot(
+    result: Run | Comparison | Crossover | Ranking | xr.Dataset,
+    unit: str = "reward",
+    *,
+    problem: Problem | None = None,
+) -> Figure:
+    """Draw a run or runs, or the result of `compare`, `crossover`, `rank_parameters` or a grid.
+
+    A traced run is drawn as its story: which arm was pulled when, where the coherent queries lie,
+    and how the budgets and the bounds move. Of many traced runs, the worst is drawn.
 
     Args:
         result: what one of those returned.
-        unit: the reward's name, for a crossover or a ranking.
+        unit: the reward's name, for runs, a crossover or a ranking.
+        problem: for runs, the one that was played, to name its arms and resources.
 
     Returns:
         A Matplotlib figure.
     """
+    if isinstance(result, Run):
+        return run_figure(result, problem, unit)
+    is_store = isinstance(result, xr.Dataset) and "instance" in result.coords
+    if not (is_store or isinstance(result, Comparison | Crossover | Ranking)):
+        raise InputError(
+            "plot draws what simulate, sweep, compare, crossover, rank_parameters, sweep_grid or "
+            f"open_results returned, but it was given this {type(result).__name__}."
+        )
     if isinstance(result, Comparison):
         return _regret_over_time(result)
     if isinstance(result, Crossover):
         return _crossover(result, unit)
     return _tornado(result, unit) if isinstance(result, Ranking) else _store(result)
-
-
-def as_text(name: str) -> str:
-    """`name`, safe from Matplotlib's reading of $…$ as mathematics."""
-    return name.replace("$", r"\$")
-
-
-def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Twins share a colour. The quantum one is solid and filled, the other dashed and hollow."""
-    # Thompson has two quantum forms, which must not look alike.
-    family = {name: name if name in _FAMILIES else twin(name) for name in names}
-    known = set(family.values()) <= set(_FAMILIES)
-    families = _FAMILIES if known else list(dict.fromkeys(family.values()))
-    chosen = {}
-    for name in names:
-        index = families.index(family[name])
-        colour, marker = (
-            COLOURS[index % len(COLOURS)],
-            MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
-        )
-        quantum = is_quantum(name)
-        chosen[name] = {
-            "color": colour,
-            "marker": marker,
-            "linestyle": "-" if quantum else "--",
-            "markerfacecolor": colour if quantum else "white",
-        }
-    return chosen
-
-
-def panels(
-    count: int = 1, columns: int = 3, size: tuple[float, float] = (4.6, 3.6)
-) -> tuple[Figure, list[Axes]]:
-    columns = min(count, columns)
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained", dpi=130)
-    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for panel in axes:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def curves(axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]]) -> None:
-    """For each policy its mean with a 95% band, and its median. Each `x` has its seeds' regrets."""
-    lines, labels = [], []
-    for name, style in styles(list(regrets)).items():
-        value, se = _means(regrets[name])
-        lines += axes.plot(x, value, markersize=4.5, markevery=max(len(x) // 8, 1), **style)
-        axes.fill_between(
-            x, value - _BAND * se, value + _BAND * se, color=style["color"], alpha=0.2, linewidth=0
-        )
-        medians = [np.median(seeds) if len(seeds) else np.nan for seeds in regrets[name]]
-        axes.plot(x, medians, color=style["color"], linewidth=0.6, label="_median")
-        last = regrets[name][-1] if len(x) else ()
-        labels.append(name + (f" (worst seed {number(max(last), 3)})" if len(last) else ""))
-    # Given explicitly, because Matplotlib drops a label that starts with an underscore.
-    axes.legend(lines, list(map(as_text, labels)), fontsize=8, frameon=False, handlelength=3)
-
-
-def _means(regrets: Sequence[Any]) -> Mean:
-    means = [Mean.of(seeds) if len(seeds) else (np.nan, np.nan) for seeds in regrets]
-    return Mean(*np.array(means, float).reshape(-1, 2).T)
 
 
 def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
@@ -132,8 +85,7 @@ def floor_line(axes: Axes, horizons: Any, means: Mapping[str, Mean], floor: floa
 def _regret_over_time(comparison: Comparison) -> Figure:
     figure, (axes,) = panels(size=(6.8, 4.2))
     regrets = {name: list(runs.locked_regret_curve.T) for name, runs in comparison.runs.items()}
-    means = {name: _means(seeds) for name, seeds in regrets.items()}
-    curves(axes, comparison.checkpoints, regrets)
+    means = curves(axes, comparison.checkpoints, regrets)
     if (horizon := comparison.horizon) >= LONG_HORIZON:
         axes.set_xscale("log")
         floor_line(axes, comparison.checkpoints, means, long_run_floor(comparison.problem, horizon))
@@ -155,8 +107,7 @@ def _against_horizon(
     unit: str,
     floor: float,
 ) -> None:
-    means = {name: _means(seeds) for name, seeds in regrets.items()}
-    curves(axes, horizons, regrets)
+    means = curves(axes, horizons, regrets)
     floor_line(axes, horizons, means, floor)
     _regret_scale(axes, [mean.value for mean in means.values()])
     axes.set(xscale="log", xlabel="horizon T", ylabel=f"regret ({as_text(unit)})")
@@ -216,7 +167,7 @@ def _tornado(ranking: Ranking, unit: str) -> Figure:
     rows = ranking.parameters[:_MOST_BARS]
     figure, (axes,) = panels(size=(7.5, 1.4 + 0.3 * len(rows)))
     for index, row in enumerate(rows):
-        effect, error = row.regret * row.value / 100, min(_BAND * row.se * row.value / 100, 1e30)
+        effect, error = row.regret * row.value / 100, min(BAND * row.se * row.value / 100, 1e30)
         look: dict[str, Any] = (
             {"color": COLOURS[effect > 0]}
             if row.significant

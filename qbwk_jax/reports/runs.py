@@ -110,5 +110,6 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
         )
         yield table(("mean for a run", *(r["policy"] for r in results)), rows)
     yield from map(literal, record["notes"])
-    if any(is_quantum(r["policy"]) for r in results):
+    coherent = any(r["ledger"]["coherent_reward_queries"] > 0 for r in results)
+    if coherent or any(is_quantum(r["policy"]) for r in results):
         yield literal("The quantum policies are simulated.", "dim")

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import display, limits
 from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
+from qbwk_jax.base.modules import Module
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
@@ -26,7 +27,7 @@ METHODS = ("score", "smoothing")
 PARTS = ("probabilities", "budgets", "settings")
 
 
-class Gradient(eqx.Module):
+class Gradient(Module):
     """The expected regret and its gradient, each with its standard error.
 
     `problem` and `policy` are shaped like the arguments, with None where no derivative was taken.
@@ -44,6 +45,16 @@ class Gradient(eqx.Module):
     policy_se: Policy
     methods: dict[str, str] = eqx.field(static=True)
     regrets: Float[Array, " seeds"] = None  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        fields = {"regret": self.regret, "regret_se": self.regret_se}
+        for part in ("problem", "policy"):
+            slopes = jax.tree.leaves_with_path(getattr(self, part))
+            errors = jax.tree.leaves(getattr(self, f"{part}_se"))
+            for (path, slope), error in zip(slopes, errors, strict=True):
+                place = jax.tree_util.keystr(path)
+                fields |= {f"{part}{place}": slope, f"{part}_se{place}": error}
+        return display.call("Gradient", fields | {"methods": self.methods})
 
 
 def expected_regret(

@@ -4,17 +4,22 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError, without_derivative
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.numerics.randomness import derive, seed_key, uniform
+from qbwk_jax.policies.names import estimators_in
+from qbwk_jax.policies.protocol import circuits_of
 from qbwk_jax.problems.log import Log
 from qbwk_jax.sensitivity.parameters import leaf_paths, part_of, step_interval
 from qbwk_jax.sensitivity.score import score_samples
 from qbwk_jax.sensitivity.smoothing import regret_of, smoothed_samples
 from qbwk_jax.simulation.job import Job, informed
+from qbwk_jax.simulation.truth import setting_of
 
 Scalar = Float[Array, ""]
 _SETTINGS_SHARE = 0.25  # Of the seeds, where the problem is smoothed too.
@@ -34,9 +39,16 @@ class Request:
 
 
 def method_of(job: Job, request: Request) -> str:
-    """No likelihood sees the effect of means that are charged, or told to the policy."""
+    """No likelihood sees means that are charged, told to the policy, or read by a user's code."""
     unseen = job.charge == "mean" or informed(job.policy, job.problem) is not job.policy
-    return "smoothing" if unseen else request.method
+    return "smoothing" if unseen or _has_own_estimator(job) else request.method
+
+
+def _has_own_estimator(job: Job) -> bool:
+    circuits = eqx.filter_eval_shape(
+        lambda: circuits_of(job.policy, setting_of(job.problem, jnp.int32(2)))
+    )
+    return any(overrides(estimator, "estimate") for estimator in estimators_in(circuits))
 
 
 def gradient_samples(

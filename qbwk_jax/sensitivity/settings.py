@@ -28,6 +28,8 @@ def float_settings(policy: Policy) -> dict[str, float]:
         policy.estimator, QuantumEstimator
     ):
         unused |= {"patience"} if isinstance(policy, TwoPhase) else {"growth", "patience"}
+    if getattr(policy, "own_learner", None) is not None:
+        unused |= {"width", "growth", "patience", "failure"}
     fields = (field for field in dataclasses.fields(policy) if not field.metadata.get("static"))
     values = {field.name: getattr(policy, field.name) for field in fields}
     return {

@@ -22,7 +22,7 @@ from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.coins import Bernoulli
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, members
 from qbwk_jax.problems.table import Table
 from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
 from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
@@ -118,7 +118,7 @@ def tune(
     """Run Adam on smoothed gradients of the exact simulator, then measure on fresh seeds.
 
     Args:
-        problem: one problem, or a family whose mean regret is to fall.
+        problem: one problem, or a family whose mean regret is to fall: a list, or a batch.
         policy: the starting point.
         horizon: T.
         key: for the tuning seeds and the fresh ones.
@@ -134,7 +134,7 @@ def tune(
     Returns:
         The tuned `policy` or `problem`, with `before`, `after`, `change_se` and `voids_guarantee`.
     """
-    family = [problem] if isinstance(problem, Problem) else list(problem)
+    family = members(problem) if isinstance(problem, Problem) else list(problem)
     steps, key = whole_number("steps", steps, 1, 10**6), typed(key)
     seeds, fresh_seeds = (
         whole_number(name, n, 2, limits.SEEDS)

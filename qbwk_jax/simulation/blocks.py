@@ -13,8 +13,8 @@ from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Limit, Totals
 from qbwk_jax.problems.samplers import Sampler, Sums
-from qbwk_jax.simulation.environment import Accounts, Environment, Pull
-from qbwk_jax.simulation.rounds import LoopState, Unpaused
+from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, either, recorded
+from qbwk_jax.simulation.truth import Accounts, Pull, Truth, round_keys
 
 Count = Int[Array, ""]
 
@@ -23,6 +23,7 @@ class _Block(NamedTuple):
     waiting: Int[Array, " arms"]
     state: Any
     accounts: Accounts
+    largest: Any  # For a trace: the action with the most pulls, and its totals.
 
 
 class _ArmPulls(NamedTuple):
@@ -37,7 +38,7 @@ class Blocks(NamedTuple):
     """Each seed keeps its own clock."""
 
     policy: Any  # One that offers blocks.
-    environment: Environment
+    truth: Truth
     key: PRNGKeyArray
     sampler: Sampler
     batch: Float[Array, ""]
@@ -52,16 +53,23 @@ class Blocks(NamedTuple):
             loop,
         )
 
+    def nothing(self, accounts: Accounts) -> Any:
+        """What stands for the last block before the first."""
+        action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
+        shapes = jax.eval_shape(lambda: self._play(accounts, action, accounts.rounds, self.key)[1])
+        return action, blank(shapes)
+
     def _play_block(self, loop: LoopState, stop: Count) -> LoopState:
-        step, state, accounts, _ = loop
+        step, state, accounts, _, last = loop
+        choosing, key = round_keys(self.key, step)
         limit = self._limit(accounts, stop)
-        block, state = self.policy.select_block(state, derive(self.key, step, 0), limit)
+        block, state = self.policy.select_block(state, choosing, limit)
         pulls, *runs = (
             jnp.broadcast_to(jnp.asarray(part).astype(limit.pulls.dtype), limit.pulls.shape)
             for part in block[:3]
         )
         legal = (pulls >= 0).all() & (pulls.sum() >= 1) & (pulls.sum() <= limit.rounds)
-        key, aim = derive(self.key, step, 1), getattr(block, "aim", None)
+        aim = getattr(block, "aim", None)
 
         def play_arm(block: _Block) -> _Block:
             arm = first(block.waiting > 0)
@@ -72,22 +80,26 @@ class Blocks(NamedTuple):
                 block.accounts, action, pick(block.waiting, arm), derive(key, arm)
             )
             state = self.policy.update_block(block.state, action, totals)
-            return _Block(jnp.where(one_hot(arm, pulls.size), 0, block.waiting), state, accounts)
+            if (largest := block.largest) is not None:
+                own = recorded(action, pulls.dtype), totals
+                largest = either(totals.pulls > largest[1].pulls, own, largest)
+            waiting = jnp.where(one_hot(arm, pulls.size), 0, block.waiting)
+            return _Block(waiting, state, accounts, largest)
 
-        _, state, accounts = lax.while_loop(
+        _, state, accounts, last = lax.while_loop(
             lambda block: (block.waiting > 0).any() & block.accounts.live,
             play_arm,
-            _Block(pulls, state, accounts._replace(live=legal, broken=~legal)),
+            _Block(pulls, state, accounts._replace(live=legal, broken=~legal), blank(last)),
         )
-        return LoopState(step + 1, state, accounts, self.policy.report(state))
+        return LoopState(step + 1, state, accounts, self.policy.report(state), last)
 
     def _limit(self, accounts: Accounts, stop: Count) -> Limit:
         """No block can overdraw a budget that is in use, so a run ends in single rounds."""
-        environment, rounds, count_type = self.environment, accounts.rounds, accounts.pulls.dtype
+        truth, rounds, count_type = self.truth, accounts.rounds, accounts.pulls.dtype
         # Without this, a policy that has stopped spending its last unit would go round by round.
         unused = self.batch * (rounds - accounts.last_use).astype(float)
-        affordable = jnp.maximum(environment.left(accounts), unused).min(initial=jnp.inf)
-        most = jnp.minimum(self.batch * (environment.horizon - rounds).astype(float), affordable)
+        affordable = jnp.maximum(truth.left(accounts), unused).min(initial=jnp.inf)
+        most = jnp.minimum(self.batch * (truth.horizon - rounds).astype(float), affordable)
         growth = (self.batch * accounts.pulls.astype(float)).astype(count_type)
         most = jnp.clip(most.astype(count_type), 1, stop - rounds)
         return Limit(most, jnp.maximum(growth, 1), self.batch)
@@ -95,29 +107,29 @@ class Blocks(NamedTuple):
     def _play(
         self, accounts: Accounts, action: Action, wanted: Count, key: PRNGKeyArray
     ) -> tuple[Accounts, Totals]:
-        environment = self.environment
-        before, pull = environment.admit(accounts, action)
-        wanted = jnp.minimum(wanted, environment.until_a_run_ends(before, pull))
+        truth = self.truth
+        before, pull = truth.admit(accounts, action)
+        wanted = jnp.minimum(wanted, truth.until_a_run_ends(before, pull))
         _, sums, accounts = counted_while(
             lambda _, part: (part.waiting > 0) & part.accounts.live,
             lambda step, part: self._draw(part, pull, derive(key, step)),
             _ArmPulls(wanted, self.sampler.start(before.score), before._replace(score=None)),
         )
         played = accounts.rounds - before.rounds
-        accounts, estimate = environment.pay_runs(accounts._replace(score=sums.score), pull, played)
+        accounts, estimate = truth.pay_runs(accounts._replace(score=sums.score), pull, played)
         total, squares = (
             jnp.where(pull.coherent, 0.0, value)
-            for value in environment.shown_sums(sums.total, sums.squares, played)
+            for value in truth.shown_sums(sums.total, sums.squares, played)
         )
         counts = jax.tree.map(
             lambda counts: jnp.where(pull.coherent.any(), 0, counts.astype(played.dtype)),
             sums.counts,
         )
-        scatter = sums.scatter(played.astype(float), pick(environment.means, pull.arm))
+        scatter = sums.scatter(played.astype(float), pick(truth.means, pull.arm))
         if scatter is not None:
-            scale = jnp.where(pull.coherent, 0.0, 1 / environment.unit)
+            scale = jnp.where(pull.coherent, 0.0, 1 / truth.unit)
             scatter = scatter * scale[:, None] * scale[None]
-        left = environment.left(accounts)
+        left = truth.left(accounts)
         return accounts, Totals(
             played, total[0], total[1:], squares[0], squares[1:], counts, left, estimate, scatter
         )
@@ -130,11 +142,9 @@ class Blocks(NamedTuple):
         pulls = jnp.clip(jnp.floor(safe), 1, waiting.astype(float))
         fresh = old._replace(total=jnp.zeros_like(old.total))
         sums = self.sampler.add(fresh, pull.arm, pulls, key, ~pull.averaged)
-        values = jnp.where(
-            pull.averaged, pulls * pick(self.environment.means, pull.arm), sums.total
-        )
+        values = jnp.where(pull.averaged, pulls * pick(self.truth.means, pull.arm), sums.total)
         pulls = pulls.astype(waiting.dtype)
-        accounts = self.environment.book(accounts, pull, pulls, values)
+        accounts = self.truth.book(accounts, pull, pulls, values)
         last_use = jnp.where(values[1:] > 0, accounts.rounds, accounts.last_use)
         sums = sums._replace(total=old.total + sums.total)
         return _ArmPulls(waiting - pulls, sums, accounts._replace(last_use=last_use))

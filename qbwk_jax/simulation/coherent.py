@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,13 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax.learners.messages import by_coordinate
 from qbwk_jax.numerics.arrays import one_hot, pick, put
 from qbwk_jax.numerics.randomness import derive
-from qbwk_jax.policies.protocol import Circuits
+from qbwk_jax.policies.protocol import Circuits, bare_shots
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import above
-from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.quantum.estimator import Estimate, carried_out, planned
 from qbwk_jax.quantum.oracle import Oracle
-from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.tapered import TaperedQAE
 from qbwk_jax.quantum.vectors import Coordinatewise, coordinate_key
 
@@ -63,7 +63,7 @@ class Payment(NamedTuple):
     length: Int[Array, " oracles"]
 
 
-class Oracles(NamedTuple):
+class Oracles(eqx.Module):
     """The oracles of every arm, and the circuits to run on them."""
 
     circuits: Circuits
@@ -71,8 +71,8 @@ class Oracles(NamedTuple):
     unit: Float[Array, " coordinates"]
     origin: Float[Array, " coordinates"] | None
     means: Float[Array, "coordinates arms"]  # Scaled.
-    registers: Registers
-    in_blocks: bool
+    registers: Registers = eqx.field(static=True)
+    in_blocks: bool = eqx.field(static=True)
     key: Any = None  # Of the run.
 
     @property
@@ -126,8 +126,8 @@ class Oracles(NamedTuple):
     def _measure_apart(self, ended: Counts, arm: Int[Array, ""], length: Counts) -> Measured:
         (reward, cost, failure), size, registers = self.circuits, self.unit.size, self.registers
         head = jax.tree.map(lambda array: array[0], self.of_arm(arm, registers.reward))
-        plan, key = reward.plan(length[0], failure), self._run_key(ended, arm, 0)
-        measured = reward.measure(head, plan, key, registers.reward)
+        plan, key = planned(reward, length[0], failure), self._run_key(ended, arm, 0)
+        measured = carried_out(reward, head, plan, key, registers.reward)
         measured = jax.tree.map(lambda value: jnp.full(size, value), measured)
         if cost is None:
             return measured
@@ -164,12 +164,7 @@ class Oracles(NamedTuple):
 
 def _are_alike(circuits: Circuits) -> bool:
     """Whether the reward and every cost take one ideal run of the default estimator."""
-    return isinstance(circuits.cost, Coordinatewise) and all(
+    return type(circuits.cost) is Coordinatewise and all(
         type(estimator) is TaperedQAE and estimator.is_ideal
         for estimator in (circuits.reward, circuits.cost.estimator)
     )
-
-
-def bare_shots(circuits: Circuits) -> bool:
-    """Whether a run is a shot and shows its qubit, where it would otherwise show an estimate."""
-    return isinstance(circuits.reward, Shots) and circuits.failure is None

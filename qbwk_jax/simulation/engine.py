@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -11,15 +11,18 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbwk_jax._compiler import CPU_WIDTH, in_64_bits, lanes, target, targeting
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import concrete, without_derivative
-from qbwk_jax.base.settings import x64_enabled
+from qbwk_jax.base.errors import InputError, concrete, whole_number, without_derivative
+from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.job import Job, prepare
+from qbwk_jax.simulation.job import Job, Tracing, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import Scores, Simulator
+from qbwk_jax.simulation.tracing import traced
+
+_RECORDS_OF_BLOCKS = 4096
 
 
 def simulate(
@@ -31,6 +34,8 @@ def simulate(
     checkpoints: ArrayLike | Sequence[int] | None = None,
     charge: str = "sample",
     batch: ArrayLike | None = None,
+    trace: bool = False,
+    stride: int = 1,
 ) -> Run:
     """Run `policy` on `problem` for one seed. Works under `jit` and `vmap`.
 
@@ -45,6 +50,9 @@ def simulate(
             and yours must not, or it learns for free.
         batch: run in blocks, with this ρ. By default the policy's own `batch` or, beyond
             T = 1e9, 0.05.
+        trace: record each round or block in `Run.trace`. The run itself is the same. Under `jit`
+            or `vmap` a trace of blocks has 4,096 records, and the last takes in all that is left.
+        stride: how many rounds or blocks share one record of the trace.
 
     Returns:
         The run's record. Beyond T = 1e9 it is in float64, counts too unless JAX_ENABLE_X64 is
@@ -57,18 +65,53 @@ def simulate(
     """
     job, known = prepare(problem, policy, horizon, checkpoints, charge, batch), concrete(horizon)
     long = jnp.asarray(horizon).dtype != jnp.int32 if known is None else known > limits.ROUNDS
+    tracing = tracing_of(job, horizon, trace, stride)
+
+    run = functools.partial(play_compiled, job, typed(key), bool(long))
+    return run(tracing) if tracing is None or job.batch is None else with_every_block(run, tracing)
+
+
+def tracing_of(job: Job, horizon: ArrayLike, trace: bool, stride: int) -> Tracing | None:
+    if not isinstance(trace, bool):
+        raise InputError(f"trace must be True or False, not {trace!r}. To thin it, give `stride`.")
+    stride, known = whole_number("stride", stride, 1, limits.ROUNDS), concrete(horizon)
+    if not trace:
+        if stride != 1:
+            raise InputError("stride thins a trace, so it needs trace=True.")
+        return None
+    if job.batch is not None:
+        return Tracing(stride, min(_RECORDS_OF_BLOCKS, -(-limits.ROUNDS // stride)))
+    if known is None:
+        raise InputError("A trace needs a horizon that is not traced, since that sets its length.")
+    return Tracing(stride, -(-int(known) // stride))
+
+
+def with_every_block(run: Callable[[Tracing], Run], tracing: Tracing) -> Run:
+    """Nobody knows beforehand how many blocks a run has, so a long one is played twice."""
+    played = run(tracing)
+    if (decisions := concrete(played.decisions)) is None:
+        return played
+    records = max(-(-int(decisions.max()) // tracing.stride), 1)
+    if records > tracing.records:
+        played = run(tracing._replace(records=records))
+    kept = (*[slice(None)] * decisions.ndim, slice(records))
+    with x64_scope(True):  # Or float64 would be cut to float32.
+        return dataclasses.replace(played, trace=jax.tree.map(lambda x: x[kept], played.trace))
+
+
+def play_compiled(job: Job, key: PRNGKeyArray, long: bool, tracing: Tracing | None) -> Run:
     with targeting(target()):  # So that `jit` tells the programs apart.
-        return _simulate(job, typed(key), bool(long))
+        return _simulate(job, key, long, tracing)
 
 
 @eqx.filter_jit
-def _simulate(job: Job, key: PRNGKeyArray, long: bool) -> Run:
+def _simulate(job: Job, key: PRNGKeyArray, long: bool, tracing: Tracing | None) -> Run:
     job = without_derivative(
         job,
         "A single run has no useful derivative: its choices and draws are discrete. Use "
         "qb.expected_regret.",
     )
-    return play(job, relax(job.problem), key, long=long)[0]
+    return play(job, relax(job.problem), key, long=long, tracing=tracing)[0]
 
 
 def play(
@@ -77,6 +120,7 @@ def play(
     key: PRNGKeyArray,
     with_scores: bool = False,
     long: bool = False,
+    tracing: Tracing | None = None,
 ) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once.
 
@@ -89,7 +133,14 @@ def play(
         run = simulator.record(run_state.loop, simulator.curves(run_state))
         return run, simulator.scores(run_state) if with_scores else None
 
-    run = lanes(whole, None if any(job.registers) else 1 if job.plays_games else CPU_WIDTH)
+    def with_trace(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
+        assert tracing is not None
+        run_state, trace = traced(simulator, key, tracing, tile)
+        run = simulator.record(run_state.loop, simulator.curves(run_state))
+        return dataclasses.replace(run, trace=trace), None
+
+    tile = None if any(job.registers) else 1 if job.plays_games else CPU_WIDTH
+    run = lanes(whole, tile) if tracing is None else with_trace
     if not job.wide:
         return run(Simulator.of(job, optimum, with_scores), key)
     keep = x64_enabled()

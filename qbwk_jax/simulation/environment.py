@@ -1,201 +1,174 @@
-"""The truth of a problem, and the accounts of a run on it."""
+"""A problem that a user's own loop can step through, on the code that the engine runs."""
 
-from typing import Any, NamedTuple
-
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Aim, by_coordinate
-from qbwk_jax.numerics.arrays import Sum, one_hot, pick
-from qbwk_jax.numerics.randomness import derive
-from qbwk_jax.policies.protocol import Action, Circuits, Setting
-from qbwk_jax.problems.outcomes import Support
-from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units
-from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
-from qbwk_jax.simulation.shots import pay_shots
-
-CHARGES = ("sample", "mean")
-IMPOSSIBLE_ACTION = (
-    "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
-    "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
-    "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1."
-)
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, concrete, whole_number
+from qbwk_jax.base.modules import Module
+from qbwk_jax.learners.messages import AimedAction
+from qbwk_jax.numerics.randomness import typed
+from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Policy, Setting, circuits_of
+from qbwk_jax.problems.analysis import relax
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
+from qbwk_jax.simulation.regret import Standing, curves
+from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, Accounts, Truth, round_keys, setting_of
 
 
-class Accounts(NamedTuple):
-    """In the user's units. The overdrawing round counts in all of them."""
+class EnvironmentState(Module):
+    """A run so far, in the problem's own units. A policy must not be shown it."""
 
-    live: Bool[Array, ""]
-    broken: Bool[Array, ""]  # The policy took an impossible action.
-    pulls: Int[Array, " arms"]
-    balance: Sum  # The reward so far, then each budget left.
-    forfeited: Float[Array, ""]  # The reward of the overdrawing round.
-    forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
-    coherent: Int[Array, " 2"]  # Queries to the reward and consumption oracles.
-    runs: OpenRuns | None
-    score: Any
-    last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
+    accounts: Accounts
+    key: PRNGKeyArray  # For the readouts of coherent runs.
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        """Whether the horizon is reached, a budget is overdrawn or an action was impossible."""
+        return ~self.accounts.live
+
+    @property
+    def pulls(self) -> Int[Array, " arms"]:
+        return self.accounts.pulls
 
     @property
     def rounds(self) -> Int[Array, ""]:
-        return self.pulls.sum(dtype=self.pulls.dtype)
+        return self.accounts.pulls.sum(axis=-1, dtype=self.accounts.pulls.dtype)
+
+    @property
+    def reward(self) -> Float[Array, ""]:
+        return self.accounts.reward
+
+    @property
+    def budget_left(self) -> Float[Array, " resources"]:
+        return self.accounts.balance.value[..., 1:]
 
 
-class Pull(NamedTuple):
-    """An action that has been checked."""
+class Environment(Module):
+    """A problem as two pure functions, `reset` and `step`, for `jit`, `vmap` and `scan`.
 
-    arm: Int[Array, ""]
-    asked: Int[Array, " 2"]  # The run for each oracle.
-    aim: Aim | None
-    coherent: Bool[Array, " coordinates"]
-    averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
+    Args:
+        problem: the truth.
+        horizon: T, up to 1e9.
+        policy: the one that will play. Only its `circuits` are read, so a classical policy need
+            not be given.
+        circuits: the estimators behind coherent queries, where there is no policy object.
+        charge: as for `simulate`.
 
+    Example:
+        >>> environment = qb.Environment(qb.Problem.bernoulli([0.0, 1.0]), horizon=10)
+        >>> state = environment.reset(jax.random.key(0))
+        >>> state, feedback = environment.step(state, qb.Action(1), jax.random.key(1))
+        >>> float(feedback.reward), int(state.rounds), bool(state.done)
+        (1.0, 1, False)
+    """
 
-def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = False) -> Setting:
-    unit, origin, support = units(problem), origins(problem), problem.outcomes.support()
-    if support is not None:
-        values = above(support.values, origin) * (1 / unit)[:, None, None]
-        support = Support(jnp.minimum(values, 1.0), support.counts)
-    arms = problem.outcomes.means().shape[1]
-    return Setting(
-        arms,
-        horizon,
-        finite_budget(problem) / unit[1:],
-        binary=problem.outcomes.binary,
-        support=support,
-        break_even=None if origin is None else -origin[0] * (1 / unit[0]),
-        in_blocks=in_blocks,
-    )
+    _truth: Truth
+    _setting: Setting
 
+    def __init__(
+        self,
+        problem: Problem,
+        horizon: ArrayLike,
+        policy: Policy | None = None,
+        *,
+        circuits: Circuits | None = None,
+        charge: str = "sample",
+    ) -> None:
+        problem = checked_problem(problem)
+        require_charge(charge)
+        if concrete(horizon) is not None:
+            horizon = whole_number("horizon", horizon, 1, limits.ROUNDS)
+        if not isinstance(policy, Policy | None):
+            raise InputError(f"policy must be a qb.Policy, not {policy!r}. Or give `circuits=`.")
+        if policy is not None and circuits is not None:
+            raise InputError("Give either a policy or circuits, not both.")
+        rounds = jnp.asarray(horizon).astype(jnp.int32)
+        self._setting = setting_of(problem, rounds)
+        circuits = circuits_of(policy or circuits, self._setting)
+        registers = registers_for(problem, circuits, horizon)
+        self._truth = Truth.of(problem, rounds, charge, circuits, registers, in_blocks=False)
 
-def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
-    """The rate times the horizon. Rounding must not turn 45,000,000 into 44,999,996."""
-    total = finite_budget(problem) * horizon.astype(float)
-    step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(total)) - 5, 0))
-    rounded = jnp.round(total / step) * step
-    return jnp.where(
-        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total
-    )
+    @property
+    def setting(self) -> Setting:
+        """All that a policy may know in advance. Give it to the policy's `init`."""
+        return self._setting
 
+    def reset(self, key: PRNGKeyArray) -> EnvironmentState:
+        """Start a run.
 
-class Environment(NamedTuple):
-    problem: Problem
-    horizon: Int[Array, ""]
-    means: Float[Array, "coordinates arms"]
-    unit: Float[Array, " coordinates"]
-    origin: Float[Array, " coordinates"] | None
-    budget: Float[Array, " resources"]
-    charge: str
-    quantum: Oracles | None
+        Args:
+            key: decides the readouts of all its coherent runs.
+
+        Returns:
+            The state, which has `done`, `rounds`, `pulls`, `reward` and `budget_left`.
+        """
+        return EnvironmentState(self._truth.start(with_score=False), typed(key))
+
+    def step(
+        self, state: EnvironmentState, action: Action, key: PRNGKeyArray
+    ) -> tuple[EnvironmentState, Feedback]:
+        """Play one round. Once a run is `done`, further steps change nothing in it.
+
+        An impossible action raises `InputError`. Under `jit` it ends the run, whose regret is NaN.
+
+        Args:
+            state: from `reset` or the last step.
+            action: the arm, and how to query it.
+            key: decides this round's outcome.
+
+        Returns:
+            The next state, and what the round shows to the policy.
+        """
+        if not isinstance(action, Action | AimedAction):
+            raise InputError(f"step needs a qb.Action, such as qb.Action(arm=0), not {action!r}.")
+        if any(jnp.ndim(x) or jnp.asarray(x).dtype.kind not in "iu" for x in action[:3]):
+            raise InputError("Each part of an Action must be one integer. For many, use jax.vmap.")
+        after, feedback = _step(self._truth, state, action, typed(key))
+        if concrete(after.accounts.broken):
+            raise InputError(
+                f"{IMPOSSIBLE_ACTION} For coherent queries, give qb.Environment the policy."
+            )
+        return after, feedback
+
+    def regret(self, state: EnvironmentState) -> Float[Array, ""]:
+        """The regret of a run that is `done`, as `Run.regret` has it.
+
+        Args:
+            state: at the end. Before that, the rounds that are left count as lost.
+
+        Returns:
+            The regret, in the reward's units.
+        """
+        return _regret(self._truth, state.accounts)
 
     @staticmethod
-    def of(
-        problem: Problem,
-        horizon: Int[Array, ""],
-        charge: str,
-        circuits: Circuits | None,
-        registers: Registers,
-        in_blocks: bool,
-    ) -> "Environment":
-        unit, means, oracles = units(problem), problem.outcomes.means(), None
-        origin = origins(problem)
-        if circuits is not None:
-            scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
-            oracles = Oracles(
-                circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks
-            )
-        budget = total_budget(problem, horizon)
-        return Environment(problem, horizon, means, unit, origin, budget, charge, oracles)
+    def keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+        """The keys that `simulate` uses in a round. With them, a loop repeats its run.
 
-    def shown(self, values: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
-        """One outcome, as a policy sees it."""
-        return jnp.minimum(above(values, self.origin) * (1 / self.unit), 1.0)
+        Args:
+            key: the run's, which `reset` gets too.
+            index: of the round, from 0.
 
-    def shown_sums(self, total: Array, squares: Array, pulls: Array) -> tuple[Array, Array]:
-        """The sums of some outcomes and of their squares, as a policy sees them."""
-        if self.origin is not None:
-            shift = pulls.astype(float) * self.origin
-            squares = jnp.maximum(squares - self.origin * (2 * total - shift), 0.0)
-            total = jnp.maximum(total - shift, 0.0)
-        return total * (1 / self.unit), squares * (1 / self.unit) ** 2
+        Returns:
+            The key for the policy's `select`, and the one for `step`.
+        """
+        return round_keys(typed(key), index)
 
-    def keyed(self, key: PRNGKeyArray) -> "Environment":
-        return self._replace(quantum=self.quantum and self.quantum._replace(key=derive(key, 0, 2)))
 
-    def start(self, with_score: bool) -> Accounts:
-        balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))
-        count_type, chances = self.horizon.dtype, self.problem.outcomes.chances()
-        failure = None if self.quantum is None else self.quantum.circuits.failure
-        sound = jnp.asarray(True if failure is None else (failure > 0) & (failure <= 1))
-        return Accounts(
-            live=sound,
-            broken=~sound,
-            pulls=jnp.zeros(self.means.shape[1], count_type),
-            balance=balance,
-            forfeited=jnp.zeros(()),
-            forfeited_mean=jnp.int32(-1),
-            coherent=jnp.zeros(2, count_type),
-            runs=None if self.quantum is None else self.quantum.start(with_score, count_type),
-            score=jax.tree.map(jnp.zeros_like, chances) if with_score else None,
-            last_use=jnp.zeros(self.budget.size, count_type),
-        )
+@eqx.filter_jit
+def _step(
+    truth: Truth, state: EnvironmentState, action: Action, key: PRNGKeyArray
+) -> tuple[EnvironmentState, Feedback]:
+    accounts, feedback = truth.keyed(state.key).play_round(state.accounts, action, key)
+    accounts = accounts._replace(live=accounts.live & (accounts.rounds < truth.horizon))
+    return EnvironmentState(accounts, state.key), feedback
 
-    def admit(self, accounts: Accounts, action: Action) -> tuple[Accounts, Pull]:
-        """Check an action. An impossible one ends the run."""
-        arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), *self.means.shape
-        asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:3]])
-        oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
-        uncovered = (asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))
-        illegal = (arm < 0) | (arm >= arms) | uncovered.any()
-        coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
-        averaged = coherent & by_coordinate(True, self.charge == "mean", size)
-        broken = accounts.broken | (accounts.live & illegal)
-        accounts = accounts._replace(live=accounts.live & ~illegal, broken=broken)
-        aim = getattr(action, "aim", None)
-        return accounts, Pull(jnp.clip(arm, 0, arms - 1), asked, aim, coherent, averaged)
 
-    def book(
-        self, accounts: Accounts, pull: Pull, pulls: ArrayLike, totals: Float[Array, " coordinates"]
-    ) -> Accounts:
-        """Enter the reward and costs of some pulls. Only a single one may overdraw."""
-        live, (size, arms), zero = accounts.live, self.means.shape, self.horizon.dtype.type(0)
-        balance = accounts.balance.add(
-            jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
-        )
-        # Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded.
-        grace = jnp.minimum(2 * jnp.finfo(totals.dtype).eps * self.budget, self.unit[1:] / 4)
-        overdrawn = live & (balance.value[1:] < -grace).any()
-        return accounts._replace(
-            live=live & ~overdrawn,
-            pulls=accounts.pulls + jnp.where(live & one_hot(pull.arm, arms), pulls, zero),
-            balance=balance,
-            forfeited=jnp.where(overdrawn, totals[0], accounts.forfeited),
-            forfeited_mean=jnp.where(
-                overdrawn & pull.averaged[0], pull.arm, accounts.forfeited_mean
-            ),
-            coherent=accounts.coherent + jnp.where(live & (pull.asked > 0), pulls, zero),
-        )
-
-    def until_a_run_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
-        if accounts.runs is None:
-            return self.horizon
-        owed = pick(accounts.runs.owed, pull.arm)
-        asked = pull.asked[: owed.size]
-        return jnp.where(asked > 0, jnp.where(owed > 0, owed, asked), self.horizon).min()
-
-    def pay_runs(self, accounts: Accounts, pull: Pull, queries: ArrayLike) -> tuple[Accounts, Any]:
-        if self.quantum is None or accounts.runs is None:
-            return accounts, None
-        asked = pull.asked[: accounts.runs.owed.shape[0]]
-        asked = jnp.where(accounts.live, asked, 0)
-        shown: Any
-        if self.quantum.takes_bare_shots:
-            runs, shown = pay_shots(self.quantum, accounts.runs, pull.arm, asked, queries, pull.aim)
-        else:
-            runs, shown = self.quantum.pay(accounts.runs, pull.arm, asked, queries)
-        return accounts._replace(runs=runs), shown
-
-    def left(self, accounts: Accounts) -> Float[Array, " resources"]:
-        """The budgets as a policy sees them."""
-        return jnp.maximum(accounts.balance.value[1:], 0.0) * (1 / self.unit[1:])
+@eqx.filter_jit
+def _regret(truth: Truth, accounts: Accounts) -> Float[Array, ""]:
+    optimum = relax(truth.problem)
+    played, amounts = Standing.of(accounts, optimum)
+    at_the_end = Standing(played[None], amounts[:, None])
+    return curves(truth.problem, optimum, truth.horizon[None], at_the_end).regret[0]

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,16 +14,22 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from qbwk_jax._compiler import target
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.base.settings import is_eager, x64_enabled, x64_scope
 from qbwk_jax.lp import Game
 from qbwk_jax.numerics.arrays import as_float
-from qbwk_jax.numerics.precision import LongCount
+from qbwk_jax.numerics.precision import LongCount, in_default_precision
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
-from qbwk_jax.policies.protocol import Policy, offers_blocks, require_batch
-from qbwk_jax.problems.problem import Problem, anonymous
+from qbwk_jax.policies.protocol import Circuits, Policy, circuits_of, offers_blocks, require_batch
+from qbwk_jax.problems.problem import Problem, anonymous, require_single
 from qbwk_jax.simulation.coherent import Registers
-from qbwk_jax.simulation.environment import CHARGES, setting_of
+from qbwk_jax.simulation.truth import CHARGES, setting_of
+
+
+class Tracing(NamedTuple):
+    stride: int
+    records: int
 
 
 class Job(eqx.Module):
@@ -70,17 +76,17 @@ def prepare(
     charge: str = "sample",
     batch: ArrayLike | None = None,
 ) -> Job:
-    if not isinstance(problem, Problem):
-        raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
+    given, problem = problem, checked_problem(problem)
     if not isinstance(policy, Policy):
         raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
-    if charge not in CHARGES:
-        raise unknown_name("charge", charge, CHARGES)
+    require_charge(charge)
+    if given.budget_per_round.dtype != problem.budget_per_round.dtype:
+        policy = in_default_precision(policy)
     marks = () if checkpoints is None else checkpoints
     if concrete(horizon) is not None:
         horizon = whole_number("horizon", horizon, 1, limits.HORIZON)
         _require_rising(marks, horizon)
-    batch, problem = batch_of(policy, horizon, batch), anonymous(problem)
+    batch = batch_of(policy, horizon, batch)
     if isinstance(horizon, int):
         _require_sound_circuits(problem, policy, horizon, batch is not None)
     if batch is None:
@@ -92,6 +98,17 @@ def prepare(
     stops = LongCount.of(horizon), LongCount.of(marks)
     wide = _blocks_are_wide(target(), horizon)
     return Job(problem, policy, *stops, as_float(batch), charge, Registers(), wide=wide)
+
+
+def checked_problem(problem: Problem) -> Problem:
+    """One problem, without its names."""
+    require_single(problem)
+    return in_default_precision(anonymous(problem))
+
+
+def require_charge(charge: str) -> None:
+    if charge not in CHARGES:
+        raise unknown_name("charge", charge, CHARGES)
 
 
 def _blocks_are_wide(platform: str, horizon: ArrayLike) -> bool:
@@ -138,13 +155,13 @@ def _require_sound_circuits(
     problem: Problem, policy: Policy, horizon: int, in_blocks: bool
 ) -> None:
     """In a run they are built from a traced horizon, so nothing in them can be checked there."""
-    if type(policy).circuits is Policy.circuits or type(policy).__module__.startswith("qbwk_jax."):
+    if not overrides(policy, "circuits"):
         return
     wide = in_blocks and _blocks_are_wide(target(), horizon)
     with jax.ensure_compile_time_eval(), x64_scope(wide or x64_enabled()):
         rounds = jnp.asarray(horizon, jnp.int64 if wide else jnp.int32)
         setting = setting_of(problem, rounds, in_blocks)
-        circuits = policy.circuits(setting)
+        circuits = circuits_of(policy, setting)
         if circuits is None or circuits.failure is None or concrete(circuits.failure) is None:
             return
         rate = meant = float(circuits.failure)
@@ -162,22 +179,31 @@ def _require_sound_circuits(
 
 def _uses_statevector(problem: Problem, policy: Policy) -> bool:
     def circuits() -> Any:
-        return policy.circuits(setting_of(problem, jnp.int32(2)))
+        return circuits_of(policy, setting_of(problem, jnp.int32(2)))
 
-    shapes = circuits() if is_eager() else eqx.filter_eval_shape(circuits)
-    estimators = () if shapes is None else (shapes.reward, getattr(shapes.cost, "estimator", None))
+    return _needs_registers(circuits() if is_eager() else eqx.filter_eval_shape(circuits))
+
+
+def _needs_registers(circuits: Circuits | None) -> bool:
+    if circuits is None:
+        return False
+    estimators = circuits.reward, getattr(circuits.cost, "estimator", None)
     return any(getattr(estimator, "backend", "law") != "law" for estimator in estimators)
 
 
 def _registers(
     problem: Problem, policy: Policy, horizon: ArrayLike, rounds: Int[Array, ""]
 ) -> Registers:
-    """The phase register that each of the policy's estimators needs on the statevector back end."""
     if not _uses_statevector(problem, policy):
         return Registers()
+    return registers_for(problem, circuits_of(policy, setting_of(problem, rounds)), horizon)
+
+
+def registers_for(problem: Problem, circuits: Circuits | None, horizon: ArrayLike) -> Registers:
+    """The phase register that each estimator needs on the statevector back end."""
+    if circuits is None or not _needs_registers(circuits):
+        return Registers()
     outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
-    circuits = policy.circuits(setting_of(problem, rounds))
-    assert circuits is not None
     return Registers(
         circuits.reward.register(horizon, outcomes),
         None if circuits.cost is None else circuits.cost.register(horizon, outcomes),

@@ -13,7 +13,7 @@ from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
 from qbwk_jax.problems.analysis import Relaxation, with_time
 from qbwk_jax.problems.problem import Problem, finite_budget
-from qbwk_jax.simulation.environment import Accounts
+from qbwk_jax.simulation.truth import Accounts
 
 Scalar = Float[Array, ""]
 

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
-from qbwk_jax.numerics.arrays import pick
 from qbwk_jax.numerics.loops import while_seldom_tested
-from qbwk_jax.numerics.randomness import derive
-from qbwk_jax.policies.protocol import Action, Feedback, Policy
-from qbwk_jax.simulation.environment import Accounts, Environment
+from qbwk_jax.policies.protocol import Action, Policy
+from qbwk_jax.simulation.truth import Accounts, Truth, round_keys
 
 
 class LoopState(NamedTuple):
@@ -20,22 +19,41 @@ class LoopState(NamedTuple):
     state: Any
     accounts: Accounts
     info: dict[str, Array]
+    last: Any = None  # For a trace: the last action, and what it showed.
 
 
 Unpaused = Callable[[LoopState], Bool[ArrayLike, ""]]
+
+
+def recorded(action: Action, count_type: Any) -> Action:
+    """In the same types whatever the policy gave."""
+    runs = (jnp.asarray(run).astype(count_type) for run in action[1:3])
+    return Action(jnp.asarray(action.arm).astype(jnp.int32), *runs)
+
+
+def either(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
+
+
+def blank(shapes: Any) -> Any:
+    return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
 
 
 class Rounds(NamedTuple):
     """All seeds share the clock. Once a run has ended, its accounts absorb further rounds."""
 
     policy: Policy
-    environment: Environment
+    truth: Truth
     key: PRNGKeyArray
 
     def going(self, loop: LoopState, stop: Int[Array, ""]) -> Bool[Array, ""]:
         return (loop.step < stop) & any_lane(loop.accounts.live)
 
     def play(self, loop: LoopState, stop: Int[Array, ""], unpaused: Unpaused) -> LoopState:
+        if loop.last is not None:  # A trace must pause at the very round.
+            return lax.while_loop(
+                lambda now: self.going(now, stop) & unpaused(now), self._play_round, loop
+            )
         return while_seldom_tested(
             lambda now: any_lane(now.accounts.live) & unpaused(now),
             lambda now: now.step < stop,
@@ -43,28 +61,20 @@ class Rounds(NamedTuple):
             loop,
         )
 
-    def _play_round(self, loop: LoopState) -> LoopState:
-        clock, state, before, info = loop
-        action, state = self.policy.select(state, derive(self.key, clock, 0))
-        accounts, feedback = self._pull(before, action, derive(self.key, clock, 1))
-        state = self.policy.update(state, action, feedback)
-        info = jax.tree.map(
-            lambda new, old: jnp.where(before.live, new, old), self.policy.report(state), info
-        )
-        return LoopState(clock + 1, state, accounts, info)
+    def nothing(self, accounts: Accounts) -> Any:
+        """What stands for the last round before the first."""
+        action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
+        shapes = jax.eval_shape(lambda: self.truth.play_round(accounts, action, self.key)[1])
+        return action, blank(shapes)
 
-    def _pull(
-        self, accounts: Accounts, action: Action, key: PRNGKeyArray
-    ) -> tuple[Accounts, Feedback]:
-        environment, outcomes = self.environment, self.environment.problem.outcomes
-        accounts, pull = environment.admit(accounts, action)
-        draw = outcomes.draw(pull.arm, key)
-        values = jnp.where(pull.averaged, pick(environment.means, pull.arm), draw.values)
-        if accounts.score is not None:
-            seen = accounts.live & ~pull.averaged
-            score = outcomes.add_score(accounts.score, pull.arm, draw, seen)
-            accounts = accounts._replace(score=score)
-        accounts = environment.book(accounts, pull, 1, values)
-        accounts, estimate = environment.pay_runs(accounts, pull, 1)
-        shown = jnp.where(pull.coherent, 0.0, environment.shown(values))
-        return accounts, Feedback(shown[0], shown[1:], environment.left(accounts), estimate)
+    def _play_round(self, loop: LoopState) -> LoopState:
+        clock, state, before, info, last = loop
+        choosing, drawing = round_keys(self.key, clock)
+        action, state = self.policy.select(state, choosing)
+        accounts, feedback = self.truth.play_round(before, action, drawing)
+        state = self.policy.update(state, action, feedback)
+        info = either(before.live, self.policy.report(state), info)
+        if last is not None:
+            now = state, (recorded(action, accounts.pulls.dtype), feedback)
+            state, last = either(before.live, now, (loop.state, last))
+        return LoopState(clock + 1, state, accounts, info, last)

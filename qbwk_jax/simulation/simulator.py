@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax._compiler import any_lane
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
-from qbwk_jax.policies.protocol import Policy, Setting
+from qbwk_jax.policies.protocol import Policy, Setting, circuits_of
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.samplers import Sampler, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
-from qbwk_jax.simulation.environment import Environment, setting_of
 from qbwk_jax.simulation.job import Job, informed
 from qbwk_jax.simulation.regret import Curves, Standing, curves, phase_figures
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
+from qbwk_jax.simulation.truth import Truth, setting_of
 
 _LP_COUNTS = {
     "lp_solves": jnp.int32,
@@ -48,7 +48,7 @@ class RunState(NamedTuple):
 class Simulator(NamedTuple):
     policy: Policy
     setting: Setting
-    environment: Environment
+    truth: Truth
     optimum: Relaxation
     stops: Int[Array, " stops"]  # The checkpoints, and then the horizon.
     sampler: Sampler | None
@@ -64,11 +64,11 @@ class Simulator(NamedTuple):
         sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
         problem, policy = job.problem, informed(job.policy, job.problem)
         setting = setting_of(problem, horizon, in_blocks)
-        circuits = policy.circuits(setting)
+        circuits = circuits_of(policy, setting)
         return Simulator(
             policy,
             setting,
-            Environment.of(problem, horizon, job.charge, circuits, job.registers, in_blocks),
+            Truth.of(problem, horizon, job.charge, circuits, job.registers, in_blocks),
             relax(problem) if optimum is None else optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,
@@ -76,7 +76,7 @@ class Simulator(NamedTuple):
         )
 
     def start(self, with_scores: bool = False) -> RunState:
-        state, accounts = self.policy.init(self.setting), self.environment.start(with_scores)
+        state, accounts = self.policy.init(self.setting), self.truth.start(with_scores)
         empty = jax.tree.map(
             lambda x: jnp.zeros((*x.shape, self.stops.size), x.dtype),
             jax.eval_shape(Standing.of, accounts, self.optimum),
@@ -85,14 +85,16 @@ class Simulator(NamedTuple):
             LoopState(jnp.int32(0), state, accounts, self.policy.report(state)), empty, jnp.int32(0)
         )
 
+    def pace(self, key: PRNGKeyArray) -> Rounds | Blocks:
+        if self.batch is None or self.sampler is None:
+            return Rounds(self.policy, self.truth.keyed(key), key)
+        return Blocks(self.policy, self.truth.keyed(key), key, self.sampler, self.batch)
+
     def advance(
         self, run_state: RunState, key: PRNGKeyArray, pause: Array | None = None
     ) -> RunState:
         """Play to the end, or until the run has made `pause` decisions."""
-        environment, stops = self.environment.keyed(key), self.stops
-        pace: Rounds | Blocks = Rounds(self.policy, environment, key)
-        if self.batch is not None and self.sampler is not None:
-            pace = Blocks(self.policy, environment, key, self.sampler, self.batch)
+        pace, stops = self.pace(key), self.stops
 
         def to_next_stop(carry: tuple[RunState, Array]) -> tuple[RunState, Bool[Array, ""]]:
             (loop, standings, passed), _ = carry
@@ -110,10 +112,10 @@ class Simulator(NamedTuple):
         )[0]
 
     def curves(self, run_state: RunState) -> Curves:
-        return curves(self.environment.problem, self.optimum, self.stops, run_state.standings)
+        return curves(self.truth.problem, self.optimum, self.stops, run_state.standings)
 
     def record(self, loop: LoopState, curves: Curves) -> Run:
-        step, _, accounts, info = loop
+        step, _, accounts, info, _ = loop
         regrets, budgets, rounds = curves.regret, curves.budget_left, accounts.rounds
         info = dict(info)
         counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
@@ -122,7 +124,7 @@ class Simulator(NamedTuple):
         classical = 2 * rounds - accounts.coherent.sum(dtype=rounds.dtype)
         return Run(
             regret=regrets[-1],
-            reward=accounts.balance.high[0] + (accounts.balance.low[0] - accounts.forfeited),
+            reward=accounts.reward,
             pulls=accounts.pulls,
             rounds=rounds,
             budget_left=budgets[-1],
@@ -132,10 +134,11 @@ class Simulator(NamedTuple):
             info=info,
             locked_regret_curve=curves.locked_regret[:-1],
             decisions=rounds if self.batch is None else step.astype(rounds.dtype),
+            checkpoints=self.stops[:-1],
         )
 
     def scores(self, run_state: RunState) -> Scores:
         accounts = run_state.loop.accounts
-        runs, zeros = accounts.runs, jnp.zeros_like(self.environment.means)
+        runs, zeros = accounts.runs, jnp.zeros_like(self.truth.means)
         readouts = zeros if runs is None else jnp.asarray(runs.score)
         return Scores(accounts.score, readouts, accounts.forfeited_mean)

@@ -24,6 +24,7 @@ _PHASES = (
     "phase_one_regret",
     "phase_two_regret",
 )
+_LATER = ("batch", "own_learner")  # Fields that the policies of older stores did not have.
 LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
 # Each variable's dimensions after the seed.
 VARIABLES: dict[str, tuple[str, ...]] = {
@@ -81,11 +82,11 @@ def digest(arrays: list[Any], rounded: bool = False) -> str:
 
 
 def policy_identity(entry: GridPolicy, rounded: bool = False) -> dict[str, Any]:
-    if entry.options is not None:
-        return {"label": entry.label, **entry.options}
+    named = {"label": entry.label, **(entry.options or {})}
+    if entry.is_built_in:
+        return named
     leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
-    return {
-        "label": entry.label,
+    return named | {
         "class": type(entry.policy).__qualname__,
         "digest": digest([*leaves, _static_text(entry.policy)], rounded),
     }
@@ -119,7 +120,7 @@ def _static_text(tree: Any) -> str:
         inner = (
             f"{field.name}={_static_text(getattr(tree, field.name))}"
             for field in dataclasses.fields(tree)
-            if not (field.kw_only and field.name == "batch" and tree.batch is None)  # type: ignore[union-attr]
+            if not (field.kw_only and field.name in _LATER and getattr(tree, field.name) is None)
         )
         return f"{type(tree).__qualname__}({','.join(inner)})"
     return repr(tree) if isinstance(tree, str | int | float | None) else ""

@@ -1,6 +1,7 @@
 """Reading a result store."""
 
 import itertools
+import json
 import os
 import warnings
 from pathlib import Path
@@ -115,7 +116,27 @@ def _dataset(contents: Contents, shown: np.ndarray) -> xr.Dataset:
         stored = _Variable(contents, name, shown, tuple(size[d] for d in extra))
         lazy = indexing.LazilyIndexedArray(stored)
         variables[name] = xr.Variable((*layout.CELL, "seed", *extra), lazy)
-    return xr.Dataset(variables, attrs=contents.attributes)
+    return _Results(variables, attrs=contents.attributes)
+
+
+class _Results(xr.Dataset):
+    """A dataset that every engine of `to_netcdf` can write.
+
+    NetCDF 3 reserves the name of the attribute `float`, and has no integers of 64 bits.
+    """
+
+    __slots__ = ()
+
+    def to_netcdf(self, *arguments: Any, **keywords: Any) -> Any:
+        plain = xr.Dataset(dict(self.data_vars), self.coords)
+        for name, value in self.attrs.items():
+            simple = isinstance(value, str | float | int | np.ndarray) or name == "seed_counts"
+            plain.attrs["float_type" if name == "float" else name] = (
+                value if simple else json.dumps(value)
+            )
+        if "horizon" in plain.coords and plain["horizon"].max() >= 2**31:
+            plain = plain.assign_coords(horizon=plain["horizon"].astype(float))
+        return plain.to_netcdf(*arguments, **keywords)
 
 
 class _Variable(BackendArray):

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import display, limits
 from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.files.named_policies import policy
 from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
@@ -24,6 +26,8 @@ from qbwk_jax.sweeps.machine import thread_count
 from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
 
 Stages = Callable[[str, int, int], None]
+_SHOWN = ["regret", "regret_se", "regret_median", "regret_worst", "reward", "rounds"]
+Policies = Sequence[str | Policy] | Mapping[str, str | Policy]
 _CURVE_POINTS = 40
 
 
@@ -66,27 +70,52 @@ class Comparison:
             "compile_seconds": self.compile_seconds[name],
         }
 
+    def __repr__(self) -> str:
+        rows = [[own["policy"], *(own[key] for key in _SHOWN)] for own in self.summary()]
+        title = f"Comparison at T = {self.horizon:,}, with {self.seeds:,} seeds:"
+        return f"{title}\n{display.grid(['policy', *_SHOWN], rows)}"
+
     def _repr_html_(self) -> str:
         import pandas as pd
 
         table = pd.DataFrame(self.summary()).set_index("policy")
-        shown = ["regret", "regret_se", "regret_median", "regret_worst", "reward", "rounds"]
-        return table[shown].round(2).to_html()
+        return table[_SHOWN].round(2).to_html()
 
 
-def named(policies: Sequence[str] | Mapping[str, Policy]) -> dict[str, Policy]:
-    if isinstance(policies, str) or not policies:
-        raise InputError("policies must be a list of names, or a dict from labels to policies.")
-    return (
-        dict(policies)
-        if isinstance(policies, Mapping)
-        else {name: names.policy(name) for name in policies}
-    )
+def named(policies: Policies) -> dict[str, Policy]:
+    return {
+        label: given if isinstance(given, Policy) else policy(given)
+        for label, given in labelled(policies).items()
+    }
+
+
+def labelled(policies: Policies) -> dict[str, str | Policy]:
+    """An object in a list has the name of the built-in policy that it equals, or of its class."""
+    if isinstance(policies, str | Policy) or not policies:
+        raise InputError(
+            "policies must be a list of names and objects, or a dict from labels to those."
+        )
+    for given in policies.values() if isinstance(policies, Mapping) else policies:
+        if not isinstance(given, str | Policy):
+            hint = " Call the class to get one." if isinstance(given, type) else ""
+            raise InputError(f"Each policy must be a name or a qb.Policy, not {given!r}.{hint}")
+    if isinstance(policies, Mapping):
+        return dict(policies)
+    found: dict[str, str | Policy] = {}
+    for given in policies:
+        label = given
+        if not isinstance(label, str):
+            taken = {*found, *(other for other in policies if isinstance(other, str))}
+            stem = names.name_of(label) or type(label).__name__
+            numbered = (f"{stem} {number}" for number in itertools.count(2))
+            label = next(text for text in itertools.chain([stem], numbered) if text not in taken)
+        found[label] = given
+    return found
 
 
 def compare(
     problem: Problem,
-    policies: Sequence[str] | Mapping[str, Policy],
+    policies: Policies,
     horizon: int,
     seeds: int = 1024,
     *,
@@ -100,7 +129,7 @@ def compare(
 
     Args:
         problem: the truth, which a policy never sees.
-        policies: a list of names, or a dict from labels to policies.
+        policies: a list of names and objects, or a dict from labels to those.
         horizon: T.
         seeds: the number of runs.
         seed: the root of all keys.
@@ -123,12 +152,12 @@ def compare(
     report = progress or (lambda *_: None)
     chunks = {
         name: chunks_of(
-            prepare(problem, policy, horizon, checkpoints, charge, batch),
+            prepare(problem, own, horizon, checkpoints, charge, batch),
             root_key(seed),
             seeds,
             threads=thread_count(),
         )
-        for name, policy in chosen.items()
+        for name, own in chosen.items()
     }
     taken = compile_all(list(chunks.values()), functools.partial(report, "compiling"))
     compile_seconds, runs, seconds = dict(zip(chunks, taken, strict=True)), {}, {}
@@ -141,7 +170,7 @@ def compare(
         seconds[name] = time.perf_counter() - began
         warn_if_heavy(name, runs[name].regret)
     opt = opt_per_round(problem, horizon) * horizon
-    batches = {name: batch_of(policy, horizon, batch) for name, policy in chosen.items()}
+    batches = {name: batch_of(own, horizon, batch) for name, own in chosen.items()}
     return Comparison(
         problem,
         horizon,

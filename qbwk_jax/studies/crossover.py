@@ -1,23 +1,29 @@
 """The horizon from which a quantum policy wins, and the hardware that it needs."""
 
+import copy
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.files.named_policies import argument_names, policy, policy_in
+from qbwk_jax.files.own_code import is_reference
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
+from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.simulation.job import DEFAULT_BATCH, prepare
 from qbwk_jax.studies.bracketing import bracket
-from qbwk_jax.studies.comparison import Stages
+from qbwk_jax.studies.comparison import Policies, Stages, labelled
 from qbwk_jax.studies.statistics import Mean
 from qbwk_jax.sweeps.chunks import Chunks, chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
@@ -68,7 +74,7 @@ def crossover(
     horizon: int = 100_000,
     seeds: int = 128,
     *,
-    policies: Sequence[str] = QUANTUM,
+    policies: Policies = QUANTUM,
     noise: Sequence[float] = (),
     max_run: Sequence[int] = (),
     seed: int = 0,
@@ -85,13 +91,15 @@ def crossover(
         problem: the truth, which a policy never sees.
         horizon: the longest.
         seeds: the number of runs at each horizon.
-        policies: names of quantum policies.
+        policies: names and objects, as for `compare`. An object is set against the built-in
+            classical policy of its class, or else against `thompson`.
         noise: rates to try, each by itself, on the policies that win on ideal hardware.
         max_run: caps to try likewise.
         seed: the root of all keys.
         charge: as for `simulate`.
         progress: called with the stage, the work done and its total.
-        **options: go to `qb.policy`. Beyond T = 1e9, `batch` is 0.05 at every horizon.
+        **options: go to `qb.policy`, for each name. Beyond T = 1e9, `batch` is 0.05 at every
+            horizon.
 
     Returns:
         `crossings`, each with its `horizon` between `low` and `high`, and all the `regrets`.
@@ -100,27 +108,32 @@ def crossover(
         whole_number("horizon", horizon, 1, limits.HORIZON),
         whole_number("seeds", seeds, 2, limits.SEEDS),
     )
-    for name in policies:
-        names.setting_names(name)
-        if not names.is_quantum(name):
+    chosen = labelled(policies)
+    for given in chosen.values():
+        if isinstance(given, str) and given in names.POLICIES and not names.is_quantum(given):
             raise InputError(
                 "crossover takes quantum policies, and runs their twins itself. Choose among "
-                f"{', '.join(QUANTUM)}."
+                f"{', '.join(QUANTUM)}, or give one of your own."
             )
     hardware: list[Limit] = [(("noise", rate),) for rate in noise]
     hardware += [(("max_run", cap),) for cap in max_run]
-    for limit in hardware:
-        names.policy("q-ucb", **dict(limit))  # A bad value is better found before the long part.
     steps = max(math.floor(2 * math.log10(horizon / 100) + 1e-9), 0)
     horizons = [round(horizon / 10 ** (step / 2)) for step in range(steps, -1, -1)]
 
     if options.get("batch") is None and horizon > limits.ROUNDS:
         options["batch"] = DEFAULT_BATCH
-    trials = _Trials(problem, seeds, seed, charge, options, progress)
+    trials = _Trials(problem, chosen, seeds, seed, charge, options, progress)
+    twins = {label: names.twin_of(trials.built(label, ())) for label in chosen}
+    if clashes := [label for label in chosen if label in (*twins.values(), "thompson")]:
+        raise InputError(
+            f"crossover runs {clashes[0]} itself, as a rival. Give it quantum policies or your own."
+        )
+    for label, limit in itertools.product(chosen, hardware):
+        trials.built(label, limit)  # A bad value is better found before the long part.
     warn_if_uncertified(relaxation(problem))
     floor = long_run_floor(problem, horizon)
-    classical = list(dict.fromkeys([*map(names.twin, policies), "thompson"]))
-    regrets = trials.grid([*dict.fromkeys(policies), *classical], (), horizons)
+    classical = list(dict.fromkeys([*twins.values(), "thompson"]))
+    regrets = trials.grid([*chosen, *classical], (), horizons)
     for name, by_horizon in regrets.items():
         if heavy := [
             pair for pair in zip(horizons, by_horizon, strict=True) if Tail.of(pair[1]).heavy
@@ -148,19 +161,36 @@ def crossover(
         found = bracket(horizons, savings)
         return Crossing(*case, found.horizon, found.low, found.high, saving, se, found.tried)
 
-    def crossings(chosen: Sequence[str], limit: Limit) -> list[Crossing]:
+    def crossings(labels: Iterable[str], limit: Limit) -> list[Crossing]:
         found = []
-        for name in dict.fromkeys(chosen):
-            twin = names.twin(name)
+        for name in dict.fromkeys(labels):
+            twin = twins[name]
             found.append(crossing(name, limit, twin, [twin] * len(horizons)))
             found.append(crossing(name, limit, "best classical", best))
         return found
 
-    results = crossings(policies, ())
+    results = crossings(chosen, ())
     winners = [result.policy for result in results if result.horizon is not None]
     for limit in hardware:
         results += crossings(winners, limit)
     return Crossover(horizons, seeds, regrets, best, results, options.get("batch"), floor)
+
+
+def _on_hardware(label: str, given: Policy, limit: Limit) -> Policy:
+    """The same policy, with this noise or cap in each estimator among its fields."""
+    if not names.estimators_in(given):
+        raise InputError(
+            f"To try {limit[0][0]} on {label}, its quantum estimator must be one of its fields."
+        )
+    checked: Any = names.estimator_named("shots", **dict(limit))
+
+    def limited(estimator: Any) -> Any:
+        changed = copy.copy(estimator)
+        for name, _ in limit:
+            object.__setattr__(changed, name, getattr(checked, name))
+        return changed
+
+    return eqx.tree_at(names.estimators_in, given, replace_fn=limited)
 
 
 @dataclasses.dataclass
@@ -168,6 +198,7 @@ class _Trials:
     """Each policy's regrets by horizon, run when first asked for and extended by more seeds."""
 
     problem: Problem
+    chosen: dict[str, str | Policy]
     seeds: int
     seed: int
     charge: str
@@ -175,9 +206,20 @@ class _Trials:
     progress: Stages | None
     done: dict[tuple[str, Limit, int], np.ndarray] = dataclasses.field(default_factory=dict)
 
+    def built(self, label: str, limit: Limit) -> Policy:
+        given = self.chosen.get(label, label)
+        if isinstance(given, str) and not is_reference(given):
+            return policy(given, **dict(limit), **self.options)
+        if isinstance(given, str):
+            takes = argument_names(given, Path())
+            passed = {key: value for key, value in limit if key in takes}
+            given = policy_in(Path(), given, passed | self.options | {"batch": None})
+            limit = tuple(pair for pair in limit if pair[0] not in passed)
+        return _on_hardware(label, given, limit) if limit else given
+
     def _chunks(self, name: str, limit: Limit, horizon: int) -> Chunks:
-        policy = names.policy(name, **dict(limit), **self.options)
-        job = prepare(self.problem, policy, horizon, charge=self.charge)
+        batch = self.options.get("batch")
+        job = prepare(self.problem, self.built(name, limit), horizon, None, self.charge, batch)
         return chunks_of(job, root_key(self.seed), self.seeds, threads=thread_count())
 
     def _report(self, stage: str, done: int, total: int) -> None:

@@ -26,7 +26,7 @@ from qbwk_jax.store.writer import opened
 from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import widest
 from qbwk_jax.sweeps.cluster import connected
-from qbwk_jax.sweeps.machine import Placement, warn_if_repeated
+from qbwk_jax.sweeps.machine import Placement
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.tasks import Chunking, Task, on_threads, on_workers
 from qbwk_jax.sweeps.threads import Meter, Progress
@@ -72,7 +72,6 @@ def sweep_grid(
         None if chunk_size is None else whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
     )
     enable_cache()
-    warn_if_repeated()
     plan = read_grid(grid)
     jobs = _jobs(plan)
     for label, problem in plan.instances.items():

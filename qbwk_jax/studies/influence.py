@@ -16,7 +16,7 @@ from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, require_single
 from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
 from qbwk_jax.sensitivity.settings import float_settings
@@ -103,6 +103,7 @@ def rank_parameters(
         whole_number("horizon", horizon, 1, limits.HORIZON),
         whole_number("seeds", seeds, 2, limits.SEEDS),
     )
+    require_single(problem)
     if method is not None and method not in METHODS:
         raise unknown_name("method", method, METHODS)
     means, coins = (

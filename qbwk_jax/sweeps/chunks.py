@@ -18,10 +18,10 @@ from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.settings import is_eager
 from qbwk_jax.numerics.randomness import seed_key
 from qbwk_jax.simulation.engine import play
-from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import RunState, Simulator
+from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION
 from qbwk_jax.sweeps import machine
 from qbwk_jax.sweeps.compiling import Compiled, compiled, once, signature, unplaced
 from qbwk_jax.sweeps.machine import Placement
@@ -86,6 +86,7 @@ class Chunks:
         self.job, self.key = job, np.asarray(jax.random.key_data(key))
         self._parts: dict[int, _Parts] = {}  # For each number of lanes.
         self._fixed: dict[int, list[Any]] = {}
+        self._budget = machine.chunk_budget(self.devices)
 
     def opener(self) -> Compiled:
         """Gives the simulator, and a run at its start."""
@@ -141,7 +142,7 @@ class Chunks:
                 start = end
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 self._narrow(program.lanes, error)
-        return _checked(concatenated(parts))
+        return checked(concatenated(parts))
 
     def _play(self, program: CompiledLoop, start: int, stop: int, ticks: Ticks) -> Run:
         seeds = np.minimum(np.arange(start, start + program.width), stop - 1).astype(np.int32)
@@ -173,7 +174,7 @@ class Chunks:
 
     def _fitting(self) -> CompiledLoop:
         """The program, at a width that its own memory analysis allows."""
-        budget = machine.chunk_budget(self.devices)
+        budget = self._budget
         while True:
             lanes = self.lanes
             try:
@@ -217,16 +218,17 @@ class _EagerChunks(Chunks):
             parts.append(jax.tree.map(lambda x: np.asarray(x)[None], run))
             if ticks is not None:
                 ticks(1)
-        return _checked(concatenated(parts))
+        return checked(concatenated(parts))
 
 
 def chunks_of(
     job: Job, key: PRNGKeyArray, seeds: int, chunk_size: int | None = None, threads: int = 1
 ) -> Chunks:
+    machine.warn_if_repeated()
     return (_EagerChunks if is_eager() else Chunks)(job, key, seeds, chunk_size, threads)
 
 
-def _checked(runs: Run) -> Run:
+def checked(runs: Run) -> Run:
     if np.isnan(runs.regret).any():
         raise InputError(f"{IMPOSSIBLE_ACTION} qb.check_policy helps to find it.")
     return runs

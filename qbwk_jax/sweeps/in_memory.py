@@ -3,21 +3,25 @@
 import contextlib
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import whole_number
+from qbwk_jax.numerics.randomness import seed_key
 from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
-from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.job import prepare
+from qbwk_jax.problems.problem import Problem, batch_shape, members
+from qbwk_jax.simulation.engine import play_compiled, tracing_of, with_every_block
+from qbwk_jax.simulation.job import Job, Tracing, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.sweeps.chunks import Chunks, chunks_of
-from qbwk_jax.sweeps.machine import thread_count, warn_if_repeated
+from qbwk_jax.simulation.tracing import require_room
+from qbwk_jax.sweeps.chunks import Chunks, checked, chunks_of, concatenated
+from qbwk_jax.sweeps.machine import thread_count
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.threads import Meter, Progress, threaded
 
@@ -40,6 +44,8 @@ def sweep(
     chunk_size: int | None = None,
     progress: Progress | None = None,
     batch: float | None = None,
+    trace: bool = False,
+    stride: int = 1,
 ) -> Run:
     """`simulate` for many seeds, on all cores or devices.
 
@@ -48,7 +54,7 @@ def sweep(
     mean regret, a `TailWarning` says so.
 
     Args:
-        problem: the truth, which a policy never sees.
+        problem: the truth, which a policy never sees. It may be a batch from `jax.vmap`.
         policy: a built-in one or your own.
         horizon: T.
         seeds: the number of runs.
@@ -58,23 +64,54 @@ def sweep(
         chunk_size: the seeds that run together.
         progress: called with the seeds' worth of work done, and their total.
         batch: as for `simulate`.
+        trace: as for `simulate`. Traced runs are slower, and use one device.
+        stride: as for `simulate`.
 
     Returns:
-        The runs, as NumPy arrays with a leading seed axis.
+        The runs, as NumPy arrays with a leading seed axis. The axes of a batch of problems
+        come before it.
 
     Example:
         >>> qb.sweep(qb.load("three-arms"), qb.PrimalDual(), horizon=1000, seeds=16).pulls.shape
         (16, 3)
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
-    job = prepare(problem, policy, horizon, checkpoints, charge, batch)
-    chunks = chunks_of(job, root_key(seed), seeds, chunk_size, thread_count())
-    warn_if_repeated()
-    chunks.trace()
-    warn_if_uncertified(relaxation(problem))
-    runs = collect(chunks, seeds, progress)
-    warn_if_heavy(type(policy).__name__, runs.regret)
-    return runs
+    problems, root = members(problem), root_key(seed)
+    jobs = [prepare(own, policy, horizon, checkpoints, charge, batch) for own in problems]
+    if (tracing := tracing_of(jobs[0], horizon, trace, stride)) is not None:
+        whole = _traced(jobs, root, seeds, tracing)
+    else:
+        parts = []
+        for index, job in enumerate(jobs):
+            chunks = chunks_of(job, root, seeds, chunk_size, thread_count())
+            chunks.trace()
+            parts.append(collect(chunks, seeds, _part_of(progress, index, len(jobs))))
+        whole = parts[0] if len(parts) == 1 else concatenated(parts)
+    for index, job in enumerate(jobs):
+        warn_if_uncertified(relaxation(job.problem))
+        name = type(policy).__name__ + (f" on problem {index}" if len(jobs) > 1 else "")
+        warn_if_heavy(name, whole.regret[index * seeds :][:seeds])
+    return jax.tree.map(lambda x: x.reshape(*batch_shape(problem), seeds, *x.shape[1:]), whole)
+
+
+def _part_of(progress: Progress | None, index: int, parts: int) -> Progress | None:
+    return progress and (lambda done, total: progress(index * total + done, parts * total))
+
+
+def _traced(jobs: Sequence[Job], root: PRNGKeyArray, seeds: int, tracing: Tracing) -> Run:
+    """The runs of each job in turn, along one axis."""
+    long = jobs[0].length > limits.ROUNDS
+
+    def run(tracing: Tracing) -> Run:
+        def of_seeds(job: Job, indices: Array) -> Run:
+            return jax.vmap(lambda i: play_compiled(job, seed_key(root, i), long, tracing))(indices)
+
+        one = eqx.filter_eval_shape(of_seeds, jobs[0], jnp.arange(1)).trace
+        require_room(one, len(jobs) * seeds, "The traces", "fewer seeds, or a longer stride")
+        parts = [jax.tree.map(np.array, of_seeds(job, jnp.arange(seeds))) for job in jobs]
+        return checked(concatenated(parts))
+
+    return run(tracing) if jobs[0].batch is None else with_every_block(run, tracing)
 
 
 def collect(chunks: Chunks, seeds: int, progress: Progress | None = None, first: int = 0) -> Run:

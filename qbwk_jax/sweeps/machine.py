@@ -123,7 +123,7 @@ def warn_if_repeated() -> None:
             "among them: each runs all of them on its own devices. Give each process its own "
             "`seed`, or run sweep_grid once, on Dask workers.",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -7,7 +7,8 @@ import equinox as eqx
 from qbwk_jax.base.settings import is_eager, x64_scope
 from qbwk_jax.numerics.precision import widened
 from qbwk_jax.problems.analysis import Relaxation, analyze, relax
-from qbwk_jax.problems.problem import Problem, anonymous
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.simulation.job import checked_problem
 from qbwk_jax.sweeps.compiling import Compiled, compiled
 
 LONG_HORIZON = 10**7  # From here on, curves are taken and shown against ln t.
@@ -16,11 +17,11 @@ _SMALL_LP = 4096  # Entries. Up to here, compiling takes longer than solving.
 
 
 def relaxation(problem: Problem) -> Relaxation:
-    return (relax if is_eager() else relaxer(problem))(anonymous(problem))
+    return (relax if is_eager() else relaxer(problem))(checked_problem(problem))
 
 
 def relaxer(problem: Problem) -> Compiled:
-    problem = anonymous(problem)
+    problem = checked_problem(problem)
     small = math.prod(eqx.filter_eval_shape(problem.outcomes.means).shape) <= _SMALL_LP
     return compiled(relax, problem, hot=not small)
 

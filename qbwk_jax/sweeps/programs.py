@@ -161,7 +161,7 @@ def _needed(run_state: RunState) -> RunState:
 
 
 def _truth(simulator: Simulator) -> tuple[Any, ...]:
-    return simulator.environment.problem, simulator.optimum, simulator.stops
+    return simulator.truth.problem, simulator.optimum, simulator.stops
 
 
 def _bare(simulator: Simulator) -> Simulator:

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import itertools
 import pickle
+import sys
 import time
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import jax
 
 from qbwk_jax.base.settings import chosen_platform
 from qbwk_jax.files.grids import Cell
+from qbwk_jax.files.own_code import LOCAL_MODULES
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
@@ -81,6 +83,8 @@ def on_workers(
     import cloudpickle
     from distributed import KilledWorker
 
+    for name in LOCAL_MODULES & set(sys.modules):
+        cloudpickle.register_pickle_by_value(sys.modules[name])
     waiting, client = iter(tasks), cluster.client
     # A worker builds the program of its own device, unless the caller has chosen another.
     callers = Settings.current()

@@ -12,7 +12,7 @@ import qbwk_jax as qb
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (qb.quantum, qb.lp, qb)
+    for module in (qb.quantum, qb.lp, qb.learners, qb)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

@@ -14,7 +14,7 @@ from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.options import DEFAULT_BATCH, OFTEN
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import Policy, circuits_of
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
@@ -22,7 +22,7 @@ from qbwk_jax.problems.problem import Problem, finite_budget, units
 from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.quantum import Coordinatewise, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
-from qbwk_jax.simulation.environment import setting_of
+from qbwk_jax.simulation.truth import setting_of
 from qbwk_jax.sweeps.optima import relaxation
 
 _BUILT_IN = (PrimalDual, TwoPhase, UCB, Thompson, Clairvoyant)
@@ -45,7 +45,7 @@ class Correction(NamedTuple):
 
 
 def _circuits(cell: Stored) -> Any:
-    return cell.entry.policy.circuits(setting_of(cell.problem, jnp.int32(2)))
+    return circuits_of(cell.entry.policy, setting_of(cell.problem, jnp.int32(2)))
 
 
 def _estimators(cell: Stored) -> list[QuantumEstimator]:

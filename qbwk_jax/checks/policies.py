@@ -1,13 +1,11 @@
-"""A check that a policy keeps to the protocol, for its author to run."""
+"""A check that a policy keeps to the protocol."""
 
-import contextlib
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,17 +13,27 @@ from jaxtyping import ArrayLike
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.settings import x64_enabled, x64_scope
+from qbwk_jax.checks.rules import pure_result, rule, traceable
 from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
 from qbwk_jax.numerics.precision import widened
-from qbwk_jax.policies.protocol import Action, Block, Feedback, Limit, Policy, Totals, offers_blocks
+from qbwk_jax.policies.protocol import (
+    Action,
+    Block,
+    Feedback,
+    Limit,
+    Policy,
+    Totals,
+    bare_shots,
+    circuits_of,
+    offers_blocks,
+)
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.samplers import sampler_of
 from qbwk_jax.quantum.estimator import Estimate
-from qbwk_jax.simulation.coherent import bare_shots
 from qbwk_jax.simulation.engine import simulate
-from qbwk_jax.simulation.environment import IMPOSSIBLE_ACTION, setting_of
 from qbwk_jax.simulation.job import batch_of, informed
+from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, setting_of
 
 _BATCH = 0.5  # Large, so that a short trial has long blocks.
 
@@ -60,14 +68,9 @@ def check_policy(
     if batches == [None] and offers_blocks(policy):
         batches.append(_BATCH)
     for problem, batch in itertools.product(problems, batches):
-        try:
-            with x64_scope(x64_enabled() or batch is not None):
-                trial = (policy, problem) if batch is None else widened((policy, problem))
-                _check_one_decision(informed(*trial), trial[1], horizon, batch)
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                "The policy branches in Python on a traced value. Use jnp.where or lax.cond."
-            ) from error
+        with traceable("The policy"), x64_scope(x64_enabled() or batch is not None):
+            trial = (policy, problem) if batch is None else widened((policy, problem))
+            _check_one_decision(informed(*trial), trial[1], horizon, batch)
         run = functools.partial(simulate, problem, policy, horizon, batch=batch)
         if np.isnan(jax.vmap(run)(jax.random.split(jax.random.key(0), 16)).regret).any():
             raise InputError(IMPOSSIBLE_ACTION)
@@ -79,7 +82,7 @@ def _check_one_decision(
     rounds = jnp.asarray(horizon, jnp.int32 if batch is None else jnp.int64)
     setting = setting_of(problem, rounds, batch is not None)
     one, zeros = jnp.ones((), setting.count_type), jnp.zeros(1 + setting.resources)
-    circuits, none = policy.circuits(setting), zeros.astype(one.dtype)
+    circuits, none = circuits_of(policy, setting), zeros.astype(one.dtype)
     estimate: Any = circuits and Estimate(zeros, zeros, zeros + 1, none)
     if circuits is not None and bare_shots(circuits):
         estimate = Readout(zeros, none, none)
@@ -88,7 +91,7 @@ def _check_one_decision(
 
     def in_a_round(start: Any, key: jax.Array) -> tuple:
         action, middle = _checked_choice("select", policy.select(start, key), Action)
-        with _rule("Each part of an Action must be one integer."):
+        with rule("Each part of an Action must be one integer."):
             chex.assert_rank([jnp.asarray(part) for part in action[:3]], 0)
         return action, middle, policy.update(middle, action, Feedback(zeros[0], zeros[1:], *shown))
 
@@ -97,7 +100,7 @@ def _check_one_decision(
         block, middle = _checked_choice(
             "select_block", policy.select_block(start, key, limit), Block
         )
-        with _rule("A Block needs the pulls of each arm, and runs for all arms or for each."):
+        with rule("A Block needs the pulls of each arm, and runs for all arms or for each."):
             chex.assert_shape(block.pulls, (setting.arms,))
             for run in block[1:3]:
                 chex.assert_shape(jnp.asarray(run), (setting.arms,) * min(jnp.ndim(run), 1))
@@ -115,29 +118,23 @@ def _check_one_decision(
         start = policy.init(setting)
         choice, middle, end = (in_a_round if batch is None else in_a_block)(start, key)
         for method, state in ((f"select{suffix}", middle), (f"update{suffix}", end)):
-            rule = (
+            words = (
                 f"{method} must return a state with the structure, shapes and types that init gave."
             )
-            with _rule(rule):
+            with rule(words):
                 chex.assert_trees_all_equal_structs(state, start)
                 chex.assert_trees_all_equal_shapes_and_dtypes(
                     *jax.tree.map(jnp.asarray, (state, start))
                 )
-        return choice, end, policy.report(end)
+        return choice, end, policy.report(end) | policy.watch(end)
 
-    # Two traces, so that randomness or mutation on the Python side shows.
-    first, second = (jax.jit(lambda key: decide(key))(jax.random.key(0)) for _ in range(2))  # noqa: PLW0108
+    first = pure_result("The policy", decide, jax.random.key(0))
     if any(
         jnp.issubdtype(leaf.dtype, jnp.floating) and jnp.isnan(leaf).any()
         for leaf in jax.tree.leaves(first)
     ):
         raise InputError(
             "The policy's state holds a NaN after a first round with no reward and no cost."
-        )
-    if not eqx.tree_equal(first, second):
-        raise InputError(
-            "The policy is not pure: the same state and key gave two answers. Draw from `key` "
-            "alone."
         )
 
 
@@ -146,15 +143,7 @@ def _checked_choice(method: str, returned: Any, kind: type) -> tuple[Any, Any]:
     if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], kinds)):
         raise InputError(f"{method} must return (qb.{kind.__name__}, state).")
     parts = [jnp.asarray(part) for part in returned[0][:3]]  # type: ignore[index]
-    rule = "an Action must be one integer" if kind is Action else "a Block must hold integers"
-    with _rule(f"Each part of {rule}."):
+    words = "an Action must be one integer" if kind is Action else "a Block must hold integers"
+    with rule(f"Each part of {words}."):
         chex.assert_type(parts, [jnp.integer] * len(parts))
     return returned
-
-
-@contextlib.contextmanager
-def _rule(words: str) -> Iterator[None]:
-    try:
-        yield
-    except AssertionError as error:
-        raise InputError(f"{words} {str(error).partition('failed: ')[2]}") from None

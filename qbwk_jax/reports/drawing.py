@@ -1,0 +1,83 @@
+"""What all figures share: colours, panels, and curves of the regret with their bands."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qbwk_jax.policies.names import is_quantum, twin
+from qbwk_jax.reports.text import number
+from qbwk_jax.studies.statistics import Mean
+
+# Okabe and Ito's palette. Line styles and markers repeat what the colours say.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
+MARKERS = "os^Dvx+"
+_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant", "q-shots")
+BAND = 1.96
+
+
+def as_text(name: str) -> str:
+    """`name`, safe from Matplotlib's reading of $…$ as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Twins share a colour. The quantum one is solid and filled, the other dashed and hollow."""
+    # Thompson has two quantum forms, which must not look alike.
+    family = {name: name if name in _FAMILIES else twin(name) for name in names}
+    known = set(family.values()) <= set(_FAMILIES)
+    families = _FAMILIES if known else list(dict.fromkeys(family.values()))
+    chosen = {}
+    for name in names:
+        index = families.index(family[name])
+        colour, marker = (
+            COLOURS[index % len(COLOURS)],
+            MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
+        )
+        quantum = is_quantum(name)
+        chosen[name] = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": "-" if quantum else "--",
+            "markerfacecolor": colour if quantum else "white",
+        }
+    return chosen
+
+
+def panels(
+    count: int = 1, columns: int = 3, size: tuple[float, float] = (4.6, 3.6)
+) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained", dpi=130)
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def curves(axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]]) -> dict[str, Mean]:
+    """For each policy its mean with a 95% band, and its median. Each `x` has its seeds' regrets."""
+    lines, labels, means = [], [], {name: _means(seeds) for name, seeds in regrets.items()}
+    for name, style in styles(list(regrets)).items():
+        value, se = means[name]
+        lines += axes.plot(x, value, markersize=4.5, markevery=max(len(x) // 8, 1), **style)
+        axes.fill_between(
+            x, value - BAND * se, value + BAND * se, color=style["color"], alpha=0.2, linewidth=0
+        )
+        medians = [np.median(seeds) if len(seeds) else np.nan for seeds in regrets[name]]
+        axes.plot(x, medians, color=style["color"], linewidth=0.6, label="_median")
+        last = regrets[name][-1] if len(x) else ()
+        labels.append(name + (f" (worst seed {number(max(last), 3)})" if len(last) else ""))
+    # Given explicitly, because Matplotlib drops a label that starts with an underscore.
+    axes.legend(lines, list(map(as_text, labels)), fontsize=8, frameon=False, handlelength=3)
+    return means
+
+
+def _means(regrets: Sequence[Any]) -> Mean:
+    means = [Mean.of(seeds) if len(seeds) else (np.nan, np.nan) for seeds in regrets]
+    return Mean(*np.array(means, float).reshape(-1, 2).T)

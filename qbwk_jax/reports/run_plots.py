@@ -1,0 +1,156 @@
+"""Figures of one policy's runs: the story of a traced seed, and the spread over many seeds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from qbwk_jax.base.errors import InputError
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.reports.drawing import COLOURS, as_text, curves, panels
+from qbwk_jax.simulation.run import Run, Trace
+
+_MOST_LINES, _MOST_NAMES, _COLUMNS = len(COLOURS), 24, 400
+_LOGARITHMIC_FROM = 10**5  # Rounds. Beyond it, all the learning is at the left edge otherwise.
+_DASHES = ("-", "--", "-.", ":")
+
+
+def run_figure(run: Run, problem: Problem | None, unit: str) -> Figure:
+    if np.ndim(run.regret) > 1:
+        raise InputError("These are the runs of several problems. Plot one with runs.select(0).")
+    arms, resources = _names(run, problem)
+    if run.trace is None:
+        return _spread(run, arms, unit if problem is None else problem.labels.reward)
+    if np.ndim(run.regret) == 0:
+        return _story(run.trace, arms, resources, f"One run, with a regret of {run.regret:.4g}")
+    worst = int(np.argmax(run.regret))
+    title = (
+        f"Seed {worst}, the worst of {len(run.regret):,}, with a regret of {run.regret[worst]:.4g}"
+    )
+    trace = run.select(worst).trace
+    assert trace is not None
+    return _story(trace, arms, resources, title)
+
+
+def _names(run: Run, problem: Problem | None) -> tuple[list[str], list[str]]:
+    sizes = np.shape(run.pulls)[-1], np.shape(run.budget_left)[-1]
+    if problem is None:
+        return [f"arm {i}" for i in range(sizes[0])], [f"resource {i}" for i in range(sizes[1])]
+    if sizes != (len(problem.arms), len(problem.resources)):
+        raise InputError("The problem has other arms or resources than these runs.")
+    return list(map(as_text, problem.arms)), list(map(as_text, problem.resources))
+
+
+def _name_arms(axes: Axes, arms: Sequence[str]) -> None:
+    if len(arms) <= _MOST_NAMES:
+        axes.set_yticks(range(len(arms)), arms)
+    else:
+        axes.set_ylabel("arm")
+    axes.set_ylim(len(arms) - 0.5, -0.5)
+
+
+def _spread(run: Run, arms: Sequence[str], unit: str) -> Figure:
+    regrets = np.atleast_1d(np.asarray(run.regret, float))
+    pulls, over_time = np.atleast_2d(np.asarray(run.pulls, float)), np.size(run.regret_curve) > 0
+    figure, (left, middle, *right) = panels(2 + over_time)
+    left.hist(regrets, bins=min(40, max(regrets.size // 4, 1)), color=COLOURS[0], alpha=0.6)
+    for name, value, dashes in (("mean", regrets.mean(), "-"), ("median", np.median(regrets), ":")):
+        left.axvline(value, color="black", linestyle=dashes, label=f"{name} {value:.4g}")
+    left.set(xlabel=f"regret ({as_text(unit)})", ylabel="seeds")
+    left.yaxis.set_major_locator(MaxNLocator(integer=True))
+    _legend_above(left)
+    middle.barh(range(len(arms)), pulls.mean(axis=0), color=COLOURS[0], alpha=0.6)
+    middle.set(xlabel="mean pulls")
+    _name_arms(middle, arms)
+    for axes in right:
+        regret = list(np.atleast_2d(run.locked_regret_curve).T)
+        curves(axes, np.atleast_2d(run.checkpoints)[0], {"mean": regret})
+        axes.set(xlabel="round t", ylabel=f"regret already locked in ({as_text(unit)})")
+    return figure
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, fontsize=8, frameon=False)
+
+
+def _legend_beside(axes: Axes, lines: Sequence[Any], labels: Sequence[str]) -> None:
+    axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+
+
+def _story(trace: Trace, arms: Sequence[str], resources: Sequence[str], title: str) -> Figure:
+    played = np.asarray(trace.arm) >= 0
+    rounds = np.asarray(trace.round, float)[played]
+    if not rounds.size:
+        raise InputError("This run played no round, so there is nothing to draw.")
+    has_bounds = all(f"reward_{end}" in trace.info for end in ("lower", "upper"))
+    figure, axes = panels(1 + bool(resources) + has_bounds, columns=1, size=(8.5, 2.4))
+    logarithmic = rounds[-1] >= _LOGARITHMIC_FROM
+    _choices(axes[0], trace, played, arms, logarithmic)
+    if resources:
+        _budgets(axes[1], trace, played, resources)
+    if has_bounds:
+        _bounds(axes[-1], trace, played, arms)
+    for panel in axes:
+        panel.set_xscale("log" if logarithmic else "linear")
+        panel.set_xlim(1 if logarithmic else 0, rounds[-1])
+    axes[-1].set_xlabel("round t")
+    figure.suptitle(title, fontsize=11)
+    return figure
+
+
+def _choices(
+    axes: Axes, trace: Trace, played: np.ndarray, arms: Sequence[str], logarithmic: bool
+) -> None:
+    """A band for each arm, as dark as its share of the pulls, with coherent queries below."""
+    rounds = np.append(0.0, np.asarray(trace.round, float)[played])
+    spacing = np.geomspace if logarithmic else np.linspace
+    edges = np.unique(np.append(0, np.round(spacing(1, rounds[-1], _COLUMNS))))
+    pulls = np.asarray(trace.pulls, float)[played]
+    asked = np.maximum(trace.coherent_reward_queries, trace.coherent_cost_queries)[played]
+    # A record does not say which of its arms was coherent, so they share its queries.
+    coherent = pulls * (asked / pulls.sum(axis=1))[:, None]
+
+    def shares(counts: np.ndarray) -> np.ndarray:
+        totals = np.vstack([np.zeros(len(arms)), counts.cumsum(axis=0)])
+        return np.diff([np.interp(edges, rounds, own) for own in totals.T]) / np.diff(edges)
+
+    rows = np.arange(len(arms))[:, None] + np.array([-0.4, 0.1, 0.4])
+    for half, counts in enumerate((pulls, coherent)):
+        cells = np.full((rows.size - 1, edges.size - 1), np.nan)
+        cells[half::3] = np.where((share := shares(counts)) > 0, share, np.nan)
+        colours = LinearSegmentedColormap.from_list("share", [(COLOURS[half], 0.2), COLOURS[half]])
+        axes.pcolormesh(edges, rows.ravel(), cells, cmap=colours, vmin=0, vmax=1, rasterized=True)
+    keys = [axes.plot([], [], color=colour, linewidth=6)[0] for colour in COLOURS[:2]]
+    kinds = ["pulled", "coherently"][: 1 + bool(asked.any())]
+    _legend_beside(axes, keys[: len(kinds)], kinds)
+    _name_arms(axes, arms)
+    axes.grid(False)
+
+
+def _budgets(axes: Axes, trace: Trace, played: np.ndarray, resources: Sequence[str]) -> None:
+    left, rounds = np.asarray(trace.budget_left, float)[played], np.asarray(trace.round)[played]
+    whole = left[0] + np.asarray(trace.cost, float)[0]
+    lines = [
+        axes.plot(rounds, 100 * left[:, i] / whole[i], color=COLOURS[i], linestyle=_DASHES[i % 4])[
+            0
+        ]
+        for i in np.arange(min(len(resources), _MOST_LINES))
+    ]
+    _legend_beside(axes, lines, resources[: len(lines)])
+    axes.set_ylabel("budget left (%)")
+
+
+def _bounds(axes: Axes, trace: Trace, played: np.ndarray, arms: Sequence[str]) -> None:
+    rounds = np.asarray(trace.round)[played]
+    lower, upper = (np.asarray(trace.info[f"reward_{end}"])[played] for end in ("lower", "upper"))
+    leading, lines = np.sort(np.argsort(-np.sum(trace.pulls, axis=0))[:_MOST_LINES]), []
+    for index, arm in enumerate(leading):
+        look: dict[str, Any] = {"color": COLOURS[index], "linestyle": _DASHES[index % 4]}
+        axes.fill_between(rounds, lower[:, arm], upper[:, arm], color=COLOURS[index], alpha=0.12)
+        lines += axes.plot(rounds, lower[:, arm], rounds, upper[:, arm], linewidth=1, **look)[:1]
+    _legend_beside(axes, lines, [arms[arm] for arm in leading])
+    axes.set_ylabel("bounds on the reward\n(scaled to 0 … 1)")

@@ -1,0 +1,233 @@
+"""The truth of a problem, and the accounts of a run on it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.learners.messages import Aim, by_coordinate
+from qbwk_jax.numerics.arrays import Sum, one_hot, pick
+from qbwk_jax.numerics.randomness import derive
+from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
+from qbwk_jax.problems.outcomes import Support
+from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units
+from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
+from qbwk_jax.simulation.shots import pay_shots
+
+CHARGES = ("sample", "mean")
+IMPOSSIBLE_ACTION = (
+    "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
+    "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
+    "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1."
+)
+
+
+class Accounts(NamedTuple):
+    """In the user's units. The overdrawing round counts in all of them."""
+
+    live: Bool[Array, ""]
+    broken: Bool[Array, ""]  # The policy took an impossible action.
+    pulls: Int[Array, " arms"]
+    balance: Sum  # The reward so far, then each budget left.
+    forfeited: Float[Array, ""]  # The reward of the overdrawing round.
+    forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
+    coherent: Int[Array, " 2"]  # Queries to the reward and consumption oracles.
+    runs: OpenRuns | None
+    score: Any
+    last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
+
+    @property
+    def rounds(self) -> Int[Array, ""]:
+        return self.pulls.sum(dtype=self.pulls.dtype)
+
+    @property
+    def reward(self) -> Float[Array, ""]:
+        return self.balance.high[..., 0] + (self.balance.low[..., 0] - self.forfeited)
+
+
+class Pull(NamedTuple):
+    """An action that has been checked."""
+
+    arm: Int[Array, ""]
+    asked: Int[Array, " 2"]  # The run for each oracle.
+    aim: Aim | None
+    coherent: Bool[Array, " coordinates"]
+    averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
+
+
+def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = False) -> Setting:
+    unit, origin, support = units(problem), origins(problem), problem.outcomes.support()
+    if support is not None:
+        values = above(support.values, origin) * (1 / unit)[:, None, None]
+        support = Support(jnp.minimum(values, 1.0), support.counts)
+    arms = problem.outcomes.means().shape[1]
+    return Setting(
+        arms,
+        horizon,
+        finite_budget(problem) / unit[1:],
+        binary=problem.outcomes.binary,
+        support=support,
+        break_even=None if origin is None else -origin[0] * (1 / unit[0]),
+        in_blocks=in_blocks,
+    )
+
+
+def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
+    """The rate times the horizon. Rounding must not turn 45,000,000 into 44,999,996."""
+    total = finite_budget(problem) * horizon.astype(float)
+    step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(total)) - 5, 0))
+    rounded = jnp.round(total / step) * step
+    return jnp.where(
+        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total
+    )
+
+
+def round_keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """For the policy's choice in a round or block, and for its outcomes."""
+    return derive(key, index, 0), derive(key, index, 1)
+
+
+class Truth(eqx.Module):
+    """What the engine and `qb.Environment` both play on."""
+
+    problem: Problem
+    horizon: Int[Array, ""]
+    means: Float[Array, "coordinates arms"]
+    unit: Float[Array, " coordinates"]
+    origin: Float[Array, " coordinates"] | None
+    budget: Float[Array, " resources"]
+    charge: str = eqx.field(static=True)
+    quantum: Oracles | None
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        horizon: Int[Array, ""],
+        charge: str,
+        circuits: Circuits | None,
+        registers: Registers,
+        in_blocks: bool,
+    ) -> "Truth":
+        unit, means, oracles = units(problem), problem.outcomes.means(), None
+        origin = origins(problem)
+        if circuits is not None:
+            scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
+            oracles = Oracles(
+                circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks
+            )
+        budget = total_budget(problem, horizon)
+        return Truth(problem, horizon, means, unit, origin, budget, charge, oracles)
+
+    def shown(self, values: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
+        """One outcome, as a policy sees it."""
+        return jnp.minimum(above(values, self.origin) * (1 / self.unit), 1.0)
+
+    def shown_sums(self, total: Array, squares: Array, pulls: Array) -> tuple[Array, Array]:
+        """The sums of some outcomes and of their squares, as a policy sees them."""
+        if self.origin is not None:
+            shift = pulls.astype(float) * self.origin
+            squares = jnp.maximum(squares - self.origin * (2 * total - shift), 0.0)
+            total = jnp.maximum(total - shift, 0.0)
+        return total * (1 / self.unit), squares * (1 / self.unit) ** 2
+
+    def keyed(self, key: PRNGKeyArray) -> "Truth":
+        quantum = self.quantum and dataclasses.replace(self.quantum, key=derive(key, 0, 2))
+        return dataclasses.replace(self, quantum=quantum)
+
+    def start(self, with_score: bool) -> Accounts:
+        balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))
+        count_type, chances = self.horizon.dtype, self.problem.outcomes.chances()
+        failure = None if self.quantum is None else self.quantum.circuits.failure
+        sound = jnp.asarray(True if failure is None else (failure > 0) & (failure <= 1))
+        return Accounts(
+            live=sound,
+            broken=~sound,
+            pulls=jnp.zeros(self.means.shape[1], count_type),
+            balance=balance,
+            forfeited=jnp.zeros(()),
+            forfeited_mean=jnp.int32(-1),
+            coherent=jnp.zeros(2, count_type),
+            runs=None if self.quantum is None else self.quantum.start(with_score, count_type),
+            score=jax.tree.map(jnp.zeros_like, chances) if with_score else None,
+            last_use=jnp.zeros(self.budget.size, count_type),
+        )
+
+    def play_round(
+        self, accounts: Accounts, action: Action, key: PRNGKeyArray
+    ) -> tuple[Accounts, Feedback]:
+        outcomes = self.problem.outcomes
+        accounts, pull = self.admit(accounts, action)
+        draw = outcomes.draw(pull.arm, key)
+        values = jnp.where(pull.averaged, pick(self.means, pull.arm), draw.values)
+        if accounts.score is not None:
+            seen = accounts.live & ~pull.averaged
+            score = outcomes.add_score(accounts.score, pull.arm, draw, seen)
+            accounts = accounts._replace(score=score)
+        accounts = self.book(accounts, pull, 1, values)
+        accounts, estimate = self.pay_runs(accounts, pull, 1)
+        shown = jnp.where(pull.coherent, 0.0, self.shown(values))
+        return accounts, Feedback(shown[0], shown[1:], self.left(accounts), estimate)
+
+    def admit(self, accounts: Accounts, action: Action) -> tuple[Accounts, Pull]:
+        """Check an action. An impossible one ends the run."""
+        arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), *self.means.shape
+        asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:3]])
+        oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
+        if size == 1 and oracles:  # With no resource, there is no consumption oracle to ask.
+            asked = jnp.where(jnp.arange(2) == 0, asked, jnp.minimum(asked, 0))
+        uncovered = (asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))
+        illegal = (arm < 0) | (arm >= arms) | uncovered.any()
+        coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
+        averaged = coherent & by_coordinate(True, self.charge == "mean", size)
+        broken = accounts.broken | (accounts.live & illegal)
+        accounts = accounts._replace(live=accounts.live & ~illegal, broken=broken)
+        aim = getattr(action, "aim", None)
+        return accounts, Pull(jnp.clip(arm, 0, arms - 1), asked, aim, coherent, averaged)
+
+    def book(
+        self, accounts: Accounts, pull: Pull, pulls: ArrayLike, totals: Float[Array, " coordinates"]
+    ) -> Accounts:
+        """Enter the reward and costs of some pulls. Only a single one may overdraw."""
+        live, (size, arms), zero = accounts.live, self.means.shape, self.horizon.dtype.type(0)
+        balance = accounts.balance.add(
+            jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
+        )
+        # Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded.
+        grace = jnp.minimum(2 * jnp.finfo(totals.dtype).eps * self.budget, self.unit[1:] / 4)
+        overdrawn = live & (balance.value[1:] < -grace).any()
+        return accounts._replace(
+            live=live & ~overdrawn,
+            pulls=accounts.pulls + jnp.where(live & one_hot(pull.arm, arms), pulls, zero),
+            balance=balance,
+            forfeited=jnp.where(overdrawn, totals[0], accounts.forfeited),
+            forfeited_mean=jnp.where(
+                overdrawn & pull.averaged[0], pull.arm, accounts.forfeited_mean
+            ),
+            coherent=accounts.coherent + jnp.where(live & (pull.asked > 0), pulls, zero),
+        )
+
+    def until_a_run_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
+        if accounts.runs is None:
+            return self.horizon
+        owed = pick(accounts.runs.owed, pull.arm)
+        asked = pull.asked[: owed.size]
+        return jnp.where(asked > 0, jnp.where(owed > 0, owed, asked), self.horizon).min()
+
+    def pay_runs(self, accounts: Accounts, pull: Pull, queries: ArrayLike) -> tuple[Accounts, Any]:
+        if self.quantum is None or accounts.runs is None:
+            return accounts, None
+        asked = pull.asked[: accounts.runs.owed.shape[0]]
+        asked = jnp.where(accounts.live, asked, 0)
+        shown: Any
+        if self.quantum.takes_bare_shots:
+            runs, shown = pay_shots(self.quantum, accounts.runs, pull.arm, asked, queries, pull.aim)
+        else:
+            runs, shown = self.quantum.pay(accounts.runs, pull.arm, asked, queries)
+        return accounts._replace(runs=runs), shown
+
+    def left(self, accounts: Accounts) -> Float[Array, " resources"]:
+        """The budgets as a policy sees them."""
+        return jnp.maximum(accounts.balance.value[1:], 0.0) * (1 / self.unit[1:])
