@@ -133,3 +133,13 @@ def test_the_command(tmp_path):
     assert law[1] == pytest.approx(np.sin(7 * np.arcsin((0.8 * 29.9 / 44.9) ** 0.5)) ** 2, abs=1e-4)
     assert (record["queries"], record["qubits"], record["depth"]) == (7, 2, read.depth())
     assert record["two_qubit_gates"] == read.count_ops()["cx"]
+
+
+def test_a_gate_is_a_preparation_and_any_integer_is_an_arm():
+    from qiskit.circuit.library import StatePreparation
+
+    own = qb.quantum.Preparation(StatePreparation([0.6, 0.8]), marked=0)
+    problem = qb.Problem.bernoulli([0.3, own])
+    assert qb.circuit(problem, "shots", 1, of=np.int64(1)).law == pytest.approx([0.36, 0.64])
+    with pytest.raises(qb.InputError, match="StatePreparation"):
+        qb.quantum.Preparation([0.6, 0.8], marked=0)
