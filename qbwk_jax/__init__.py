@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qbwk_jax.checks.learners import check_learner as check_learner
     from qbwk_jax.checks.policies import check_policy as check_policy
     from qbwk_jax.checks.solvers import check_solver as check_solver
+    from qbwk_jax.circuits.device import run_on as run_on
     from qbwk_jax.circuits.export import circuit as circuit
     from qbwk_jax.files.loading import load as load
     from qbwk_jax.files.named_policies import policy as policy
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from qbwk_jax.quantum import CanonicalQAE as CanonicalQAE
     from qbwk_jax.quantum import Shots as Shots
     from qbwk_jax.quantum import TaperedQAE as TaperedQAE
+    from qbwk_jax.quantum.faults import QPU as QPU
     from qbwk_jax.reports.plots import plot as plot
     from qbwk_jax.sensitivity.gradients import expected_regret as expected_regret
     from qbwk_jax.sensitivity.gradients import regret_gradient as regret_gradient
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from qbwk_jax.store.results import open_results as open_results
     from qbwk_jax.store.states import load_state as load_state
     from qbwk_jax.store.states import save_state as save_state
+    from qbwk_jax.studies.calibration import calibrate as calibrate
     from qbwk_jax.studies.comparison import compare as compare
     from qbwk_jax.studies.crossover import crossover as crossover
     from qbwk_jax.studies.grid import sweep_grid as sweep_grid
@@ -68,6 +71,7 @@ _NAMES_BY_MODULE = {
     "checks.learners": ("check_learner",),
     "checks.policies": ("check_policy",),
     "checks.solvers": ("check_solver",),
+    "circuits.device": ("run_on",),
     "circuits.export": ("circuit",),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),
@@ -93,12 +97,14 @@ _NAMES_BY_MODULE = {
     "problems.problem": ("Problem",),
     "problems.theorems": ("theorem_bounds",),
     "quantum": ("CanonicalQAE", "Shots", "TaperedQAE"),
+    "quantum.faults": ("QPU",),
     "reports.plots": ("plot",),
     "sensitivity.gradients": ("expected_regret", "regret_gradient"),
     "sensitivity.tuning": ("tune",),
     "simulation.environment": ("Environment",),
     "simulation.engine": ("simulate",),
     "simulation.run": ("Run", "Trace"),
+    "studies.calibration": ("calibrate",),
     "studies.comparison": ("compare",),
     "studies.crossover": ("crossover",),
     "studies.influence": ("rank_parameters",),

@@ -16,4 +16,5 @@ TRACE_BYTES = 2**30
 QUBITS = 26  # 2^26 complex64 amplitudes take 512 MiB, and the transform needs a few copies.
 PREPARATION_QUBITS = 20  # Of a user's circuit.
 ORACLE_QUBITS = 10  # Of a user's unitary, and of an oracle that is exported.
+LENGTHS, SHOT_QUERIES = 2_000, 1_000_000  # In counts to calibrate: how many, and the longest.
 GATES = 500_000  # In an exported circuit.

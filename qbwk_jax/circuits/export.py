@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.util
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,16 +67,14 @@ def circuit(
     if estimator not in QUANTUM_ESTIMATORS:
         raise unknown_name("quantum estimator", estimator, QUANTUM_ESTIMATORS)
     queries = whole_number("queries", queries, 1 if estimator == "shots" else 3, limits.GATES // 4)
-    key, (chances, values, (least, unit), own) = root_key(seed), _reward_of(source, of)
-    if importlib.util.find_spec("qiskit") is None:
-        raise InputError('Circuits need Qiskit: pip install "qbwk-jax[circuits]".')
+    key, outcomes = root_key(seed), outcomes_of(source, of)
+    chances, values, least, unit, _ = outcomes
+    require_qiskit()
     from qiskit import qasm3
 
     from qbwk_jax.circuits import gates
 
-    oracle = (
-        gates.OracleGates.of_source(own) if own else gates.OracleGates.of_outcomes(chances, values)
-    )
+    oracle = gates.OracleGates.of(outcomes)
     mean = float(np.clip(chances @ values, 0, 1))
     angle, estimates = math.asin(math.sqrt(mean)), None
     if estimator == "shots":
@@ -94,21 +92,35 @@ def circuit(
     return Circuit(estimator, qasm3.dumps(made), made, queries, *sizes, mean, law, estimates)
 
 
-def _reward_of(
-    source: Problem | Oracle, of: str | int | None
-) -> tuple[np.ndarray, np.ndarray, tuple[float, float], Source | None]:
-    """The chances of the distinct scaled values, those, their origin and unit, and own gates."""
+def require_qiskit() -> None:
+    if importlib.util.find_spec("qiskit") is None:
+        raise InputError('Circuits need Qiskit: pip install "qbwk-jax[circuits]".')
+
+
+class Scaled(NamedTuple):
+    """A reward or a cost, by its distinct values from 0 to 1."""
+
+    chances: np.ndarray
+    values: np.ndarray
+    least: float
+    unit: float
+    own: Source | None  # The user's gates.
+
+
+def outcomes_of(source: Problem | Oracle, of: str | int | None, coordinate: int = 0) -> Scaled:
     least = 0.0
     if isinstance(source, Problem):
         if (origin := origins(source)) is not None:
-            least = float(origin[0])
+            least = float(origin[coordinate])
         require_single(source)
         if of is None or (isinstance(of, str) and of not in source.arms):
             raise unknown_name("arm", str(of), source.arms)
         last = len(source.arms) - 1
         arm = source.arms.index(of) if isinstance(of, str) else whole_number("of", of, 0, last)
-        chances, values = (part[0] for part in source.outcomes.marginals(jnp.int32(arm)))
-        unit, own = float(units(source)[0]), dict(source.labels.preparations).get(arm)
+        chances, values = (part[coordinate] for part in source.outcomes.marginals(jnp.int32(arm)))
+        unit, own = float(units(source)[coordinate]), None
+        if coordinate == 0:
+            own = dict(source.labels.preparations).get(arm)
     elif isinstance(source, Oracle) and source.values.ndim == 1:
         chances, values, unit = source.probabilities, source.values, 1.0
         own = source.source if isinstance(source, Preparation) else None
@@ -119,13 +131,14 @@ def _reward_of(
     distinct, index = np.unique(scaled, return_inverse=True)
     if distinct.size > 2**limits.ORACLE_QUBITS:
         raise InputError(
-            f"The reward has {distinct.size:,} distinct values, and an exported oracle holds at "
+            f"{'A cost' if coordinate else 'The reward'} has {distinct.size:,} distinct values, "
+            "and an exported oracle holds at "
             f"most {2**limits.ORACLE_QUBITS:,}. Round them first."
         )
     pooled = np.bincount(index, np.asarray(chances, float)[possible])
     if own is not None:  # A long run would magnify the rounding of its mean to float32.
         distinct, pooled = np.arange(2.0), np.array([1 - own.mean, own.mean])
-    return pooled / pooled.sum(), distinct, (least, unit), own
+    return Scaled(pooled / pooled.sum(), distinct, least, unit, own)
 
 
 def _window(size: int, key: jax.Array) -> tuple[np.ndarray, float]:

@@ -3,13 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit.library import UCRYGate, UnitaryGate
 from qiskit.synthesis import synth_qft_full
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
+from qbwk_jax.circuits.export import Scaled
 from qbwk_jax.quantum.preparation import Source
+
+REGISTER = "marked"  # A sampler's results go by the name of the classical register.
 
 
 def _synthesised(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -24,6 +27,12 @@ class OracleGates(NamedTuple):
 
     forward: QuantumCircuit
     marked: int
+
+    @staticmethod
+    def of(outcomes: Scaled) -> "OracleGates":
+        if outcomes.own is not None:
+            return OracleGates.of_source(outcomes.own)
+        return OracleGates.of_outcomes(outcomes.chances, outcomes.values)
 
     @staticmethod
     def of_outcomes(probabilities: np.ndarray, values: np.ndarray) -> "OracleGates":
@@ -56,6 +65,11 @@ class OracleGates(NamedTuple):
 
     def iterate(self, controlled: bool) -> QuantumCircuit:
         """Q = -A S₀ A† S_good. A control comes last, and only the reflections need it."""
+        backward, forward = self.halves(controlled)
+        return backward.compose(forward)
+
+    def halves(self, controlled: bool = False) -> tuple[QuantumCircuit, QuantumCircuit]:
+        """The two queries of an iterate, each after its reflection."""
         size = self.forward.num_qubits
         own, good, zero = range(size), *(QuantumCircuit(size + controlled) for _ in range(2))
         if controlled:
@@ -71,8 +85,8 @@ class OracleGates(NamedTuple):
             zero.x(0)
         zero.h(0)
         zero.x(own)
-        circuit = _synthesised(good).compose(self.forward.inverse(), own)
-        return circuit.compose(_synthesised(zero)).compose(self.forward, own)
+        backward = _synthesised(good).compose(self.forward.inverse(), own)
+        return backward, _synthesised(zero).compose(self.forward, own)
 
 
 def loading(probabilities: np.ndarray) -> QuantumCircuit:
@@ -94,6 +108,32 @@ def shot(oracle: OracleGates, iterates: int) -> QuantumCircuit:
         circuit.compose(part, inplace=True)
     circuit.measure(oracle.marked, 0)
     return circuit
+
+
+def separate_queries(oracle: OracleGates, length: int) -> QuantumCircuit:
+    """A shot or, at an even length, an echo. Barriers keep a transpiler from merging queries."""
+    require_short(oracle, length)
+    halves = oracle.halves() if length % 2 else (oracle.forward.inverse(), oracle.forward)
+    backward, forward = map(_synthesised, halves)
+    queries = [oracle.forward, *[backward, forward] * (length // 2)][:length]
+    if length % 4 == 0:
+        flipped = backward.copy()
+        flipped.x(oracle.marked)
+        queries[-1] = _synthesised(flipped)
+    circuit = QuantumCircuit(QuantumRegister(forward.num_qubits), ClassicalRegister(1, REGISTER))
+    for query in queries:
+        circuit.compose(query, inplace=True)
+        circuit.barrier()
+    circuit.measure(oracle.marked, 0)
+    return circuit
+
+
+def require_short(oracle: OracleGates, length: int) -> None:
+    if (gates := length * (oracle.forward.size() + 1)) > limits.GATES:
+        raise InputError(
+            f"A shot of {length:,} queries would have over {gates:,} gates, and the limit is "
+            f"{limits.GATES:,}. Cap the policy's shots with max_run."
+        )
 
 
 def phase_estimation(

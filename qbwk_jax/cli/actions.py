@@ -12,13 +12,16 @@ from qbwk_jax.cli.inputs import (
     advise_on_pace,
     count_of,
     horizon_of,
+    noise_of,
     policies_of,
     problem_of,
+    qpu_of,
     require_writable,
 )
 from qbwk_jax.cli.output import progress, say, show
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.quantum.estimator import LEARN
 from qbwk_jax.reports import crossings, problems, runs
 from qbwk_jax.simulation.job import DEFAULT_BATCH
 from qbwk_jax.studies import crossover as crossover_study
@@ -58,7 +61,8 @@ def analyze(given: Given) -> None:
 
 def run(given: Given) -> None:
     require_writable(given["plot"], figure=True)
-    order = list(given["policy"] or DEFAULT_POLICIES)
+    doubts = given["bias"] or (given["noise"] or "").lower() == LEARN
+    order = list(given["policy"] or (("q-shots", "thompson") if doubts else DEFAULT_POLICIES))
     policies, problem = policies_of({**given, "batch": None}, order), problem_of(given)
     costly = given["backend"] == "statevector" or "game" in given["lp"]
     horizon = horizon_of(given, problem, 1000 if costly else 10_000)
@@ -77,6 +81,7 @@ def run(given: Given) -> None:
             curves=given["plot"] is not None,
             progress=report,
             batch=given["batch"],
+            qpu=qpu_of(given),
         )
     record = runs.run_record(result, order)
     show(record, runs.run_tables(record, problem.labels.reward, given["ledger"]), given["json"])
@@ -96,12 +101,13 @@ def crossover(given: Given) -> None:
             horizon,
             seeds,
             policies=chosen,
-            noise=given["noise"] or (_NOISE_LADDER if scan else ()),
+            qpu=qpu_of(given),
+            noise=[*map(noise_of, given["noise"] or ())] or (_NOISE_LADDER if scan else ()),
             max_run=caps or (_CAP_LADDER if scan else ()),
             progress=report,
             **{
                 name: given[name]
-                for name in ("seed", "charge", "estimator", "lp", "lp_eps", "batch")
+                for name in ("seed", "charge", "estimator", "lp", "lp_eps", "batch", "bias")
             },
         )
     show(
@@ -200,6 +206,17 @@ def circuit(given: Given) -> None:
     record = circuit_record(made, given["of"])
     show(record, circuit_tables(record), given["json"])
     say(f"Saved {given['out']}.")
+
+
+def calibrate(given: Given) -> None:
+    from qbwk_jax.reports.calibration import calibration_record, calibration_tables
+    from qbwk_jax.studies import calibration
+
+    require_writable(given["plot"], figure=True)
+    options = {name: given[name] for name in ("decimal", "encoding", "sheet")}
+    fit = calibration.calibrate(given["counts"], run=given["run"] or (), **options)
+    show(calibration_record(fit), calibration_tables(fit), given["json"])
+    _save_plot(fit, given["plot"])
 
 
 def sweep(given: Given) -> None:

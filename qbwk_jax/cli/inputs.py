@@ -15,6 +15,8 @@ from qbwk_jax.files.named_policies import policy, setting_names
 from qbwk_jax.files.numbers import read_count, read_number, why_unreadable
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.estimator import LEARN
+from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.simulation.job import DEFAULT_BATCH
 
 Given = Mapping[str, Any]  # A command's parameters, by name.
@@ -92,6 +94,30 @@ def _setting(name: str, text: str) -> Any:
     return int(text) if text.isdecimal() else _amount(f"--set {name}", text)
 
 
+def noise_of(text: str) -> float | str:
+    if text.lower() == LEARN:
+        return LEARN
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--noise takes a rate such as 0.01, or {LEARN}, not '{text}'.") from None
+
+
+def qpu_of(given: Given) -> QPU | None:
+    faults: dict[str, Any] = {}
+    for name, text in _pairs("--qpu", given["qpu"]).items():
+        if (fault := name.replace("-", "_")) not in Faults._fields:
+            raise unknown_name("fault", name, Faults._fields, "--qpu")
+        try:
+            values = [float(part) for part in text.strip("()[]").split(",")]
+        except ValueError:
+            raise InputError(
+                f"--qpu {name} takes numbers such as 0.01, with commas between them, not '{text}'."
+            ) from None
+        faults[fault] = values[0] if len(values) == 1 else values
+    return QPU(**faults) if faults else None
+
+
 def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
     settings: dict[str, Any] = {
         name: _setting(name, text) for name, text in _pairs("--set", given["settings"]).items()
@@ -104,9 +130,11 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
             )
     options = {
         name: given[name]
-        for name in ("estimator", "backend", "lp", "lp_eps", "noise", "batch")
+        for name in ("estimator", "backend", "lp", "lp_eps", "bias", "batch")
         if name in given
     }
+    if given["noise"] is not None:
+        options["noise"] = noise_of(given["noise"])
     if given["max_run"] is not None:
         options["max_run"] = read_count("--max-run", given["max_run"], 1, limits.ROUNDS)
     return {

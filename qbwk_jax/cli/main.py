@@ -110,6 +110,7 @@ def run(
     ledger: Annotated[bool, o.flag("Show the counted queries and LP solves.", "--ledger")] = False,
     estimator: o.Estimator = None, backend: o.Backend = "law", lp: o.Lp = "simplex",
     lp_eps: o.LpEps = None, noise: o.Noise = None, max_run: o.MaxRun = None,
+    bias: o.Bias = None, qpu: o.Qpu = None,
     charge: o.Charge = "sample", batch: o.Batch = None, settings: o.Settings = None,
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
@@ -131,7 +132,10 @@ def crossover(
     )] = None,
     seeds: Annotated[str | None, o.text("Default: 128.", "N")] = None,
     hardware: Annotated[bool, o.flag("Also try a range of noise and caps.", "--hardware")] = False,
-    noise: Annotated[list[float] | None, o.text("A noise rate to try. Repeatable.", "RATE")] = None,
+    noise: Annotated[list[str] | None, o.text(
+        "A noise rate to try, or learn. Repeatable.", "RATE",
+    )] = None,
+    bias: o.Bias = None, qpu: o.Qpu = None,
     max_run: Annotated[list[str] | None, o.text("A cap on runs to try. Repeatable.", "N")] = None,
     seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
@@ -160,7 +164,7 @@ def sensitivity(
     seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
     noise: o.Noise = None, max_run: o.MaxRun = None, charge: o.Charge = "sample",
-    batch: o.Batch = None, settings: o.Settings = None,
+    bias: o.Bias = None, batch: o.Batch = None, settings: o.Settings = None,
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
@@ -188,7 +192,7 @@ def tune(
     seed: o.Seed = 0, json: o.Json = False,
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
     noise: o.Noise = None, max_run: o.MaxRun = None, batch: o.Batch = None,
-    settings: o.Settings = None,
+    bias: o.Bias = None, settings: o.Settings = None,
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
@@ -213,6 +217,19 @@ def circuit(
 ) -> None:
     """Export one run of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())
+
+
+@app.command()
+def calibrate(
+    counts: Annotated[str, typer.Argument(help="A table with the columns queries, shots, ones.")],
+    run: Annotated[list[str] | None, o.text(
+        "Fit only the rows with this name in the column run. Repeatable.", "NAME",
+    )] = None,
+    plot: o.Plot = None, json: o.Json = False,
+    decimal: o.Decimal = None, encoding: o.Encoding = None, sheet: o.Sheet = None,
+) -> None:
+    """Fit a mean and a processor's faults to counts from shots, and test the model."""
+    _perform("calibrate", locals())
 
 
 @app.command()

@@ -80,7 +80,24 @@ Lp = Annotated[
 ]
 LpEps = Annotated[float | None, _option(_POLICY, "The accuracy of an approximate LP solver.", "E")]
 Noise = Annotated[
-    float | None, _option(_POLICY, "The depolarising rate of a coherent query.", "RATE")
+    str | None,
+    _option(
+        _POLICY,
+        "The depolarising rate of a coherent query that policies assume, or learn (for q-shots).",
+        "RATE",
+    ),
+]
+Bias = Annotated[
+    float | None, _option(_POLICY, "The largest over-rotation that q-shots allows for.", "RADIANS")
+]
+Qpu = Annotated[
+    list[str] | None,
+    _option(
+        _POLICY,
+        "A true fault, which no policy is told: noise=0.01, readout=0.005,0.025, or "
+        "over_rotation=0.002 (or one for each arm). Repeatable. Default: what policies assume.",
+        "FAULT=VALUE",
+    ),
 ]
 MaxRun = Annotated[str | None, _option(_POLICY, "The most queries in one coherent run.", "N")]
 Charge = Annotated[

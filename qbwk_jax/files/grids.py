@@ -23,7 +23,9 @@ from qbwk_jax.policies.options import checked_batch
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.catalog import CATALOG, random_problem
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.faults import QPU, Faults, qpu_record
 from qbwk_jax.simulation.job import batch_of, own_batch
+from qbwk_jax.simulation.processor import require_fits
 from qbwk_jax.simulation.truth import CHARGES
 
 _NEEDED = ("instances", "policies", "horizons", "seeds")
@@ -65,6 +67,7 @@ class Grid:
     seed: int
     charge: str
     batch: float | None = None  # For each policy that has none of its own.
+    qpus: dict[str, QPU] = dataclasses.field(default_factory=dict)  # By the label of an instance.
 
     def batch_of(self, policy: Policy, horizon: int) -> float | None:
         """The ρ of a cell, or None if it runs in rounds."""
@@ -78,7 +81,10 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     else:
         spec, where, folder = read_toml(Path(source)), str(source), Path(source).parent
     spec = table(
-        plain_floats(spec), where, (*_NEEDED, "seed", "charge", "batch", "budget_scales"), _NEEDED
+        plain_floats(spec),
+        where,
+        (*_NEEDED, "seed", "charge", "batch", "budget_scales", "qpu"),
+        _NEEDED,
     )
     horizons = [
         read_count(f"{where}: a horizon", h, 1, limits.HORIZON)
@@ -100,6 +106,11 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
             for label, p in instances
             for s in scales
         ]
+    qpus = {}
+    if spec.get("qpu") is not None:
+        placed = list(_on_processors(instances, spec["qpu"], f"{where}: qpu"))
+        instances = [(label, problem) for label, problem, _ in placed]
+        qpus = {label: qpu for label, _, qpu in placed}
     for kind, labels in (
         ("instance", [i[0] for i in instances]),
         ("policy", [p.label for p in policies]),
@@ -116,7 +127,25 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
         whole_number(f"{where}: seed", spec.get("seed", 0), 0, 2**32 - 1),
         charge,
         checked_batch(spec.get("batch")),
+        qpus,
     )
+
+
+def _on_processors(
+    instances: list[tuple[str, Problem]], value: Any, where: str
+) -> Iterator[tuple[str, Problem, QPU]]:
+    """A list of processors makes an instance of each problem on each, as `budget_scales` does."""
+    several = isinstance(value, list | tuple)
+    given = entries(value, where) if several else [value]
+    for (label, problem), entry in itertools.product(instances, given):
+        faults = None if isinstance(entry, QPU) else table(entry, where, Faults._fields)
+        try:
+            qpu = entry if faults is None else QPU(**faults)
+            require_fits(qpu, len(problem.arms))
+        except InputError as error:
+            raise InputError(f"{where}, for {label}: {error}") from None
+        shown = ", ".join(f"{name}={x}" for name, x in qpu_record(qpu).items() if qpu.has(name))
+        yield f"{label} on QPU({shown})" if several else label, problem, qpu
 
 
 def _require_few_cells(spec: Mapping[str, Any], where: str) -> None:
@@ -134,8 +163,9 @@ def _require_few_cells(spec: Mapping[str, Any], where: str) -> None:
         count = entry["random"].get("count") if isinstance(entry.get("random"), Mapping) else 1
         return int(count) if isinstance(count, int | float) and 1 <= count < math.inf else 1
 
+    processors = len(spec["qpu"]) if isinstance(spec.get("qpu"), list | tuple) else 1
     sizes = (
-        total(spec["instances"], family) * listed(spec.get("budget_scales")),
+        total(spec["instances"], family) * listed(spec.get("budget_scales")) * processors,
         total(spec["policies"], lambda entry: math.prod(map(listed, entry.values()))),
         listed(spec["horizons"]),
     )

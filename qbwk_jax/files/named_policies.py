@@ -14,8 +14,8 @@ from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.quantum.estimator import QuantumEstimator
 
-OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch")
-_HARDWARE = ("backend", "noise", "max_run")
+OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch", "bias")
+_HARDWARE = ("backend", "noise", "max_run", "bias")
 _DEFAULTS = {"backend": "law", "lp": "simplex"}
 
 
@@ -24,11 +24,12 @@ def policy(
     *,
     estimator: str | None = None,
     backend: str = "law",
-    noise: float | None = None,
+    noise: float | str | None = None,
     max_run: int | None = None,
     lp: str = "simplex",
     lp_eps: float | None = None,
     batch: float | None = None,
+    bias: float | None = None,
     **settings: Any,
 ) -> Policy:
     """A policy by name.
@@ -42,11 +43,13 @@ def policy(
         estimator: a quantum one's name, for quantum policies other than `q-shots`; or a
             classical one's, for every classical interval. Yours is named as a policy is.
         backend: `"law"` or `"statevector"`, for quantum policies.
-        noise: the depolarising rate of a coherent query.
+        noise: the depolarising rate of a coherent query that the policy assumes. With `"learn"`,
+            `q-shots` learns it and the readout errors from its shots.
         max_run: the most queries in one coherent run.
         lp: the solver's name, for policies that solve LPs. Yours is named as a policy is.
         lp_eps: that solver's accuracy.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
+        bias: for `q-shots`, the largest over-rotation to allow for, in radians.
         **settings: go to the policy's class.
 
     Returns:
@@ -56,7 +59,7 @@ def policy(
         >>> type(qb.policy("q-ucb", noise=1e-4, width=0.5)).__name__
         'UCB'
     """
-    options = estimator, backend, noise, max_run, lp, lp_eps, batch
+    options = estimator, backend, noise, max_run, lp, lp_eps, batch, bias
     return policy_in(Path(), name, dict(zip(OPTIONS, options, strict=True)) | settings)
 
 

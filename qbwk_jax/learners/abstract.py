@@ -74,6 +74,10 @@ class Learner(Module):
             The new belief.
         """
 
+    def report(self, belief: Belief) -> dict[str, Array]:
+        """What `Run.info` gives of it."""
+        return {}
+
     def watch(self, belief: Belief) -> dict[str, Array]:
         """What a trace records of it."""
         return {}

@@ -67,11 +67,21 @@ class Gaussian(NamedTuple):
         )
         scatter = jnp.maximum(expected * (1 - expected) - signal**2, 1e-6)
         gain = shots * signal / (shots * signal**2 + scatter)
-        turn = width * gain * (share - expected)
+        kept = jnp.sqrt(scatter / (shots * signal**2 + scatter))
+        return self.turned(coordinate, width * gain * (share - expected), kept)
+
+    def following(self, coordinate: Int[Array, ""]) -> Float[Array, " coordinates"]:
+        """How far each of one arm's means follows a change in this one."""
+        if self.root.shape[1] == 1:
+            return one_hot(coordinate, self.mean.size).astype(float)
+        row = pick(self.root.T, coordinate)
+        return matvec(self.root, row) * ratio(1.0, (row**2).sum())
+
+    def turned(self, coordinate: Int[Array, ""], turn: Scalar, kept: Scalar) -> "Gaussian":
+        """One arm's, after this angle has moved by `turn` and `kept` a share of its spread."""
+        mean, spread = pick(self.mean, coordinate), pick(self.spread, coordinate)
         moved = mean + shift_by(mean, turn)
-        kept = jnp.sqrt(scatter / (shots * signal**2 + scatter)) * ratio(
-            slope_at(moved), slope_at(mean), 1.0
-        )
+        kept = kept * ratio(slope_at(moved), slope_at(mean), 1.0)
         if self.root.shape[1] == 1:
             hit = one_hot(coordinate, self.mean.size)
             return Gaussian(

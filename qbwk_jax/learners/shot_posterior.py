@@ -1,6 +1,7 @@
 """A posterior that goes from samples to ever longer shots, and takes in each one."""
 
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,22 +32,47 @@ from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.vectors import Coordinatewise
 
 Arm = Int[Array, ""]
+ByOracle = Bool[Array, " 2"]
+Tree = TypeVar("Tree")
 _LEAST_PRICE = 0.05  # A resource that is slack in this draw may bind in the next.
 
 
-class Filtered(NamedTuple):
-    sampled: Sampled
-    gaussian: Gaussian
-    coherent: Bool[Array, "2 arms"]  # Whether each oracle has gone over to shots.
-    depth: Float[Array, ""]  # A shot's length, times the spread of its angle.
+class Target(NamedTuple):
+    """What an arm's next shots measure: its reward, and the cost with the most at stake."""
+
+    resource: Int[Array, ""]
+    reward_leads: Bool[Array, ""]
+
+    @staticmethod
+    def of(setting: Setting, spread: Array, prices: Array | None) -> "Target":
+        prices = jnp.ones(setting.resources) if prices is None else prices
+        stakes = spread * jnp.concatenate([jnp.ones(1), prices + _LEAST_PRICE])
+        resource = first(stakes[1:] == stakes[1:].max()) if setting.resources else jnp.int32(-1)
+        return Target(resource, stakes[0] == stakes.max())
+
+    def pair(self, values: Array) -> Array:
+        """Of all coordinates' values, those for the two oracles."""
+        return jnp.stack([values[0], pick(values, 1 + self.resource)])
+
+    def agreed(self, setting: Setting, pays: ByOracle) -> ByOracle:
+        """Outcomes other than coins are learnt whole, so the higher stake decides for both."""
+        if setting.binary:
+            return pays
+        return jnp.broadcast_to(jnp.where(self.reward_leads, pays[0], pays[1]), (2,))
+
+    def action(
+        self, setting: Setting, intent: Intent, length: Float[Array, " 2"], coherent: ByOracle
+    ) -> AimedAction:
+        length = length.astype(setting.count_type)
+        # Once shots cannot grow, a block takes as many as it has room for.
+        shots = jnp.maximum(intent.delay // (2 * length), 1) if setting.in_blocks else length**0
+        runs = jnp.where(coherent, length * shots, 0)
+        aim = Aim(jnp.maximum(self.resource, 0), shots[0], shots[1])
+        return AimedAction(intent.arm, runs[0], runs[1] * min(setting.resources, 1), aim)
 
 
-class ShotPosterior(PosteriorLearner):
-    """Samples each oracle until a shot would tell more.
-
-    Coins are independent, so their oracles go over one by one. Any other outcomes are learnt
-    whole, so both oracles go over together, and the Gaussian starts from their joint posterior.
-    """
+class ShotLearner(PosteriorLearner):
+    """What the posteriors on shots share, whether or not they know the processor."""
 
     sampled: SampledPosterior
     estimator: Shots
@@ -58,45 +84,92 @@ class ShotPosterior(PosteriorLearner):
             self.estimator, Coordinatewise(self.estimator) if setting.resources else None
         )
 
+    def _depth(self, setting: Setting) -> Float[Array, ""]:
+        """A shot's length, times the spread of its angle."""
+        safe = safe_depth(setting.horizon.astype(float))
+        return jnp.minimum(jnp.sqrt(1 - self.growth**-2) / 2, safe)
+
+    def _needed_gain(self, setting: Setting, information: Float[Array, " 2"]) -> Float[Array, " 2"]:
+        """What a query in a shot must tell to beat a sample, which shows every resource."""
+        shown = jnp.array([1.0, max(setting.resources, 1)])
+        # A shot of one query is a coin flip, which never tells more than a sample.
+        return self.patience * jnp.maximum(information * shown, 1)
+
+    def _draw(
+        self,
+        samples: Sampled,
+        gaussian: Gaussian,
+        coherent: Bool[Array, "coordinates arms"],
+        key: PRNGKeyArray,
+        reach: Means | None = None,
+    ) -> Draw:
+        """From the Gaussian where `coherent`, with an error of up to `reach` either way."""
+        (mean, root), width = gaussian, self.sampled.width
+        scores = normal(derive(key, 2), mean.shape if root.shape[1] == 1 else root.shape[1:])
+
+        def widened(drawn: Means, scores: Means) -> Means:
+            if reach is None:
+                return drawn
+            return jnp.clip(drawn + jnp.where(coherent, reach * jnp.tanh(scores), 0.0), 0, 1)
+
+        if samples.setting.binary:
+            counted = cast(Beta, samples.posterior).shapes
+            heads, tails = (
+                jnp.where(coherent, *shapes)
+                for shapes in zip(gaussian.beta_shapes, counted, strict=True)
+            )
+            return Draw(scores, lambda z: materialise(widened(beta(heads, tails, width * z), z)))
+        sampled = self.sampled.draw(samples, key)
+        bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
+
+        def replaced(means: Means, own: Means) -> Means:
+            noise = root[:, 0] * own if root.shape[1] == 1 else (root * own[None]).sum(axis=1)
+            # The Gaussian is one of the angle, so near 0 and 1 the mean's is skewed.
+            drawn = jnp.clip(mean + width * noise * (1 + bend * width * noise), 0, 1)
+            return jnp.where(coherent[:1], widened(drawn, own), means)
+
+        return sampled.refined(scores, replaced, coherent[0])
+
+
+class Filtered(NamedTuple):
+    sampled: Sampled
+    gaussian: Gaussian
+    coherent: Bool[Array, "2 arms"]  # Whether each oracle has gone over to shots.
+    depth: Float[Array, ""]
+
+
+class ShotPosterior(ShotLearner):
+    """Samples each oracle until a shot would tell more, on a processor that it knows.
+
+    Coins are independent, so their oracles go over one by one. Any other outcomes are learnt
+    whole, so both oracles go over together, and the Gaussian starts from their joint posterior.
+    """
+
     def init(self, setting: Setting) -> Filtered:
         sampled = self.sampled.init(setting)
         start = jax.tree.map(
             lambda part: jnp.broadcast_to(part[..., None], (*part.shape, setting.arms)),
             first_gaussian(sampled, jnp.int32(0)),
         )
-        safe = safe_depth(setting.horizon.astype(float))
-        depth = jnp.minimum(jnp.sqrt(1 - self.growth**-2) / 2, safe)
-        return Filtered(sampled, start, jnp.zeros((2, setting.arms), bool), depth)
+        return Filtered(sampled, start, jnp.zeros((2, setting.arms), bool), self._depth(setting))
 
     def action(self, belief: Filtered, intent: Intent) -> Any:
         setting, arm = belief.sampled.setting, intent.arm
-        coherent, gaussian = pick(belief.coherent, arm), _of(belief.gaussian, arm)
+        coherent, gaussian = pick(belief.coherent, arm), of_arm(belief.gaussian, arm)
         mean, spread, sampled = gaussian.mean, gaussian.spread, handover(belief.sampled, arm)
         if not setting.binary:
             mean = jnp.where(coherent[0], mean, sampled.mean)
             spread = jnp.where(coherent[0], spread, sampled.spread)
-        prices = jnp.ones(setting.resources) if intent.prices is None else intent.prices
-        stakes = spread * jnp.concatenate([jnp.ones(1), prices + _LEAST_PRICE])
-        resource = first(stakes[1:] == stakes[1:].max()) if setting.resources else jnp.int32(-1)
-
-        def aimed(values: Array) -> Array:
-            return jnp.stack([values[0], pick(values, 1 + resource)])
-
-        longest = self.estimator.longest_shot()
-        length = best_length(aimed(mean), aimed(spread), belief.depth, longest)
-        pays = self._pays(setting, jax.tree.map(aimed, sampled), length)
-        if not setting.binary:
-            pays = jnp.broadcast_to(jnp.where(stakes[0] == stakes.max(), pays[0], pays[1]), (2,))
-        length = length.astype(setting.count_type)
-        # Once shots cannot grow, a block takes as many as it has room for.
-        shots = jnp.maximum(intent.delay // (2 * length), 1) if setting.in_blocks else length**0
-        runs = jnp.where(coherent | pays, length * shots, 0)
-        aim = Aim(jnp.maximum(resource, 0), shots[0], shots[1])
-        return AimedAction(arm, runs[0], runs[1] * min(setting.resources, 1), aim)
+        target, longest = Target.of(setting, spread, intent.prices), self.estimator.longest_shot()
+        length = best_length(target.pair(mean), target.pair(spread), belief.depth, longest)
+        pays = target.agreed(
+            setting, self._pays(setting, jax.tree.map(target.pair, sampled), length)
+        )
+        return target.action(setting, intent, length, coherent | pays)
 
     def update(self, belief: Filtered, action: Action, feedback: Observed) -> Filtered:
         sampled, arm = self.sampled.update(belief.sampled, action, feedback), action.arm
-        was, old = pick(belief.coherent, arm), _of(belief.gaussian, arm)
+        was, old = pick(belief.coherent, arm), of_arm(belief.gaussian, arm)
         coherent = was | jnp.stack([jnp.asarray(run) > 0 for run in action[1:3]])
         if sampled.setting.binary:
             kept, fresh = (
@@ -111,55 +184,35 @@ class ShotPosterior(PosteriorLearner):
             switching = coherent[0] & ~was[0]
             gaussian = lax.cond(switching, lambda: first_gaussian(sampled, arm), lambda: old)
         if (readout := answer_in(sampled.setting, feedback, Readout)) is not None:
-            gaussian = self._absorb(gaussian, readout)
-        gaussian = jax.tree.map(lambda all_, own: put(all_, arm, own), belief.gaussian, gaussian)
+            for batch in batches_in(readout):
+                gaussian = gaussian.absorb(self.estimator, *batch)
+        gaussian = with_arm(belief.gaussian, arm, gaussian)
         return Filtered(sampled, gaussian, put(belief.coherent, arm, coherent), belief.depth)
 
     def draw(self, belief: Filtered, key: PRNGKeyArray) -> Draw:
-        (mean, root), width = belief.gaussian, self.sampled.width
-        scores = normal(derive(key, 2), mean.shape)
-        if belief.sampled.setting.binary:
-            is_reward = jnp.arange(len(mean))[:, None] == 0
-            coherent = jnp.where(is_reward, belief.coherent[:1], belief.coherent[1:])
-            counted = cast(Beta, belief.sampled.posterior).shapes
-            heads, tails = (
-                jnp.where(coherent, *shapes)
-                for shapes in zip(belief.gaussian.beta_shapes, counted, strict=True)
-            )
-            return Draw(scores, lambda scores: materialise(beta(heads, tails, width * scores)))
-        sampled = self.sampled.draw(belief.sampled, key)
-        bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
+        is_reward = jnp.arange(len(belief.gaussian.mean))[:, None] == 0
+        coherent = jnp.where(is_reward, belief.coherent[:1], belief.coherent[1:])
+        return self._draw(belief.sampled, belief.gaussian, coherent, key)
 
-        def replaced(means: Means, own: Means) -> Means:
-            noise = root[:, 0] * own if root.shape[1] == 1 else (root * own[None]).sum(axis=1)
-            # The Gaussian is one of the angle, so near 0 and 1 the mean's is skewed.
-            drawn = jnp.clip(mean + width * noise * (1 + bend * width * noise), 0, 1)
-            return jnp.where(belief.coherent[:1], drawn, means)
-
-        return sampled.refined(scores, replaced, belief.coherent[0])
-
-    def _pays(
-        self, setting: Setting, sampled: Handover, length: Float[Array, " 2"]
-    ) -> Bool[Array, " 2"]:
-        """Whether a query in a shot tells more than a sample, which shows every resource."""
-        shown = jnp.array([1.0, max(setting.resources, 1)])
+    def _pays(self, setting: Setting, sampled: Handover, length: Float[Array, " 2"]) -> ByOracle:
         length = jnp.minimum(length * sampled.lengthening, self.estimator.longest_shot())
         gain = length * self.estimator.intact(length) ** 2
-        # A shot of one query is a coin flip, which never tells more than a sample.
-        return sampled.settled & (
-            gain > self.patience * jnp.maximum(sampled.information * shown, 1)
-        )
-
-    def _absorb(self, gaussian: Gaussian, readout: Readout) -> Gaussian:
-        coordinates = [jnp.int32(0)]
-        if gaussian.mean.size > 1:
-            coordinates.append(1 + first(readout.shots[1:] > 0))
-        for coordinate in coordinates:
-            share, queries, shots = (pick(part, coordinate).astype(float) for part in readout)
-            length = jnp.round(queries / jnp.maximum(shots, 1))
-            gaussian = gaussian.absorb(self.estimator, coordinate, length, shots, share)
-        return gaussian
+        return sampled.settled & (gain > self._needed_gain(setting, sampled.information))
 
 
-def _of(gaussian: Gaussian, arm: Arm) -> Gaussian:
-    return Gaussian(pick(gaussian.mean, arm), pick(gaussian.root, arm))
+def batches_in(readout: Readout) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """For each oracle: the coordinate, the length and number of shots, and the share of ones."""
+    coordinates = [jnp.int32(0)]
+    if readout.shots.size > 1:
+        coordinates.append(1 + first(readout.shots[1:] > 0))
+    for coordinate in coordinates:
+        share, queries, shots = (pick(part, coordinate).astype(float) for part in readout)
+        yield coordinate, jnp.round(queries / jnp.maximum(shots, 1)), shots, share
+
+
+def of_arm(tree: Tree, arm: Arm) -> Tree:
+    return jax.tree.map(lambda part: pick(part, arm), tree)
+
+
+def with_arm(tree: Tree, arm: Arm, own: Tree) -> Tree:
+    return jax.tree.map(lambda whole, part: put(whole, arm, part), tree, own)

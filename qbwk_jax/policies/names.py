@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from qbwk_jax.base.errors import require_positive, unknown_name
+from qbwk_jax.base.errors import InputError, require_positive, unknown_name
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator, ClopperPearson, Hoeffding
 from qbwk_jax.lp import Solver, solver
@@ -19,7 +19,8 @@ from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
 from qbwk_jax.quantum import CanonicalQAE, Shots, TaperedQAE
-from qbwk_jax.quantum.estimator import QuantumEstimator
+from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator
+from qbwk_jax.quantum.shots import doubts_processor
 
 # A name that starts with "q-" is the same class with a quantum estimator.
 POLICIES: dict[str, tuple[type[Policy], str]] = {
@@ -103,8 +104,9 @@ def policy(
     *,
     estimator: str | Estimator | None = None,
     backend: str = "law",
-    noise: float | None = None,
+    noise: float | str | None = None,
     max_run: int | None = None,
+    bias: float | None = None,
     lp: str | Solver = "simplex",
     lp_eps: float | None = None,
     batch: float | None = None,
@@ -118,9 +120,14 @@ def policy(
     if lp_eps is not None:
         require_positive("lp_eps", lp_eps)
     hardware = {"backend": backend, "noise": noise, "max_run": max_run}
+    shots = estimator_named("shots", **hardware, bias=bias)
+    if doubts_processor(shots):
+        if is_quantum(name) and name != "q-shots":
+            raise InputError(f"{name} must be told the processor's faults. {ONLY_Q_SHOTS}")
+        hardware["noise"] = None
     if estimator is not None and not isinstance(estimator, Estimator):
         estimator = estimator_named(estimator, **hardware)
-    quantum = estimator_named("shots" if name == "q-shots" else "tapered", **hardware)
+    quantum = shots if name == "q-shots" else estimator_named("tapered", **hardware)
     if isinstance(estimator, QuantumEstimator) and name != "q-shots":
         quantum = estimator
     classical = estimator if isinstance(estimator, ClassicalEstimator) else Bernstein()

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from qbwk_jax.base.errors import InputError, require, require_positive
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.abstract import Belief, BoundsLearner, Intent, Learner, PosteriorLearner
+from qbwk_jax.learners.calibrating_posterior import CalibratingPosterior
 from qbwk_jax.learners.coherent_bounds import CoherentBounds
 from qbwk_jax.learners.coherent_posterior import CoherentPosterior
 from qbwk_jax.learners.interval_posterior import IntervalPosterior
@@ -23,9 +24,9 @@ from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.protocol import Block, Policy, require_batch
-from qbwk_jax.quantum.estimator import QuantumEstimator, require_failure
+from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator, require_failure
 from qbwk_jax.quantum.phase import PhaseEstimator
-from qbwk_jax.quantum.shots import is_plain_shots
+from qbwk_jax.quantum.shots import doubts_processor, is_plain_shots
 
 Scalar = Float[Array, ""]
 Estimator = ClassicalEstimator | QuantumEstimator
@@ -103,6 +104,10 @@ class IntervalPolicy(LearningPolicy):
                 f"An estimator such as qb.TaperedQAE() or qb.Bernstein() is needed, not "
                 f"{estimator!r}."
             )
+        if doubts_processor(estimator):
+            raise InputError(
+                f"{type(self).__name__} must be told the processor's faults. {ONLY_Q_SHOTS}"
+            )
         self.estimator = Bernstein() if estimator is None else estimator
         own = self.estimator if isinstance(self.estimator, ClassicalEstimator) else Bernstein()
         self.classical = own if classical is None else classical
@@ -138,7 +143,8 @@ def posterior_learner(
 ) -> PosteriorLearner:
     sampled = SampledPosterior(width)
     if is_plain_shots(estimator):
-        return ShotPosterior(sampled, estimator, growth, patience)
+        kind = CalibratingPosterior if doubts_processor(estimator) else ShotPosterior
+        return kind(sampled, estimator, growth, patience)
     if isinstance(estimator, PhaseEstimator) and not overrides(estimator, "estimate"):
         return CoherentPosterior(sampled, estimator, growth, patience)
     return sampled if estimator is None else IntervalPosterior(sampled, estimator, growth, patience)

@@ -46,4 +46,4 @@ class ResolvingPolicy(LearningPolicy):
     update_block = update
 
     def report(self, state: State) -> dict[str, Array]:
-        return state.planner.report()
+        return state.planner.report() | self.learner.report(state.belief)

@@ -16,12 +16,15 @@ from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.numerics.special import sine
+from qbwk_jax.quantum.faults import Faults, faults_of, require_noise
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.statevector import marked_chance, require_fits
 
 BACKENDS = ("law", "statevector")
 SMALLEST_FAILURE = 1e-24
 USUAL_FAILURE = 0.05  # For an estimator that needs a rate, where none is asked for.
+LEARN = "learn"
+ONLY_Q_SHOTS = "Only q-shots, which is qb.Thompson(qb.Shots(...)), takes noise='learn' or a bias."
 _OWN_FIELDS = ("backend", "noise", "max_run")
 
 Scalar = Float[Array, ""]
@@ -91,7 +94,9 @@ class QuantumEstimator(Module):
         if backend not in BACKENDS:
             raise unknown_name("back end", backend, BACKENDS)
         if noise is not None:
-            require("noise", noise, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
+            if isinstance(noise, str) and noise == LEARN:
+                raise InputError(f"{type(self).__name__} cannot learn the noise. {ONLY_Q_SHOTS}")
+            require_noise(noise)
         if max_run is not None and concrete(max_run) is not None:
             max_run = whole_number("max_run", max_run, 1, limits.ROUNDS)
         self.backend = backend
@@ -150,18 +155,25 @@ class QuantumEstimator(Module):
         """
         length = as_float(queries)
         on_law = self.backend == "law"
-        chance = self.chance(oracle.angle, length) if on_law else self.chance_on(oracle, length)
+        chance = (
+            self.chance(oracle.angle, length, faults_of(oracle))
+            if on_law
+            else self.chance_on(oracle, length)
+        )
         return binomial.draw(key, as_float(shots), chance)
 
-    def chance(self, angle: Values, length: Values) -> Values:
-        """That a shot reads 1."""
-        return self._depolarised(sine(length * angle) ** 2, length)
+    def chance(self, angle: Values, length: Values, faults: Faults | None = None) -> Values:
+        """That a shot reads 1, under these faults or else under those that it assumes."""
+        return self._spoilt(sine(length * angle) ** 2, length, faults)
 
     def chance_on(self, oracle: Oracle, length: Scalar) -> Scalar:
         """The same, from the statevector."""
-        return self._depolarised(marked_chance(oracle, (length // 2).astype(jnp.int32)), length)
+        ideal = marked_chance(oracle, (length // 2).astype(jnp.int32))
+        return self._spoilt(ideal, length, faults_of(oracle))
 
-    def _depolarised(self, chance: Values, length: Values) -> Values:
+    def _spoilt(self, chance: Values, length: Values, faults: Faults | None) -> Values:
+        if faults is not None:
+            return faults.chance(chance, length)
         if self.noise is None:
             return jnp.minimum(chance, 1.0)
         return 0.5 + self.intact(length) * (jnp.minimum(chance, 1.0) - 0.5)

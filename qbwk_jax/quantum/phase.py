@@ -12,6 +12,7 @@ from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.quantum.estimator import Estimate, Plan, QuantumEstimator, Scalar, from_angles
+from qbwk_jax.quantum.faults import Faults, faults_of
 from qbwk_jax.quantum.medians import Reader, median_of_runs
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.statevector import grover_powers, require_fits
@@ -55,7 +56,7 @@ class PhaseEstimator(QuantumEstimator):
     def measure(
         self, oracle: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]:
-        read = self._with_noise(self._reader(oracle, plan, register), plan)
+        read = self._with_noise(self._reader(oracle, plan, register), plan, faults_of(oracle))
         angle, score = (
             median_of_runs(read, plan.repeats, key) if self._repeats_runs() else read(key)
         )
@@ -102,14 +103,15 @@ class PhaseEstimator(QuantumEstimator):
         branches = grover_powers(oracle, plan.size, register)
         return lambda key: (self._read_statevector(branches, plan, key), jnp.zeros(()))
 
-    def _with_noise(self, read: Reader, plan: Plan) -> Reader:
+    def _with_noise(self, read: Reader, plan: Plan, faults: Faults | None) -> Reader:
         """Depolarising commutes with every gate, so one coin for each run decides it exactly."""
-        if self.noise is None:
+        if self.noise is None and faults is None:
             return read
+        truth = self if faults is None else faults
 
         def read_noisily(key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
             angle, score = read(derive(key, 0))
-            intact = uniform(derive(key, 1)) < self.intact(2 * plan.size - 1)
+            intact = uniform(derive(key, 1)) < truth.intact(2 * plan.size - 1)
             garbage = self._read_noise(plan, derive(key, 2))
             return jnp.where(intact, angle, garbage), jnp.where(intact, score, 0.0)
 

@@ -1,17 +1,21 @@
 """Amplitude estimation without a phase register: Grover iterates, and one measured qubit."""
 
-from typing import ClassVar, NamedTuple, TypeGuard
+from typing import Any, ClassVar, NamedTuple, TypeGuard
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.errors import InputError, concrete, require
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.numerics import binomial
-from qbwk_jax.numerics.arrays import first, pick, ratio
+from qbwk_jax.numerics.arrays import as_float, first, pick, ratio
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.numerics.special import sine
 from qbwk_jax.quantum.estimator import (
+    LEARN,
+    ONLY_Q_SHOTS,
     USUAL_FAILURE,
     Estimate,
     Plan,
@@ -19,6 +23,7 @@ from qbwk_jax.quantum.estimator import (
     Scalar,
     from_angles,
 )
+from qbwk_jax.quantum.faults import MOST_TURN, Faults, faults_of
 from qbwk_jax.quantum.oracle import Oracle
 
 Values = Float[Array, " *shape"]
@@ -52,8 +57,10 @@ class Shots(QuantumEstimator):
 
     Args:
         backend: `"law"` samples the closed form, `"statevector"` applies the iterates.
-        noise: the chance that a query depolarises the whole register. It is taken as known.
+        noise: the chance that a query depolarises the whole register, which is taken as known.
+            With `"learn"`, `Thompson` learns it and the readout errors from its shots.
         max_run: the most queries that one shot may hold.
+        bias: for `Thompson`, the largest over-rotation to allow for, in radians.
         **fields: those that a subclass declares.
 
     Example:
@@ -63,18 +70,58 @@ class Shots(QuantumEstimator):
         True
     """
 
+    learns_noise: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    bias: Scalar | None = eqx.field(default=None, kw_only=True)
     radius_falls_as_one_over_n: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        *,
+        backend: str = "law",
+        noise: ArrayLike | str | None = None,
+        max_run: int | None = None,
+        bias: ArrayLike | None = None,
+        **fields: Any,
+    ) -> None:
+        if isinstance(noise, str):
+            if noise != LEARN:
+                raise InputError(f"noise must be a rate or '{LEARN}', but it is {noise!r}.")
+            noise, fields = None, fields | {"learns_noise": True}
+        if bias is not None:
+            rule = "an angle in radians, from 0 to π/4"
+            require("bias", bias, lambda x: (x >= 0) & (x <= MOST_TURN) & (x.ndim == 0), rule)
+            known = concrete(bias)
+            fields |= {"bias": as_float(bias)} if known is None or known > 0 else {}
+        super().__init__(backend=backend, noise=noise, max_run=max_run, **fields)
 
     def longest_shot(self) -> Scalar:
         """Beyond it, noise outweighs depth, or rounding blurs Nθ."""
-        resolved = round(2.0**-7 / jnp.finfo(jnp.zeros(()).dtype).eps)
-        longest = self.longest_run(jnp.asarray(resolved), _BEARABLE_LOSS)
+        longest = self.longest_run(jnp.asarray(_resolved_length()), _BEARABLE_LOSS)
         return jnp.maximum(longest, 1).astype(float)
 
-    def score(self, angle: Values, length: Values, shots: Values, ones: Values) -> Values:
+    def longest_shot_at_all(self) -> Scalar:
+        """The same, whatever the noise."""
+        resolved = as_float(_resolved_length())
+        return resolved if self.max_run is None else jnp.minimum(resolved, as_float(self.max_run))
+
+    def length_below(self, queries: Values) -> Values:
+        """The longest shot that so many queries pay for. Only a learner of the noise has echoes."""
+        if self.max_run is not None:
+            queries = jnp.minimum(queries, self.max_run.astype(float))
+        return jnp.maximum(queries, 1) if self.learns_noise else odd_below(queries)
+
+    def score(
+        self,
+        angle: Values,
+        length: Values,
+        shots: Values,
+        ones: Values,
+        faults: Faults | None = None,
+    ) -> Values:
         """d log P(so many `ones`) / d mean."""
-        chance = self.chance(angle, length)
-        slope = self.intact(length) * length * ratio(sine(2 * length * angle), sine(2 * angle))
+        chance = self.chance(angle, length, faults)
+        contrast = self.intact(length) if faults is None else faults.contrast(length)
+        slope = contrast * length * ratio(sine(2 * length * angle), sine(2 * angle))
         return ratio(ones - shots * chance, chance * (1 - chance)) * slope
 
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
@@ -91,18 +138,22 @@ class Shots(QuantumEstimator):
             oracle.angle,
             jnp.asarray(USUAL_FAILURE if plan.failure is None else plan.failure),
         )
-        rate = failure / plan.queries.astype(float)  # For each query.
+        rate, faults = failure / plan.queries.astype(float), faults_of(oracle)  # For each query.
+        if doubts_processor(self):
+            raise InputError(f"An interval from shots needs the faults to be known. {ONLY_Q_SHOTS}")
 
         def advance(step: Array, last: _Stage) -> _Stage:
             length, count = self._next_shots(last, rate)
             shots = count.astype(float)
-            chance = self.chance_on(oracle, length) if register else self.chance(truth, length)
+            chance = (
+                self.chance_on(oracle, length) if register else self.chance(truth, length, faults)
+            )
             ones = binomial.draw(derive(key, step), shots, chance)
             below, above = binomial.exact_radii(ones, shots - ones, rate * shots * length)
             shares = ones / shots + jnp.stack([-below, jnp.zeros(()), above])
             angles = self._angles_for(shares, length, last)
             left = last.left - count * length.astype(count.dtype)
-            score = last.score + self.score(truth, length, shots, ones)
+            score = last.score + self.score(truth, length, shots, ones, faults)
             return _Stage(angles.min(), angles.max(), angles[1], length, shots, left, score)
 
         zero, quarter = jnp.zeros(()), jnp.full((), jnp.pi / 4)
@@ -150,6 +201,27 @@ class Shots(QuantumEstimator):
 def is_plain_shots(estimator: object) -> TypeGuard[Shots]:
     """Whether single shots may be taken in place of its estimates."""
     return isinstance(estimator, Shots) and not overrides(estimator, "estimate", "measure")
+
+
+def doubts_processor(estimator: object) -> bool:
+    """Whether it learns the noise, or allows for a bias."""
+    return isinstance(estimator, Shots) and (
+        bool(estimator.learns_noise) or estimator.bias is not None
+    )
+
+
+def is_echo(length: Values) -> Bool[Array, " *shape"]:
+    """A shot of even length undoes each query with the next, so it shows nothing but faults."""
+    return length == 2 * jnp.floor(length / 2)
+
+
+def echo_bit(length: Values) -> Bool[Array, " *shape"]:
+    """What an echo reads without faults. One of 4k queries ends with a flip of the qubit."""
+    return is_echo(length / 2)
+
+
+def _resolved_length() -> int:
+    return round(2.0**-7 / jnp.finfo(jnp.zeros(()).dtype).eps)
 
 
 def odd_below(length: Values) -> Values:

@@ -7,6 +7,7 @@ from typing import Any
 from rich.console import RenderableType
 
 from qbwk_jax.numerics.tails import Tail
+from qbwk_jax.quantum.faults import qpu_record
 from qbwk_jax.reports.text import REGRET_TITLES, literal, regret_cells, table, with_error
 from qbwk_jax.studies.crossover import Crossing, Crossover
 from qbwk_jax.studies.statistics import Mean, regret_record
@@ -19,6 +20,7 @@ def crossover_record(result: Crossover) -> dict[str, Any]:
         "horizons": result.horizons,
         "seeds": result.seeds,
         "batch": result.batch,
+        "qpu": result.qpu and qpu_record(result.qpu),
         "regret": {name: mean.value.tolist() for name, mean in means.items()},
         "regret_se": {name: mean.se.tolist() for name, mean in means.items()},
         **{
@@ -53,7 +55,7 @@ def hardware_needs(result: Crossover) -> Iterator[str]:
             continue
         same = [c for c in result.crossings if (c.policy, c.rival) == (ideal.policy, ideal.rival)]
         for field, wording, sign in (
-            ("noise", "a noise rate of {:g} per query", 1),
+            ("noise", f"{'an assumed' if result.qpu else 'a'} noise rate of {{:g}} per query", 1),
             ("max_run", "runs capped at {:,} queries", -1),
         ):
             tried = sorted(
@@ -82,21 +84,22 @@ def crossover_tables(result: Crossover, unit: str) -> Iterator[RenderableType]:
         f"classical policy there is {result.best_classical[-1]}.",
         "bold",
     )
+    usual = "ideal hardware" if result.qpu is None else "the given QPU"
     if result.batch is not None:
         yield literal(f"Every run is in blocks, with batch = {result.batch:g}.")
     yield table(
         ("policy", *REGRET_TITLES),
         ((name, *regret_cells(regret_record(rows[-1]))) for name, rows in result.regrets.items()),
-        f"At T = {longest:,}, on ideal hardware",
+        f"At T = {longest:,}, on {usual}",
     )
     levels = dict.fromkeys((c.noise, c.max_run) for c in result.crossings)
     for noise, cap in levels:
         title = (
-            f"Noise rate {noise:g}"
+            f"{'Assumed noise' if result.qpu else 'Noise'} rate {noise:g}"
             if noise is not None
             else f"Runs capped at {cap:,}"
             if cap is not None
-            else "Ideal hardware"
+            else usual[0].upper() + usual[1:]
         )
         rows = (
             (c.policy, c.rival, verdict(c, result.horizons), with_error(c.saving, c.saving_se))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,9 @@ from qbwk_jax.studies.influence import Ranking
 from qbwk_jax.studies.statistics import Mean
 from qbwk_jax.sweeps.optima import LONG_HORIZON, long_run_floor
 
+if TYPE_CHECKING:
+    from qbwk_jax.studies.calibration import Calibration
+
 _FLOOR_FROM = 1e6
 _MOST_BARS = 20
 _MOST_PANELS = 24
@@ -28,12 +31,12 @@ _TITLE = "Means of {:,} seeds with 95% bands; the thin lines are medians"
 
 
 def plot(
-    result: Run | Comparison | Crossover | Ranking | xr.Dataset,
+    result: "Run | Comparison | Crossover | Ranking | Calibration | xr.Dataset",
     unit: str = "reward",
     *,
     problem: Problem | None = None,
 ) -> Figure:
-    """Draw a run or runs, or the result of `compare`, `crossover`, `rank_parameters` or a grid.
+    """Draw runs, or the result of `compare`, `crossover`, `rank_parameters`, `calibrate` or a grid.
 
     A traced run is drawn as its story: which arm was pulled when, where the coherent queries lie,
     and how the budgets and the bounds move. Of many traced runs, the worst is drawn.
@@ -50,8 +53,14 @@ def plot(
         return run_figure(result, problem, unit)
     is_store = isinstance(result, xr.Dataset) and "instance" in result.coords
     if not (is_store or isinstance(result, Comparison | Crossover | Ranking)):
+        # It brings SciPy and pandas with it, for which no other figure should wait.
+        from qbwk_jax.reports.calibration import Calibration, calibration_figure
+
+        if isinstance(result, Calibration):
+            return calibration_figure(result)
         raise InputError(
-            "plot draws what simulate, sweep, compare, crossover, rank_parameters, sweep_grid or "
+            "plot draws what simulate, sweep, compare, crossover, rank_parameters, calibrate, "
+            "sweep_grid or "
             f"open_results returned, but it was given this {type(result).__name__}."
         )
     if isinstance(result, Comparison):

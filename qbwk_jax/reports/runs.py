@@ -34,6 +34,11 @@ def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
             f"{name} ran in blocks, with batch = {result['batch']:g}: "
             f"{result['decisions']:,.0f} decisions in a run."
         )
+    if "noise_se" in result and "readout" in result:
+        yield (
+            f"{name} learnt a noise of {number(result['noise'], 3)}, and readout errors of "
+            f"{result['readout'][0]:.2%} and {result['readout'][1]:.2%}, as means over the seeds."
+        )
     if result.get("identified", 1) < 1:
         cause = (
             "the LP is degenerate, so no horizon is sure to be enough"

@@ -1,5 +1,6 @@
 """Coherent runs: count the queries, and release each estimate only once it is paid for."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import above
 from qbwk_jax.quantum.estimator import Estimate, carried_out, planned
+from qbwk_jax.quantum.faults import Faults, FaultyOracle
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.tapered import TaperedQAE
 from qbwk_jax.quantum.vectors import Coordinatewise, coordinate_key
@@ -70,10 +72,12 @@ class Oracles(eqx.Module):
     outcomes: Outcomes
     unit: Float[Array, " coordinates"]
     origin: Float[Array, " coordinates"] | None
-    means: Float[Array, "coordinates arms"]  # Scaled.
+    means: Float[Array, "coordinates arms"]  # Scaled, and as coherent queries see them.
     registers: Registers = eqx.field(static=True)
     in_blocks: bool = eqx.field(static=True)
+    faults: Faults | None = None  # Without them, the truth is what the estimators assume.
     key: Any = None  # Of the run.
+    answers: Float[Array, "2 arms"] | None = None  # A device's counts. A negative one is drawn.
 
     @property
     def takes_bare_shots(self) -> bool:
@@ -155,11 +159,14 @@ class Oracles(eqx.Module):
 
     def of_arm(self, arm: Int[Array, ""], register: int | None) -> Oracle:
         """One oracle for each coordinate. The outcome law depends on the mean alone."""
+        oracle: Any = Oracle
+        if self.faults is not None:
+            oracle = functools.partial(FaultyOracle, faults=self.faults)
         if register is None:
-            return jax.vmap(Oracle)(*Bernoulli(self.means).marginals(arm))
+            return jax.vmap(oracle)(*Bernoulli(self.means).marginals(arm))
         probabilities, values = self.outcomes.marginals(arm)
         values = above(values, self.origin) / self.unit[:, None]
-        return jax.vmap(Oracle)(probabilities, jnp.minimum(values, 1.0))
+        return jax.vmap(oracle)(probabilities, jnp.minimum(values, 1.0))
 
 
 def _are_alike(circuits: Circuits) -> bool:

@@ -17,6 +17,7 @@ from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import Job, Tracing, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import Scores, Simulator
@@ -36,6 +37,7 @@ def simulate(
     batch: ArrayLike | None = None,
     trace: bool = False,
     stride: int = 1,
+    qpu: QPU | None = None,
 ) -> Run:
     """Run `policy` on `problem` for one seed. Works under `jit` and `vmap`.
 
@@ -53,6 +55,7 @@ def simulate(
         trace: record each round or block in `Run.trace`. The run itself is the same. Under `jit`
             or `vmap` a trace of blocks has 4,096 records, and the last takes in all that is left.
         stride: how many rounds or blocks share one record of the trace.
+        qpu: the true faults of the processor. By default they are those that the policy assumes.
 
     Returns:
         The run's record. Beyond T = 1e9 it is in float64, counts too unless JAX_ENABLE_X64 is
@@ -63,7 +66,10 @@ def simulate(
         >>> qb.simulate(problem, qb.PrimalDual(), 1000, key, checkpoints=[100]).regret_curve.shape
         (1,)
     """
-    job, known = prepare(problem, policy, horizon, checkpoints, charge, batch), concrete(horizon)
+    job, known = (
+        prepare(problem, policy, horizon, checkpoints, charge, batch, qpu),
+        concrete(horizon),
+    )
     long = jnp.asarray(horizon).dtype != jnp.int32 if known is None else known > limits.ROUNDS
     tracing = tracing_of(job, horizon, trace, stride)
 
@@ -151,12 +157,12 @@ def play(
             return played, scores
         if with_scores:  # A gradient takes differences of counts, which must not wrap around.
             played = dataclasses.replace(played, pulls=played.pulls.astype(float))
-        return jax.tree.map(functools.partial(_handed_back, long), (played, scores))
+        return jax.tree.map(functools.partial(handed_back, long), (played, scores))
 
     return in_64_bits(in_blocks)(job, key)
 
 
-def _handed_back(long: bool, array: Array) -> Array:
+def handed_back(long: bool, array: Array) -> Array:
     if array.dtype.itemsize < 8:
         return array
     narrow = jnp.int32 if array.dtype == jnp.int64 else jnp.float32

@@ -8,11 +8,14 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.learners.messages import AimedAction
+from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Policy, Setting, circuits_of
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
+from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.regret import Standing, curves
 from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, Accounts, Truth, round_keys, setting_of
 
@@ -55,6 +58,7 @@ class Environment(Module):
             not be given.
         circuits: the estimators behind coherent queries, where there is no policy object.
         charge: as for `simulate`.
+        qpu: as for `simulate`.
 
     Example:
         >>> environment = qb.Environment(qb.Problem.bernoulli([0.0, 1.0]), horizon=10)
@@ -75,6 +79,7 @@ class Environment(Module):
         *,
         circuits: Circuits | None = None,
         charge: str = "sample",
+        qpu: QPU | None = None,
     ) -> None:
         problem = checked_problem(problem)
         require_charge(charge)
@@ -88,7 +93,8 @@ class Environment(Module):
         self._setting = setting_of(problem, rounds)
         circuits = circuits_of(policy or circuits, self._setting)
         registers = registers_for(problem, circuits, horizon)
-        self._truth = Truth.of(problem, rounds, charge, circuits, registers, in_blocks=False)
+        faults = in_default_precision(faults_for(qpu, circuits, self._setting.arms))
+        self._truth = Truth.of(problem, rounds, charge, circuits, registers, False, faults)
 
     @property
     def setting(self) -> Setting:

@@ -23,7 +23,9 @@ from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
 from qbwk_jax.policies.protocol import Circuits, Policy, circuits_of, offers_blocks, require_batch
 from qbwk_jax.problems.problem import Problem, anonymous, require_single
+from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.simulation.coherent import Registers
+from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.truth import CHARGES, setting_of
 
 
@@ -45,6 +47,7 @@ class Job(eqx.Module):
     # Tells the edits of a policy's code apart, which would otherwise share a compilation.
     fingerprint: str = eqx.field(static=True, default="")
     wide: bool = eqx.field(static=True, default=False)  # Whether it counts in 64 bits.
+    faults: Faults | None = None
 
     @property
     def length(self) -> int:
@@ -75,6 +78,7 @@ def prepare(
     checkpoints: ArrayLike | Sequence[int] | None = None,
     charge: str = "sample",
     batch: ArrayLike | None = None,
+    qpu: QPU | None = None,
 ) -> Job:
     given, problem = problem, checked_problem(problem)
     if not isinstance(policy, Policy):
@@ -89,15 +93,21 @@ def prepare(
     batch = batch_of(policy, horizon, batch)
     if isinstance(horizon, int):
         _require_sound_circuits(problem, policy, horizon, batch is not None)
+    faults = None
+    if qpu is not None:
+        arms, circuits = len(given.arms), _circuits_in_outline(problem, policy)
+        faults = in_default_precision(faults_for(qpu, circuits, arms))
     if batch is None:
         rounds, marks = (jnp.asarray(count).astype(jnp.int32) for count in (horizon, marks))
         registers = _registers(problem, policy, horizon, rounds)
-        return Job(problem, policy, rounds, marks, None, charge, registers)
+        return Job(problem, policy, rounds, marks, None, charge, registers, faults=faults)
     if _uses_statevector(problem, policy):
         raise InputError("Blocks run on the 'law' back end, which has the same distribution.")
     stops = LongCount.of(horizon), LongCount.of(marks)
     wide = _blocks_are_wide(target(), horizon)
-    return Job(problem, policy, *stops, as_float(batch), charge, Registers(), wide=wide)
+    return Job(
+        problem, policy, *stops, as_float(batch), charge, Registers(), wide=wide, faults=faults
+    )
 
 
 def checked_problem(problem: Problem) -> Problem:
@@ -177,11 +187,17 @@ def _require_sound_circuits(
     require(name, np.float64(rate), lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
 
 
-def _uses_statevector(problem: Problem, policy: Policy) -> bool:
+def _circuits_in_outline(problem: Problem, policy: Policy) -> Circuits | None:
+    """With shapes in place of their arrays."""
+
     def circuits() -> Any:
         return circuits_of(policy, setting_of(problem, jnp.int32(2)))
 
-    return _needs_registers(circuits() if is_eager() else eqx.filter_eval_shape(circuits))
+    return circuits() if is_eager() else eqx.filter_eval_shape(circuits)
+
+
+def _uses_statevector(problem: Problem, policy: Policy) -> bool:
+    return _needs_registers(_circuits_in_outline(problem, policy))
 
 
 def _needs_registers(circuits: Circuits | None) -> bool:

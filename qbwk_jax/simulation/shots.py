@@ -11,7 +11,7 @@ from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import one_hot, pick, put
 from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.numerics.special import angle_of
-from qbwk_jax.quantum.shots import Shots, odd_below
+from qbwk_jax.quantum.shots import Shots, echo_bit, is_echo
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles
 
 ByOracle = Float[Array, " oracles"]
@@ -34,21 +34,28 @@ def pay_shots(
     measured = jnp.stack([0 * fixed[0], 1 + fixed[0]])[: paid.size].astype(jnp.int32)
     shots = jnp.where(ending, fixed[1 : 1 + paid.size], 0)
 
-    length = odd_below(jnp.round(paid.astype(float) / jnp.maximum(shots, 1).astype(float)))
-    if estimator.max_run is not None:
-        length = jnp.minimum(length, odd_below(estimator.max_run.astype(float)))
+    length = estimator.length_below(
+        jnp.round(paid.astype(float) / jnp.maximum(shots, 1).astype(float))
+    )
     angles = jax.vmap(pick, (None, 0))(pick(angle_of(oracles.means), arm), measured)
-    chances = estimator.chance(angles, length)
+    if estimator.learns_noise:
+        angles = jnp.where(is_echo(length), echo_bit(length) * (jnp.pi / 2) / length, angles)
+    chances = estimator.chance(angles, length, oracles.faults)
     if oracles.registers.reward is not None:
         marginals = jax.tree.map(lambda x: x[measured], oracles.of_arm(arm, 1))
-        chances = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
+        applied = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
+        chances = jnp.where(is_echo(length), chances, applied)
     ones = _ones(oracles, arm, ended, shots, chances)
+    if oracles.answers is not None:
+        given = pick(oracles.answers, arm)[: ones.size]
+        ones = jnp.where(ending & (given >= 0), given, ones)
 
     def spread(values: Array) -> Array:
         hit = one_hot(jnp.int32(0), size) | one_hot(measured[-1], size)
         return jnp.where(hit, by_coordinate(values[0], values[-1], size), 0)
 
-    score = spread(estimator.score(angles, length, shots.astype(float), ones))
+    score = estimator.score(angles, length, shots.astype(float), ones, oracles.faults)
+    score = spread(jnp.where(is_echo(length), 0.0, score))
     runs = runs._replace(
         ended=put(runs.ended, arm, ended + ending.astype(jnp.int32)),
         score=runs.scored(arm, score),

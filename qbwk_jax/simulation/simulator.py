@@ -12,6 +12,7 @@ from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies.protocol import Policy, Setting, circuits_of
 from qbwk_jax.problems.analysis import Relaxation, relax
+from qbwk_jax.problems.problem import scaled_means
 from qbwk_jax.problems.samplers import Sampler, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
 from qbwk_jax.simulation.job import Job, informed
@@ -68,7 +69,7 @@ class Simulator(NamedTuple):
         return Simulator(
             policy,
             setting,
-            Truth.of(problem, horizon, job.charge, circuits, job.registers, in_blocks),
+            Truth.of(problem, horizon, job.charge, circuits, job.registers, in_blocks, job.faults),
             relax(problem) if optimum is None else optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,
@@ -141,4 +142,6 @@ class Simulator(NamedTuple):
         accounts = run_state.loop.accounts
         runs, zeros = accounts.runs, jnp.zeros_like(self.truth.means)
         readouts = zeros if runs is None else jnp.asarray(runs.score)
+        if (faults := self.truth.quantum and self.truth.quantum.faults) is not None:
+            readouts *= faults.turned(jnp.clip(scaled_means(self.truth.problem), 0.0, 1.0))[1]
         return Scores(accounts.score, readouts, accounts.forfeited_mean)

@@ -14,6 +14,7 @@ from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units
+from qbwk_jax.quantum.faults import Faults
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots
 
@@ -110,13 +111,15 @@ class Truth(eqx.Module):
         circuits: Circuits | None,
         registers: Registers,
         in_blocks: bool,
+        faults: Faults | None,
     ) -> "Truth":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
         origin = origins(problem)
         if circuits is not None:
             scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
+            scaled = scaled if faults is None else faults.turned(scaled)[0]
             oracles = Oracles(
-                circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks
+                circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks, faults
             )
         budget = total_budget(problem, horizon)
         return Truth(problem, horizon, means, unit, origin, budget, charge, oracles)

@@ -30,6 +30,13 @@ def write(folder: Path, files: Mapping[str, bytes]) -> None:
     sync(folder, {Path(name).parent for name in files})
 
 
+def append(path: Path, content: bytes) -> None:
+    with path.open("ab") as file:
+        file.write(content)
+        file.flush()
+        _sync(file.fileno())
+
+
 def _replace(draft: Path, path: Path) -> None:
     """Windows refuses while a reader, or a virus scanner, has the file open."""
     for seconds in _PAUSES if sys.platform == "win32" else ():

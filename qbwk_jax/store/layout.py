@@ -11,6 +11,7 @@ import numpy as np
 from qbwk_jax.files.grids import Cell as Cell
 from qbwk_jax.files.grids import Grid, GridPolicy
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.faults import qpu_record
 from qbwk_jax.simulation.run import Ledger, Run
 
 FORMAT_VERSION = 2
@@ -24,7 +25,8 @@ _PHASES = (
     "phase_one_regret",
     "phase_two_regret",
 )
-_LATER = ("batch", "own_learner")  # Fields that the policies of older stores did not have.
+# Fields that the policies of older stores did not have.
+_LATER = ("batch", "own_learner", "learns_noise", "bias")
 LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
 # Each variable's dimensions after the seed.
 VARIABLES: dict[str, tuple[str, ...]] = {
@@ -105,7 +107,9 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
         }
         for label, problem in grid.instances.items()
     ]
+    qpus = {"qpus": [qpu_record(qpu) for qpu in grid.qpus.values()]} if grid.qpus else {}
     return {
+        **qpus,
         "instances": instances,
         "policies": policies,
         "horizons": list(grid.horizons),

@@ -17,6 +17,7 @@ from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.statistics import Mean, regret_record
@@ -65,7 +66,11 @@ class Comparison:
             "pulls": dict(zip(self.problem.arms, mean(runs.pulls), strict=True)),
             "budget_left": dict(zip(self.problem.resources, mean(runs.budget_left), strict=True)),
             "ledger": {key: mean(values) for key, values in vars(runs.ledger).items()},
-            **{key: mean(values) for key, values in runs.info.items() if values.ndim == 1},
+            **{
+                key: mean(values)
+                for key, values in runs.info.items()
+                if values.ndim == 1 or key == "readout"
+            },
             "seconds": self.seconds[name],
             "compile_seconds": self.compile_seconds[name],
         }
@@ -124,6 +129,7 @@ def compare(
     curves: bool = True,
     progress: Stages | None = None,
     batch: float | None = None,
+    qpu: QPU | None = None,
 ) -> Comparison:
     """`sweep` for each of several policies, with the same seeds.
 
@@ -137,6 +143,7 @@ def compare(
         curves: whether to record the regret over time.
         progress: called with the stage, the work done and its total.
         batch: as for `simulate`.
+        qpu: as for `simulate`.
 
     Returns:
         Each policy's `runs`, and their means as `summary()`. A notebook shows it as a table.
@@ -152,7 +159,7 @@ def compare(
     report = progress or (lambda *_: None)
     chunks = {
         name: chunks_of(
-            prepare(problem, own, horizon, checkpoints, charge, batch),
+            prepare(problem, own, horizon, checkpoints, charge, batch, qpu),
             root_key(seed),
             seeds,
             threads=thread_count(),

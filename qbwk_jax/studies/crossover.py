@@ -21,6 +21,8 @@ from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.quantum.estimator import LEARN
+from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import DEFAULT_BATCH, prepare
 from qbwk_jax.studies.bracketing import bracket
 from qbwk_jax.studies.comparison import Policies, Stages, labelled
@@ -67,6 +69,7 @@ class Crossover:
     crossings: list[Crossing]
     batch: float | None = None  # ρ, if every horizon ran in blocks.
     classical_floor: float = math.nan
+    qpu: QPU | None = None  # If there is one, "ideal hardware" stands for it.
 
 
 def crossover(
@@ -75,11 +78,12 @@ def crossover(
     seeds: int = 128,
     *,
     policies: Policies = QUANTUM,
-    noise: Sequence[float] = (),
+    noise: Sequence[float | str] | str = (),
     max_run: Sequence[int] = (),
     seed: int = 0,
     charge: str = "sample",
     progress: Stages | None = None,
+    qpu: QPU | None = None,
     **options: Any,
 ) -> Crossover:
     """Find the horizon from which each quantum policy stays below its classical rivals.
@@ -93,11 +97,14 @@ def crossover(
         seeds: the number of runs at each horizon.
         policies: names and objects, as for `compare`. An object is set against the built-in
             classical policy of its class, or else against `thompson`.
-        noise: rates to try, each by itself, on the policies that win on ideal hardware.
+        noise: rates to try, each by itself, on the policies that win on ideal hardware. With
+            a `qpu`, they are rates for every policy to assume. With `"learn"`, `q-shots` learns
+            the noise in place of assuming none, and is the only policy by default.
         max_run: caps to try likewise.
         seed: the root of all keys.
         charge: as for `simulate`.
         progress: called with the stage, the work done and its total.
+        qpu: as for `simulate`. It takes the place of ideal hardware.
         **options: go to `qb.policy`, for each name. Beyond T = 1e9, `batch` is 0.05 at every
             horizon.
 
@@ -108,6 +115,11 @@ def crossover(
         whole_number("horizon", horizon, 1, limits.HORIZON),
         whole_number("seeds", seeds, 2, limits.SEEDS),
     )
+    noise = [noise] if isinstance(noise, str) else list(noise)
+    if LEARN in noise:
+        noise, options = [rate for rate in noise if rate != LEARN], options | {"noise": LEARN}
+    if policies is QUANTUM and (options.get("noise") or options.get("bias")):
+        policies = ["q-shots"]
     chosen = labelled(policies)
     for given in chosen.values():
         if isinstance(given, str) and given in names.POLICIES and not names.is_quantum(given):
@@ -122,7 +134,7 @@ def crossover(
 
     if options.get("batch") is None and horizon > limits.ROUNDS:
         options["batch"] = DEFAULT_BATCH
-    trials = _Trials(problem, chosen, seeds, seed, charge, options, progress)
+    trials = _Trials(problem, chosen, seeds, seed, charge, options, progress, qpu)
     twins = {label: names.twin_of(trials.built(label, ())) for label in chosen}
     if clashes := [label for label in chosen if label in (*twins.values(), "thompson")]:
         raise InputError(
@@ -170,10 +182,10 @@ def crossover(
         return found
 
     results = crossings(chosen, ())
-    winners = [result.policy for result in results if result.horizon is not None]
+    winners = [result.policy for result in results if result.horizon is not None or qpu is not None]
     for limit in hardware:
         results += crossings(winners, limit)
-    return Crossover(horizons, seeds, regrets, best, results, options.get("batch"), floor)
+    return Crossover(horizons, seeds, regrets, best, results, options.get("batch"), floor, qpu)
 
 
 def _on_hardware(label: str, given: Policy, limit: Limit) -> Policy:
@@ -188,6 +200,8 @@ def _on_hardware(label: str, given: Policy, limit: Limit) -> Policy:
         changed = copy.copy(estimator)
         for name, _ in limit:
             object.__setattr__(changed, name, getattr(checked, name))
+            if name == "noise" and getattr(changed, "learns_noise", None):
+                object.__setattr__(changed, "learns_noise", None)
         return changed
 
     return eqx.tree_at(names.estimators_in, given, replace_fn=limited)
@@ -204,22 +218,25 @@ class _Trials:
     charge: str
     options: dict[str, Any]
     progress: Stages | None
+    qpu: QPU | None
     done: dict[tuple[str, Limit, int], np.ndarray] = dataclasses.field(default_factory=dict)
 
     def built(self, label: str, limit: Limit) -> Policy:
         given = self.chosen.get(label, label)
         if isinstance(given, str) and not is_reference(given):
-            return policy(given, **dict(limit), **self.options)
+            return policy(given, **self.options | dict(limit))
         if isinstance(given, str):
             takes = argument_names(given, Path())
             passed = {key: value for key, value in limit if key in takes}
-            given = policy_in(Path(), given, passed | self.options | {"batch": None})
+            given = policy_in(Path(), given, self.options | passed | {"batch": None})
             limit = tuple(pair for pair in limit if pair[0] not in passed)
         return _on_hardware(label, given, limit) if limit else given
 
     def _chunks(self, name: str, limit: Limit, horizon: int) -> Chunks:
         batch = self.options.get("batch")
-        job = prepare(self.problem, self.built(name, limit), horizon, None, self.charge, batch)
+        job = prepare(
+            self.problem, self.built(name, limit), horizon, None, self.charge, batch, self.qpu
+        )
         return chunks_of(job, root_key(self.seed), self.seeds, threads=thread_count())
 
     def _report(self, stage: str, done: int, total: int) -> None:
@@ -232,7 +249,11 @@ class _Trials:
         work, total = 0, len(chosen) * sum(horizons)
         for horizon, name in itertools.product(horizons, chosen):
             self._extend(name, limit, horizon, self.seeds)
-            self._report("ideal hardware", work := work + horizon, total)
+            self._report(
+                "ideal hardware" if self.qpu is None else "on the QPU",
+                work := work + horizon,
+                total,
+            )
         return {name: np.stack([self.done[name, limit, h] for h in horizons]) for name in chosen}
 
     def regrets(self, name: str, limit: Limit, horizon: int, factor: int) -> np.ndarray:

@@ -125,6 +125,7 @@ def _span(jobs: Iterable[Job]) -> int:
 
 def _jobs(grid: Grid) -> dict[Cell, Job]:
     axes = (list(grid.instances.values()), [entry.policy for entry in grid.policies], grid.horizons)
+    qpus = [grid.qpus.get(label) for label in grid.instances]
     cells = itertools.product(*(range(len(axis)) for axis in axes))
     return {
         (i, p, h): prepare(
@@ -134,6 +135,7 @@ def _jobs(grid: Grid) -> dict[Cell, Job]:
             None,
             grid.charge,
             grid.batch_of(axes[1][p], axes[2][h]),
+            qpus[i],
         )
         for i, p, h in cells
     }

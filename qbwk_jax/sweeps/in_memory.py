@@ -16,6 +16,7 @@ from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem, batch_shape, members
+from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.engine import play_compiled, tracing_of, with_every_block
 from qbwk_jax.simulation.job import Job, Tracing, prepare
 from qbwk_jax.simulation.run import Run
@@ -46,6 +47,7 @@ def sweep(
     batch: float | None = None,
     trace: bool = False,
     stride: int = 1,
+    qpu: QPU | None = None,
 ) -> Run:
     """`simulate` for many seeds, on all cores or devices.
 
@@ -66,6 +68,7 @@ def sweep(
         batch: as for `simulate`.
         trace: as for `simulate`. Traced runs are slower, and use one device.
         stride: as for `simulate`.
+        qpu: as for `simulate`.
 
     Returns:
         The runs, as NumPy arrays with a leading seed axis. The axes of a batch of problems
@@ -77,7 +80,7 @@ def sweep(
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     problems, root = members(problem), root_key(seed)
-    jobs = [prepare(own, policy, horizon, checkpoints, charge, batch) for own in problems]
+    jobs = [prepare(own, policy, horizon, checkpoints, charge, batch, qpu) for own in problems]
     if (tracing := tracing_of(jobs[0], horizon, trace, stride)) is not None:
         whole = _traced(jobs, root, seeds, tracing)
     else:

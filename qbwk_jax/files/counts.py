@@ -1,0 +1,120 @@
+"""A table of counts from shots: how many queries, how many shots, and how many read 1."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputError, unknown_name
+from qbwk_jax.files.cells import Cells
+from qbwk_jax.files.columns import arm_names, number_columns
+from qbwk_jax.files.headers import Wanted, plain
+from qbwk_jax.files.summary_rows import summary_rows
+from qbwk_jax.files.tables import read_tables
+
+COLUMNS = ("queries", "shots", "ones")
+_RUN = "run"
+_MOST_SHOTS = 1e15
+
+
+class Counts(NamedTuple):
+    queries: np.ndarray
+    shots: np.ndarray
+    ones: np.ndarray
+
+    def pooled(self) -> "Counts":
+        """One row for each length, the shortest first."""
+        lengths, index = np.unique(self.queries, return_inverse=True)
+        return Counts(lengths, np.bincount(index, self.shots), np.bincount(index, self.ones))
+
+
+def read_counts(
+    source: Any, runs: Sequence[str], decimal: str | None, encoding: str | None, sheet: str | None
+) -> Counts:
+    """The rows of these `runs`, where a column of that name holds several."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
+    tables = read_tables(_table(source), Wanted(None, COLUMNS), encoding, sheet)
+    if len(tables) > 1:
+        names = ", ".join(str(table.sheet) for table in tables)
+        raise InputError(f"Several sheets hold counts: {names}. Choose one with --sheet.")
+    cells, codes, labels = tables[0], None, list[str]()
+    if runs or _RUN in map(plain, cells.layout.header):
+        if isinstance(source, str | os.PathLike) and not Path(source).is_file():
+            raise InputError("A pipe can be read only once. Save it, or drop the column 'run'.")
+        cells = read_tables(_table(source), Wanted(_RUN, COLUMNS), encoding, cells.sheet)[0]
+        codes, labels = arm_names(cells.columns[cells.layout.names or 0])
+    if not cells.lines:
+        raise InputError(f"{cells.where} has a header but no rows.")
+    values, headers = number_columns(cells, decimal, {}, has_trials=True), cells.repeated_headers()
+    values[:, headers] = np.nan
+    kept = ~summary_rows(cells, codes, labels, values)
+    kept[headers] = False
+    if codes is not None:
+        kept &= _of_runs(cells.where, codes, labels, kept, runs)
+    _require_sound(cells, values, kept)
+    counts = Counts(*values[:, kept & (values[1] > 0)])
+    if not counts.shots.size:
+        raise InputError(f"{cells.where} has no row with any shots.")
+    if np.unique(counts.queries).size > limits.LENGTHS:
+        raise InputError(f"{cells.where} has more than the limit of {limits.LENGTHS:,} lengths.")
+    return counts
+
+
+def _table(source: Any) -> Path | pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, Mapping):
+        try:
+            return pd.DataFrame({name: np.atleast_1d(column) for name, column in source.items()})
+        except ValueError:
+            raise InputError("queries, shots and ones must be lists of one length.") from None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Counts come as a path, a DataFrame or a dict of lists, not {type(source).__name__}."
+        )
+    if not os.path.exists(path := Path("/dev/stdin" if source == "-" else source)):
+        raise InputError(f"There is no file {path}.")
+    return path
+
+
+def _of_runs(
+    where: str, codes: np.ndarray, labels: list[str], kept: np.ndarray, runs: Sequence[str]
+) -> np.ndarray:
+    present = [labels[code] for code in np.unique(codes[kept]) if code >= 0]
+    for run in runs:
+        if run not in present:
+            raise unknown_name("run", run, present, where)
+    if not runs and len(present) > 1:
+        raise InputError(
+            f"{where} holds {len(present)} runs, which may be of different oracles: "
+            f"{', '.join(present[:20])}. Choose with --run NAME, which can be repeated."
+        )
+    return np.isin(codes, [labels.index(run) for run in runs]) if runs else kept
+
+
+def _require_sound(cells: Cells, values: np.ndarray, kept: np.ndarray) -> None:
+    for row, fault in cells.faults.items():
+        if kept[row]:
+            raise InputError(f"{cells.place(row)}: {fault}.")
+    queries, shots, ones = values
+    with np.errstate(invalid="ignore"):
+        whole = (values >= 0) & (values % 1 == 0) & (values <= _MOST_SHOTS)
+        rules = [
+            *((number, whole[number], "is not a whole number from 0 up") for number in range(3)),
+            (0, queries % 2 == 1, "is even, and a shot of k Grover iterates has 2k + 1 queries"),
+            (0, queries <= limits.SHOT_QUERIES, f"is above the limit of {limits.SHOT_QUERIES:,}"),
+            (2, ones <= shots, "is more than the row's shots"),
+        ]
+    broken = np.array([kept & ~holds for _, holds, _ in rules])
+    if broken.any():
+        row = int(broken.any(axis=0).argmax())
+        number, _, fault = rules[int(broken[:, row].argmax())]
+        place, cell = cells.locate(number, row)
+        is_empty = pd.isna(cell) or not str(cell).strip()
+        shown = f"{cell:g}" if isinstance(cell, float) else cell
+        raise InputError(f"{place} is empty." if is_empty else f"{place}: '{shown}' {fault}.")

@@ -1,0 +1,140 @@
+"""A posterior on shots from a processor whose faults must be learnt, or can only be bounded."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from qbwk_jax.learners import fault_filter
+from qbwk_jax.learners.abstract import Intent
+from qbwk_jax.learners.draws import Draw
+from qbwk_jax.learners.fault_filter import FaultBelief, Means
+from qbwk_jax.learners.handover import first_gaussian, handover
+from qbwk_jax.learners.messages import Action, Observed, Readout, Setting, answer_in, by_coordinate
+from qbwk_jax.learners.sampled_posterior import Sampled
+from qbwk_jax.learners.shot_filter import Gaussian, slope_at, tail_level
+from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in, of_arm, with_arm
+from qbwk_jax.numerics.arrays import pick, put, ratio
+
+Arm = Int[Array, ""]
+Values = Float[Array, " *shape"]
+
+
+class Calibrating(NamedTuple):
+    sampled: Sampled
+    means: Means  # As coherent queries see them, with any over-rotation.
+    faults: FaultBelief
+    started: Bool[Array, "coordinates arms"]  # `means` knows more than the samples do.
+    trusted: Bool[Array, "coordinates arms"]  # Also when it is widened by the bias.
+
+
+class CalibratingPosterior(ShotLearner):
+    """Keeps the samples' posterior beside the shots', and draws from the narrower one.
+
+    So an oracle can go back to samples: when the processor proves too noisy, or when shots have
+    settled all that an over-rotation within the bias leaves them to settle.
+    """
+
+    def init(self, setting: Setting) -> Calibrating:
+        sampled, shape = self.sampled.init(setting), (1 + setting.resources, setting.arms)
+        start = jax.tree.map(
+            lambda part: jnp.broadcast_to(part[..., None], (*part.shape, setting.arms)),
+            self._fresh(sampled, jnp.int32(0)),
+        )
+        learns, noise = self.estimator.learns_noise, self.estimator.noise
+        faults = FaultBelief.vague() if learns else FaultBelief.certain(noise)
+        return Calibrating(sampled, start, faults, jnp.zeros(shape, bool), jnp.zeros(shape, bool))
+
+    def action(self, belief: Calibrating, intent: Intent) -> Any:
+        setting, arm, faults = belief.sampled.setting, intent.arm, belief.faults
+        started, sampled = pick(belief.started, arm), handover(belief.sampled, arm)
+        own = of_arm(belief.means, arm)
+        mean = jnp.where(started, own.given.mean, sampled.mean)
+        given = Gaussian(mean, jnp.where(started, own.given.spread, sampled.spread)[:, None])
+        means = Means(given, jnp.where(started[:, None], own.slopes, 0.0))
+        target = Target.of(setting, means.marginal(faults).spread, intent.prices)
+        room = jnp.asarray(intent.delay, float) / 2 * setting.in_blocks
+
+        def plan(coordinate: Array, needed: Array) -> tuple[Array, Array]:
+            angle, limit = means.angle(coordinate), self.estimator.longest_shot_at_all()
+            spread = angle.spread(faults)
+            reach = jnp.minimum(ratio(self._depth(setting), spread), limit)
+            longest = jnp.minimum(reach, faults.longest_shot())
+            later = jnp.minimum(reach * pick(sampled.lengthening, coordinate), limit)
+            gain = faults.best_gain(pick(mean, coordinate), later)
+            # Shots narrow only the part of the width that is not bias. Twice that part keeps
+            # what is spent on them, where samples must follow, to an eighth of the samples' cost.
+            pays = gain > needed * (1 + 2 * ratio(self._bias_in_spreads(setting), spread)) ** 2
+            return fault_filter.best_length(angle, faults, longest, limit, room), pays
+
+        needed = self._needed_gain(setting, target.pair(sampled.information))
+        coordinates = jnp.stack([jnp.int32(0), 1 + target.resource])[
+            : 1 + min(setting.resources, 1)
+        ]
+        length, pays = (
+            jnp.broadcast_to(part, (2,))
+            for part in jax.vmap(plan)(coordinates, needed[: coordinates.size])
+        )
+        pays = target.agreed(setting, pays & target.pair(sampled.settled))
+        return target.action(setting, intent, length, pays)
+
+    def update(self, belief: Calibrating, action: Action, feedback: Observed) -> Calibrating:
+        sampled, arm = self.sampled.update(belief.sampled, action, feedback), action.arm
+        setting, faults, was = sampled.setting, belief.faults, pick(belief.started, arm)
+        coherent = by_coordinate(*(jnp.asarray(run) > 0 for run in action[1:3]), was.size)
+        own = self._begun(sampled, arm, of_arm(belief.means, arm), coherent & ~was)
+        if (readout := answer_in(setting, feedback, Readout)) is not None:
+            for batch in batches_in(readout):
+                own, faults = fault_filter.absorb(own, faults, *batch)
+        means = with_arm(belief.means.moved(faults.mean - belief.faults.mean), arm, own)
+
+        spread, from_samples = own.marginal(faults).spread, handover(sampled, arm).spread
+        widened = spread + self._bias_in_spreads(setting) * slope_at(own.given.mean)
+        started = coherent | (was & self._together(setting, spread < from_samples))
+        trusted = started & self._together(setting, widened < from_samples)
+        return Calibrating(
+            sampled,
+            means,
+            faults,
+            put(belief.started, arm, started),
+            put(belief.trusted, arm, trusted),
+        )
+
+    def draw(self, belief: Calibrating, key: PRNGKeyArray) -> Draw:
+        gaussian, bias = belief.means.marginal(belief.faults), self.estimator.bias
+        reach = None if bias is None else bias * (slope_at(gaussian.mean) + bias)
+        trusted = belief.trusted & belief.faults.is_usable
+        return self._draw(belief.sampled, gaussian, trusted, key, reach)
+
+    def report(self, belief: Calibrating) -> dict[str, Array]:
+        return belief.faults.report() if self.estimator.learns_noise else {}
+
+    def _fresh(self, sampled: Sampled, arm: Arm) -> Means:
+        """An over-rotation breaks the linear ties between a table's reward and its costs."""
+        if self.estimator.bias is None:
+            gaussian = first_gaussian(sampled, arm)
+        else:
+            mean, spread, *_ = handover(sampled, arm)
+            gaussian = Gaussian(mean, spread[:, None])
+        return Means(gaussian, jnp.zeros((gaussian.mean.size, 3)))
+
+    def _begun(
+        self, sampled: Sampled, arm: Arm, own: Means, starting: Bool[Array, " coordinates"]
+    ) -> Means:
+        if not sampled.setting.binary:
+            return lax.cond(starting[0], lambda: self._fresh(sampled, arm), lambda: own)
+        return jax.tree.map(
+            lambda new, old: jnp.where(starting.reshape(-1, *[1] * (new.ndim - 1)), new, old),
+            self._fresh(sampled, arm),
+            own,
+        )
+
+    def _together(self, setting: Setting, narrower: Bool[Array, " coordinates"]) -> Array:
+        return narrower if setting.binary else jnp.broadcast_to(narrower.any(), narrower.shape)
+
+    def _bias_in_spreads(self, setting: Setting) -> Float[Array, ""]:
+        """The spread that reaches as far as the bias, in the tail where an arm is given up."""
+        bias = 0.0 if self.estimator.bias is None else self.estimator.bias
+        return bias * lax.rsqrt(tail_level(setting.horizon.astype(float)))
