@@ -16,6 +16,8 @@ nav:
   - files.md
   - blocks.md
   - shots.md
+  - processors.md
+  - devices.md
   - results.md
   - long-horizons.md
   - stress.md
@@ -47,5 +49,6 @@ plugins:
             # Methods that the engine calls on an estimator or a solver are not public.
             filters:
               - "!^_"
-              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|chance|chance_on)$"
+              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|chance_on|has)$"
+              - "!^(chance|longest_shot|longest_shot_at_all|length_below|score)$"
               - "!^(queries|search|optimum|allowed_gap|learner|count_type)$"

@@ -15,6 +15,9 @@ GROUPS = {
         "catalog", "thompson", "charging", "noise", "gradients", "own_policy", "front_page",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
+    "processors": tuple(
+        f"processors.{name}" for name in ("levels", "knowledge", "needs", "generated", "counts")
+    ),
     "long": tuple(
         f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
     ),
@@ -38,7 +41,7 @@ def main() -> None:
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
     )
     arguments = parser.parse_args()
-    words = arguments.names or ["claims", "long", "shots", "stress"]
+    words = arguments.names or ["claims", "long", "shots", "processors", "stress"]
     chosen = [name for word in words for name in GROUPS.get(word, [word])]
     if unknown := [name for name in chosen if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]}")

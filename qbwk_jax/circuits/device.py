@@ -32,11 +32,12 @@ if TYPE_CHECKING:
     from qbwk_jax.circuits.sampler import Sampler
 
 _LIKELY_NOISE = (0.001, 0.01, 0.05)
+_MARGIN = 1.25  # Three runs seldom span a fourth.
 
 
 @dataclasses.dataclass(frozen=True)
 class Forecast:
-    """The least and the most that a run took in three simulated rehearsals."""
+    """What three simulated rehearsals took, with a margin on either side."""
 
     jobs: tuple[int, int]
     shots: tuple[int, int]
@@ -168,7 +169,11 @@ def _forecast(
     jobs = [len(own) for own in sent]
     shots = [sum(Packing.of(job).total for job in own) for own in sent]
     longest = by_length[-1].length if by_length else 0
-    return Forecast((min(jobs), max(jobs)), (min(shots), max(shots)), longest, answered)
+    return Forecast(_span(jobs), _span(shots), longest, answered)
+
+
+def _span(counts: list[int]) -> tuple[int, int]:
+    return round(min(counts) / _MARGIN), round(max(counts) * _MARGIN)
 
 
 def _played(

@@ -11,7 +11,7 @@ from qbwk_jax.learners import fault_filter
 from qbwk_jax.learners.abstract import Intent
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.fault_filter import FaultBelief, Means
-from qbwk_jax.learners.handover import first_gaussian, handover
+from qbwk_jax.learners.handover import first_gaussian, handover, joint_advantage
 from qbwk_jax.learners.messages import Action, Observed, Readout, Setting, answer_in, by_coordinate
 from qbwk_jax.learners.sampled_posterior import Sampled
 from qbwk_jax.learners.shot_filter import Gaussian, slope_at, tail_level
@@ -19,7 +19,7 @@ from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in, of
 from qbwk_jax.numerics.arrays import pick, put, ratio
 
 Arm = Int[Array, ""]
-Values = Float[Array, " *shape"]
+_LEAST_LEAD = 1.25  # Of a query over a sample. It covers the shots that go to the faults.
 
 
 class Calibrating(NamedTuple):
@@ -56,27 +56,31 @@ class CalibratingPosterior(ShotLearner):
         means = Means(given, jnp.where(started[:, None], own.slopes, 0.0))
         target = Target.of(setting, means.marginal(faults).spread, intent.prices)
         room = jnp.asarray(intent.delay, float) / 2 * setting.in_blocks
+        ahead = pick(belief.trusted, arm) & faults.is_usable
 
         def plan(coordinate: Array, needed: Array) -> tuple[Array, Array]:
             angle, limit = means.angle(coordinate), self.estimator.longest_shot_at_all()
             spread = angle.spread(faults)
             reach = jnp.minimum(ratio(self._depth(setting), spread), limit)
             longest = jnp.minimum(reach, faults.longest_shot())
+            length, gain = fault_filter.best_length(angle, faults, longest, limit, room)
             later = jnp.minimum(reach * pick(sampled.lengthening, coordinate), limit)
-            gain = faults.best_gain(pick(mean, coordinate), later)
-            # Shots narrow only the part of the width that is not bias. Twice that part keeps
-            # what is spent on them, where samples must follow, to an eighth of the samples' cost.
-            pays = gain > needed * (1 + 2 * ratio(self._bias_in_spreads(setting), spread)) ** 2
-            return fault_filter.best_length(angle, faults, longest, limit, room), pays
+            promise = faults.best_gain(pick(mean, coordinate), later)
+            # Shots narrow only the part of the width that is not bias. Where samples must follow,
+            # what was spent on shots is lost, so they stop well before they are useless.
+            surcharge = (1 + 4 * ratio(self._bias_in_spreads(setting), spread)) ** 2
+            # Samples would first have to catch up, so shots go on for a smaller gain.
+            going_on = gain > needed * (surcharge - 1 + _LEAST_LEAD / self.patience)
+            return length, (promise > needed * surcharge) | (going_on & pick(ahead, coordinate))
 
-        needed = self._needed_gain(setting, target.pair(sampled.information))
-        coordinates = jnp.stack([jnp.int32(0), 1 + target.resource])[
-            : 1 + min(setting.resources, 1)
-        ]
-        length, pays = (
-            jnp.broadcast_to(part, (2,))
-            for part in jax.vmap(plan)(coordinates, needed[: coordinates.size])
+        oracles, needed = 1 + min(setting.resources, 1), target.pair(sampled.information)
+        if self.estimator.bias is not None and intent.prices is not None:
+            needed = jnp.maximum(needed, 1) * joint_advantage(belief.sampled, arm, intent.prices)
+        coordinates = jnp.stack([jnp.int32(0), 1 + target.resource])
+        planned = jax.vmap(plan)(
+            coordinates[:oracles], self._needed_gain(setting, needed)[:oracles]
         )
+        length, pays = (jnp.broadcast_to(part, (2,)) for part in planned)
         pays = target.agreed(setting, pays & target.pair(sampled.settled))
         return target.action(setting, intent, length, pays)
 

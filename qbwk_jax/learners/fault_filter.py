@@ -190,20 +190,23 @@ def absorb(
 
 def best_length(
     angle: Angle, faults: FaultBelief, longest: Scalar, cap: Scalar, room: Scalar
-) -> Scalar:
+) -> tuple[Scalar, Scalar]:
     """The shot whose queries narrow the angle most, with some credit for narrowing the faults.
 
     Chosen so one after another, shots alternate between rising and falling slopes, which cancels
-    the offset, and some go to the turning points, which show the contrast. The arm with the most
-    pulls has the least left to learn of itself, so it takes most of those. At a mean of ½ no odd
-    length has a turning point, and an echo stands in. `room` is the queries that a run may hold.
+    the readout errors, and some go to the turning points, which show the contrast. The arm with
+    the most pulls has the least left to learn of itself, so it takes most of those. At a mean of ½
+    no odd length has a turning point, and an echo stands in. `room` is the queries that a run may
+    hold.
+
+    It also gives the most that a query of these tells of the angle, where a coin flip tells 1.
     """
     odd = odd_below(longest * jnp.asarray(_SHARES, float))
     long = 2 * jnp.floor(jnp.maximum(longest, 4) / 2)
     echoes = jnp.stack([long, long - 2, jnp.full((), 2.0), jnp.full((), 4.0)])
     lengths, shared = jnp.concatenate([odd, echoes]), vecmat(angle.slopes, faults.root)
 
-    def merit(length: Scalar) -> Scalar:
+    def merit(length: Scalar) -> tuple[Scalar, Scalar]:
         shots = jnp.maximum(jnp.floor(room / length), 1)
         _, signal, slopes, scatter = _response(angle, faults, length, shots)
         rooted = vecmat(slopes, faults.root)
@@ -213,10 +216,11 @@ def best_length(
         gain = (own + _CALIBRATION * (rooted**2).sum()) / (scatter + signal**2 + (rooted**2).sum())
         gain = jnp.where(is_echo(length), _ECHO_MERIT * gain, gain) / (length * shots)
         allowed = jnp.where(is_echo(length), length <= cap, faults.doubt(length) <= _MOST_DOUBT)
-        return jnp.where(allowed, gain, -1.0)
+        information = ratio(signal, angle.width) ** 2 / (4 * scatter * shots * length)
+        return jnp.where(allowed, gain, -1.0), information
 
-    merits = jax.vmap(merit)(lengths)
-    return jnp.where(merits == merits.max(), lengths, jnp.inf).min()
+    merits, information = jax.vmap(merit)(lengths)
+    return jnp.where(merits == merits.max(), lengths, jnp.inf).min(), information.max()
 
 
 def _norm(vector: ByFault) -> Scalar:

@@ -57,6 +57,19 @@ def first_gaussian(sampled: Sampled, arm: Arm) -> Gaussian:
     return Gaussian(mean, spread[:, None])
 
 
+def joint_advantage(sampled: Sampled, arm: Arm, prices: Vector) -> Scalar:
+    """How many times more a sample tells of reward less priced cost, by their being correlated."""
+    posterior = sampled.posterior
+    if not isinstance(posterior, JointPosterior):
+        return jnp.ones(())
+    if (scatter := posterior.scatter(arm, jnp.zeros(1 + prices.size))) is None:
+        return jnp.ones(())
+    weights = jnp.concatenate([jnp.ones(1), -prices])
+    terms = scatter * weights[:, None] * weights[None]
+    apart = jnp.where(jnp.eye(weights.size, dtype=bool), terms, 0.0).sum()
+    return jnp.maximum(ratio(apart, terms.sum() + 1e-4 * apart), 1)
+
+
 def _unseen(sampled: Sampled, arm: Arm) -> Vector:
     """What a Gaussian needs in its sum of squares, to allow for outcomes that no sample has shown.
 

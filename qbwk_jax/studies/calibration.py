@@ -96,7 +96,7 @@ def calibrate(
 
     Example:
         >>> counts = {"queries": [1, 3, 5, 9, 17, 33], "shots": [1000] * 6}
-        >>> fit = qb.calibrate(counts | {"ones": [302, 958, 75, 754, 221, 148]})
+        >>> fit = qb.calibrate(counts | {"ones": [311, 949, 74, 751, 236, 188]})
         >>> bool(fit.lower < 0.3 < fit.upper), fit.fits
         (True, True)
     """
@@ -109,7 +109,9 @@ def calibrate(
     freedom = max(pooled.queries.size - 1 - int(in_use.sum()), 0)
     tests = [test for test in ((chi_squared, freedom), _drift(rows, pooled)) if test[1] > 0]
     p_value = min((len(tests) * stats.chi2.sf(*test) for test in tests), default=np.nan)
-    passed = False if p_value < _LEAST_P_VALUE else True if freedom else None
+    passed = (
+        False if p_value < _LEAST_P_VALUE else True if freedom and pooled.queries.size > 2 else None
+    )
 
     excess = max(value / count for value, count in tests) if passed is False else 1.0
     most = fits[0].deviance + excess * stats.chi2.ppf(LEVEL, 1)
