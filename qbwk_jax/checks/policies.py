@@ -2,16 +2,19 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from qbwk_jax.base.errors import InputError
+from qbwk_jax.base.errors import InputError, InputWarning
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.checks.rules import pure_result, rule, traceable
 from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
@@ -22,6 +25,7 @@ from qbwk_jax.policies.protocol import (
     Feedback,
     Limit,
     Policy,
+    Setting,
     Totals,
     bare_shots,
     circuits_of,
@@ -31,7 +35,9 @@ from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.samplers import sampler_of
 from qbwk_jax.quantum.estimator import Estimate
+from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.simulation.engine import simulate
+from qbwk_jax.simulation.environment import Environment
 from qbwk_jax.simulation.job import batch_of, informed
 from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, setting_of
 
@@ -72,8 +78,42 @@ def check_policy(
             trial = (policy, problem) if batch is None else widened((policy, problem))
             _check_one_decision(informed(*trial), trial[1], horizon, batch)
         run = functools.partial(simulate, problem, policy, horizon, batch=batch)
-        if np.isnan(jax.vmap(run)(jax.random.split(jax.random.key(0), 16)).regret).any():
+        keys = jax.random.split(jax.random.key(0), 16)
+        if (broken := np.isnan(jax.vmap(run)(keys).regret)).any():
+            if batch is None:
+                _replay(informed(policy, problem), problem, horizon, keys[int(broken.argmax())])
             raise InputError(IMPOSSIBLE_ACTION)
+
+
+def _replay(policy: Policy, problem: Problem, horizon: int, key: jax.Array) -> None:
+    """Step by step, so that the environment can name the round and the action."""
+    world = Environment(problem, horizon, policy)
+    select, update = eqx.filter_jit(policy.select), eqx.filter_jit(policy.update)
+    state, truth = policy.init(world.setting), world.reset(key)
+    for index in range(horizon):
+        choosing, drawing = world.keys(key, index)
+        action, state = select(state, choosing)
+        truth, feedback = world.step(truth, action, drawing)
+        state = update(state, action, feedback)
+
+
+def _warn_if_it_reads_empty_intervals(policy: Policy, setting: Setting) -> None:
+    zeros, one = jnp.zeros(1 + setting.resources), jnp.ones((), setting.count_type)
+
+    def after(reach: float) -> Any:
+        action, state = policy.select(policy.init(setting), jax.random.key(0))
+        ends = zeros + 0.5, zeros + 0.5 - reach, zeros + 0.5 + reach
+        estimate = Estimate(*ends, jnp.full(zeros.size, 99 * one))
+        feedback = Feedback(zeros[0], zeros[1:], setting.budget_per_round, estimate)
+        return policy.update(state, action._replace(reward_run=99 * one), feedback)
+
+    if not eqx.tree_equal(after(0.5), after(0.1)):
+        warnings.warn(
+            "The policy reads an estimate's interval, but its Circuits have no `failure`, so every "
+            "interval is [0, 1]. Give qb.Circuits the rate at which an interval may miss.",
+            InputWarning,
+            stacklevel=4,
+        )
 
 
 def _check_one_decision(
@@ -129,6 +169,10 @@ def _check_one_decision(
         return choice, end, policy.report(end) | policy.watch(end)
 
     first = pure_result("The policy", decide, jax.random.key(0))
+    if circuits and circuits.failure is None and batch is None and overrides(policy, "update"):
+        reward = circuits.reward
+        if isinstance(reward, PhaseEstimator) and not overrides(reward, "estimate"):
+            _warn_if_it_reads_empty_intervals(policy, setting)
     if any(
         jnp.issubdtype(leaf.dtype, jnp.floating) and jnp.isnan(leaf).any()
         for leaf in jax.tree.leaves(first)

@@ -38,7 +38,12 @@ def read_counts(
     """The rows of these `runs`, where a column of that name holds several."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
-    tables = read_tables(_table(source), Wanted(None, COLUMNS), encoding, sheet)
+    try:
+        tables = read_tables(_table(source), Wanted(None, COLUMNS), encoding, sheet)
+    except InputError as error:
+        if "unknown column" not in str(error):
+            raise
+        raise InputError(f"Counts need the columns queries, shots and ones. {error}") from None
     if len(tables) > 1:
         names = ", ".join(str(table.sheet) for table in tables)
         raise InputError(f"Several sheets hold counts: {names}. Choose one with --sheet.")

@@ -112,10 +112,12 @@ def _speak_of_unused(name: str, built: Policy, options: dict[str, Any], taken: s
     if "batch" in options and "batch" not in taken:
         raise InputError(f"{name} has no argument `batch`. Give it a static field of that name.")
     is_quantum = names.has_quantum_part(built) and "estimator" not in taken
-    if is_quantum and (lost := [key for key in _HARDWARE if key in options and key not in taken]):
+    lost = [key for key in (*_HARDWARE, "estimator") if is_quantum and key in options]
+    lost += ["solver"] if "lp" in options else []
+    if lost := [key for key in lost if key not in taken]:
         warnings.warn(
-            f"{name} has no argument {' or '.join(lost)}, so it runs without. Give it one, and "
-            "pass that on to its estimator.",
+            f"{name} has no argument {' or '.join(lost)}, so it runs without that option. To "
+            "take it, give it a field of that name.",
             InputWarning,
             stacklevel=4,
         )

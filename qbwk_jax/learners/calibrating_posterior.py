@@ -87,7 +87,7 @@ class CalibratingPosterior(ShotLearner):
     def update(self, belief: Calibrating, action: Action, feedback: Observed) -> Calibrating:
         sampled, arm = self.sampled.update(belief.sampled, action, feedback), action.arm
         setting, faults, was = sampled.setting, belief.faults, pick(belief.started, arm)
-        coherent = by_coordinate(*(jnp.asarray(run) > 0 for run in action[1:3]), was.size)
+        coherent = by_coordinate(action.reward_run, action.cost_run, was.size) > 0
         own = self._begun(sampled, arm, of_arm(belief.means, arm), coherent & ~was)
         if (readout := answer_in(setting, feedback, Readout)) is not None:
             for batch in batches_in(readout):

@@ -106,7 +106,8 @@ class Policy(Module):
             state: at the end of a record.
 
         Returns:
-            Arrays by name. `qb.plot` draws `reward_lower` and `reward_upper`, by arm.
+            Arrays by name. `qb.plot` draws `reward_lower` and `reward_upper`, by arm, and
+            `cost_lower` and `cost_upper`, by resource and arm.
         """
         return {}
 

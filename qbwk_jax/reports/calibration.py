@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.console import RenderableType
 
-from qbwk_jax.reports.text import literal, number, table
+from qbwk_jax.reports.text import literal, number, table, with_error
 from qbwk_jax.studies.calibration import Calibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIELDS = ("mean", "lower", "upper", "noise", "readout", "fits")
+_FIELDS = ("mean", "lower", "upper", "noise", "readout", "noise_se", "readout_se", "fits")
 _TEST = ("chi_squared", "degrees_of_freedom", "p_value")
 _MOST_FRINGES = 100  # A curve with more of them would be a smear.
 
@@ -36,7 +36,7 @@ def calibration_record(fit: Calibration) -> dict[str, Any]:
 def calibration_tables(fit: Calibration) -> Iterator[RenderableType]:
     digits = int(np.clip(2 - np.floor(np.log10(max(fit.upper - fit.lower, 1e-12))), 3, 12))
     mean, lower, upper = (f"{value:.{digits}f}" for value in (fit.mean, fit.lower, fit.upper))
-    faults = (number(round(fit.noise, 9), 3), *(f"{chance:.2%}" for chance in fit.readout))
+    faults = map(with_error, (fit.noise, *fit.readout), (fit.noise_se, *fit.readout_se))
     header = ("mean", "interval", "noise for a query", "0 read as 1", "1 read as 0")
     yield table(header, [(mean, f"{lower} to {upper}", *faults)], names=0)
     yield literal(verdict(fit), "bold" if fit.fits is False else "")

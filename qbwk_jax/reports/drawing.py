@@ -1,7 +1,7 @@
 """What all figures share: colours, panels, and curves of the regret with their bands."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,11 @@ def as_text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Twins share a colour. The quantum one is solid and filled, the other dashed and hollow."""
+def styles(names: Sequence[str], coherent: Collection[str] = ()) -> dict[str, dict[str, Any]]:
+    """Twins share a colour. The quantum one is solid and filled, the other dashed and hollow.
+
+    A user's policy counts as quantum if it is among the `coherent` ones.
+    """
     # Thompson has two quantum forms, which must not look alike.
     family = {name: name if name in _FAMILIES else twin(name) for name in names}
     known = set(family.values()) <= set(_FAMILIES)
@@ -37,7 +40,7 @@ def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
             COLOURS[index % len(COLOURS)],
             MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
         )
-        quantum = is_quantum(name)
+        quantum = is_quantum(name) or name in coherent
         chosen[name] = {
             "color": colour,
             "marker": marker,
@@ -60,10 +63,12 @@ def panels(
     return figure, axes
 
 
-def curves(axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]]) -> dict[str, Mean]:
+def curves(
+    axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]], coherent: Collection[str] = ()
+) -> dict[str, Mean]:
     """For each policy its mean with a 95% band, and its median. Each `x` has its seeds' regrets."""
     lines, labels, means = [], [], {name: _means(seeds) for name, seeds in regrets.items()}
-    for name, style in styles(list(regrets)).items():
+    for name, style in styles(list(regrets), coherent).items():
         value, se = means[name]
         lines += axes.plot(x, value, markersize=4.5, markevery=max(len(x) // 8, 1), **style)
         axes.fill_between(
@@ -72,7 +77,7 @@ def curves(axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]]) -> dict[str
         medians = [np.median(seeds) if len(seeds) else np.nan for seeds in regrets[name]]
         axes.plot(x, medians, color=style["color"], linewidth=0.6, label="_median")
         last = regrets[name][-1] if len(x) else ()
-        labels.append(name + (f" (worst seed {number(max(last), 3)})" if len(last) else ""))
+        labels.append(name + (f" (worst regret {number(max(last), 3)})" if len(last) else ""))
     # Given explicitly, because Matplotlib drops a label that starts with an underscore.
     axes.legend(lines, list(map(as_text, labels)), fontsize=8, frameon=False, handlelength=3)
     return means

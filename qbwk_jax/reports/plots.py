@@ -1,8 +1,8 @@
 """Figures. Each function returns a Matplotlib figure, and touches no global state."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
@@ -67,7 +67,14 @@ def plot(
         return _regret_over_time(result)
     if isinstance(result, Crossover):
         return _crossover(result, unit)
-    return _tornado(result, unit) if isinstance(result, Ranking) else _store(result)
+    return (
+        _store(result) if isinstance(result, xr.Dataset) else _tornado(cast(Ranking, result), unit)
+    )
+
+
+def _is_coherent(ledger: Mapping[Any, Any]) -> bool:
+    counts = (ledger.get(f"coherent_{oracle}_queries", 0) for oracle in ("reward", "cost"))
+    return any((np.asarray(count) > 0).any() for count in counts)
 
 
 def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
@@ -77,12 +84,19 @@ def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
         axes.set_yscale("log")
 
 
-def floor_line(axes: Axes, horizons: Any, means: Mapping[str, Mean], floor: float) -> None:
+def floor_line(
+    axes: Axes,
+    horizons: Any,
+    means: Mapping[str, Mean],
+    floor: float,
+    coherent: Collection[str] = (),
+) -> None:
     """The floor bounds a slope and not a level, so its line starts on the best classical curve."""
     horizons, start = np.asarray(horizons, float), np.searchsorted(horizons, _FLOOR_FROM)
     if not floor > 0 or horizons[-1] < LONG_HORIZON or start >= len(horizons) - 1:
         return
-    learners = [name for name in means if not is_quantum(name) and "clairvoyant" not in name]
+    classical = (name for name in means if not is_quantum(name) and name not in coherent)
+    learners = [name for name in classical if "clairvoyant" not in name]
     level = np.nanmin([means[name].value[start] for name in learners or means])
     along = np.geomspace(horizons[start], horizons[-1])
     values = level + floor * np.log(along / along[0])
@@ -94,10 +108,12 @@ def floor_line(axes: Axes, horizons: Any, means: Mapping[str, Mean], floor: floa
 def _regret_over_time(comparison: Comparison) -> Figure:
     figure, (axes,) = panels(size=(6.8, 4.2))
     regrets = {name: list(runs.locked_regret_curve.T) for name, runs in comparison.runs.items()}
-    means = curves(axes, comparison.checkpoints, regrets)
+    coherent = [name for name, runs in comparison.runs.items() if _is_coherent(vars(runs.ledger))]
+    means = curves(axes, comparison.checkpoints, regrets, coherent)
     if (horizon := comparison.horizon) >= LONG_HORIZON:
         axes.set_xscale("log")
-        floor_line(axes, comparison.checkpoints, means, long_run_floor(comparison.problem, horizon))
+        floor = long_run_floor(comparison.problem, horizon)
+        floor_line(axes, comparison.checkpoints, means, floor, coherent)
     finals = [abs(float(np.mean(runs.regret))) for runs in comparison.runs.values()]
     if max(finals) > 20 * min(finals) > 0:
         axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(min(finals))))
@@ -115,9 +131,10 @@ def _against_horizon(
     regrets: Mapping[str, Sequence[Any]],
     unit: str,
     floor: float,
+    coherent: Collection[str],
 ) -> None:
-    means = curves(axes, horizons, regrets)
-    floor_line(axes, horizons, means, floor)
+    means = curves(axes, horizons, regrets, coherent)
+    floor_line(axes, horizons, means, floor, coherent)
     _regret_scale(axes, [mean.value for mean in means.values()])
     axes.set(xscale="log", xlabel="horizon T", ylabel=f"regret ({as_text(unit)})")
 
@@ -130,6 +147,7 @@ def _crossover(result: Crossover, unit: str) -> Figure:
         {name: list(regrets) for name, regrets in result.regrets.items()},
         unit,
         result.classical_floor,
+        [crossing.policy for crossing in result.crossings],
     )
     left.set_title(_TITLE.format(result.seeds), fontsize=10)
     shown = [
@@ -198,14 +216,13 @@ def _finished(regret: xr.DataArray) -> list[np.ndarray]:
 def _store(results: xr.Dataset) -> Figure:
     instances = results["instance"].values.tolist()
     figure, axes = panels(min(len(instances), _MOST_PANELS))
-    regret = results["regret"].sortby("horizon")
+    regret, policies = results["regret"].sortby("horizon"), results["policy"].values.tolist()
+    first = results.isel(seed=slice(16))
+    coherent = [name for name in policies if _is_coherent(first.sel(policy=name))]
     for index, (panel, instance) in enumerate(zip(axes, instances, strict=False)):
-        regrets = {
-            name: _finished(regret.sel(instance=instance, policy=name))
-            for name in results["policy"].values.tolist()
-        }
+        regrets = {name: _finished(regret.sel(instance=instance, policy=name)) for name in policies}
         floor = float(results["classical_floor"][index]) if "classical_floor" in results else 0.0
-        _against_horizon(panel, regret["horizon"].values, regrets, "reward", floor)
+        _against_horizon(panel, regret["horizon"].values, regrets, "reward", floor, coherent)
         panel.set_title(as_text(instance), fontsize=10)
     figure.supxlabel(_TITLE.format(results.sizes["seed"]), fontsize=8)
     if len(instances) > _MOST_PANELS:

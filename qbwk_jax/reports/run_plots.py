@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, scaled_means
 from qbwk_jax.reports.drawing import COLOURS, as_text, curves, panels
 from qbwk_jax.simulation.run import Run, Trace
 
@@ -25,15 +25,17 @@ def run_figure(run: Run, problem: Problem | None, unit: str) -> Figure:
     arms, resources = _names(run, problem)
     if run.trace is None:
         return _spread(run, arms, unit if problem is None else problem.labels.reward)
+    means = None if problem is None else np.asarray(scaled_means(problem))
     if np.ndim(run.regret) == 0:
-        return _story(run.trace, arms, resources, f"One run, with a regret of {run.regret:.4g}")
+        title = f"One run, with a regret of {run.regret:.4g}"
+        return _story(run.trace, arms, resources, means, title)
     worst = int(np.argmax(run.regret))
     title = (
         f"Seed {worst}, the worst of {len(run.regret):,}, with a regret of {run.regret[worst]:.4g}"
     )
     trace = run.select(worst).trace
     assert trace is not None
-    return _story(trace, arms, resources, title)
+    return _story(trace, arms, resources, means, title)
 
 
 def _names(run: Run, problem: Problem | None) -> tuple[list[str], list[str]]:
@@ -81,24 +83,34 @@ def _legend_beside(axes: Axes, lines: Sequence[Any], labels: Sequence[str]) -> N
     axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
 
 
-def _story(trace: Trace, arms: Sequence[str], resources: Sequence[str], title: str) -> Figure:
+def _story(
+    trace: Trace,
+    arms: Sequence[str],
+    resources: Sequence[str],
+    means: np.ndarray | None,
+    title: str,
+) -> Figure:
     played = np.asarray(trace.arm) >= 0
     rounds = np.asarray(trace.round, float)[played]
     if not rounds.size:
         raise InputError("This run played no round, so there is nothing to draw.")
-    has_bounds = all(f"reward_{end}" in trace.info for end in ("lower", "upper"))
-    figure, axes = panels(1 + bool(resources) + has_bounds, columns=1, size=(8.5, 2.4))
+    bounded = _bounded(trace, played, resources)
+    figure, axes = panels(1 + bool(resources) + len(bounded), columns=1, size=(8.5, 2.4))
     logarithmic = rounds[-1] >= _LOGARITHMIC_FROM
     _choices(axes[0], trace, played, arms, logarithmic)
     if resources:
         _budgets(axes[1], trace, played, resources)
-    if has_bounds:
-        _bounds(axes[-1], trace, played, arms)
+    for panel, (coordinate, label, ends) in zip(axes[1 + bool(resources) :], bounded, strict=True):
+        _bounds(panel, trace, played, arms, ends, None if means is None else means[coordinate])
+        panel.set_ylabel(f"bounds on {label}\n(scaled to 0 … 1)")
     for panel in axes:
         panel.set_xscale("log" if logarithmic else "linear")
         panel.set_xlim(1 if logarithmic else 0, rounds[-1])
     axes[-1].set_xlabel("round t")
-    figure.suptitle(title, fontsize=11)
+    spent = (np.asarray(trace.budget_left)[played][-1] < 0).any()
+    figure.suptitle(
+        title + f". A budget ran out in round {rounds[-1]:,.0f}" * bool(spent), fontsize=11
+    )
     return figure
 
 
@@ -144,13 +156,39 @@ def _budgets(axes: Axes, trace: Trace, played: np.ndarray, resources: Sequence[s
     axes.set_ylabel("budget left (%)")
 
 
-def _bounds(axes: Axes, trace: Trace, played: np.ndarray, arms: Sequence[str]) -> None:
-    rounds = np.asarray(trace.round)[played]
-    lower, upper = (np.asarray(trace.info[f"reward_{end}"])[played] for end in ("lower", "upper"))
+def _bounded(
+    trace: Trace, played: np.ndarray, resources: Sequence[str]
+) -> list[tuple[int, str, list[np.ndarray]]]:
+    """The coordinate, name and bounds of the reward, and of the resource that is most used up."""
+
+    def ends(kind: str) -> list[np.ndarray]:
+        keys = [f"{kind}_lower", f"{kind}_upper"]
+        return [np.asarray(trace.info[key])[played] for key in keys if key in trace.info]
+
+    found = [(0, "the reward", ends("reward"))] if len(ends("reward")) == 2 else []
+    shape = (len(resources), np.shape(trace.pulls)[-1])
+    if resources and [end.shape[1:] for end in ends("cost")] == [shape] * 2:
+        left = np.asarray(trace.budget_left, float)[played]
+        scarce = int(np.argmin(left[-1] / (left[0] + np.asarray(trace.cost, float)[0])))
+        found.append((1 + scarce, resources[scarce], [end[:, scarce] for end in ends("cost")]))
+    return found
+
+
+def _bounds(
+    axes: Axes,
+    trace: Trace,
+    played: np.ndarray,
+    arms: Sequence[str],
+    ends: Sequence[np.ndarray],
+    means: np.ndarray | None,
+) -> None:
+    rounds, (lower, upper) = np.asarray(trace.round)[played], ends
     leading, lines = np.sort(np.argsort(-np.sum(trace.pulls, axis=0))[:_MOST_LINES]), []
     for index, arm in enumerate(leading):
         look: dict[str, Any] = {"color": COLOURS[index], "linestyle": _DASHES[index % 4]}
         axes.fill_between(rounds, lower[:, arm], upper[:, arm], color=COLOURS[index], alpha=0.12)
         lines += axes.plot(rounds, lower[:, arm], rounds, upper[:, arm], linewidth=1, **look)[:1]
-    _legend_beside(axes, lines, [arms[arm] for arm in leading])
-    axes.set_ylabel("bounds on the reward\n(scaled to 0 … 1)")
+        if means is not None:
+            axes.plot(rounds[-1], means[arm], "<", color=COLOURS[index], clip_on=False)
+    truth = [] if means is None else axes.plot([], [], "<", color="grey")
+    _legend_beside(axes, lines + truth, [arms[arm] for arm in leading] + ["true mean"] * len(truth))

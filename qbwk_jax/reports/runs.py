@@ -6,6 +6,7 @@ from typing import Any
 from rich.console import RenderableType
 
 from qbwk_jax.policies.names import is_quantum
+from qbwk_jax.quantum.faults import qpu_record
 from qbwk_jax.reports.text import HEAVY_TAIL, REGRET_TITLES, literal, number, regret_cells, table
 from qbwk_jax.studies.comparison import Comparison
 
@@ -18,6 +19,7 @@ def run_record(comparison: Comparison, order: list[str]) -> dict[str, Any]:
         "opt": comparison.opt,
         "degenerate": comparison.degenerate,
         "certified": comparison.certified,
+        **({} if comparison.qpu is None else {"qpu": qpu_record(comparison.qpu)}),
         "results": [summaries[name] for name in order],
         "notes": [
             note
@@ -114,6 +116,9 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
             for key in results[0]["ledger"]
         )
         yield table(("mean for a run", *(r["policy"] for r in results)), rows)
+    if "qpu" in record:
+        faults = ", ".join(f"{name} = {value}" for name, value in record["qpu"].items())
+        yield literal(f"The processor had {faults}. The policies were told only what --noise says.")
     yield from map(literal, record["notes"])
     coherent = any(r["ledger"]["coherent_reward_queries"] > 0 for r in results)
     if coherent or any(is_quantum(r["policy"]) for r in results):

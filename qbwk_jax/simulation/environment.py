@@ -17,7 +17,7 @@ from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
 from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.regret import Standing, curves
-from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, Accounts, Truth, round_keys, setting_of
+from qbwk_jax.simulation.truth import Accounts, Truth, round_keys, setting_of
 
 
 class EnvironmentState(Module):
@@ -134,9 +134,26 @@ class Environment(Module):
         after, feedback = _step(self._truth, state, action, typed(key))
         if concrete(after.accounts.broken):
             raise InputError(
-                f"{IMPOSSIBLE_ACTION} For coherent queries, give qb.Environment the policy."
+                f"The policy took an impossible action in round {int(state.rounds) + 1:,}: "
+                f"{self._fault_of(action)}."
             )
         return after, feedback
+
+    def _fault_of(self, action: Action) -> str:
+        arm, reward_run, cost_run = (int(jnp.asarray(part)) for part in action[:3])
+        oracles = self._truth.quantum
+        if not 0 <= arm < self._setting.arms:
+            return f"its arm is {arm}, and must be from 0 to {self._setting.arms - 1}"
+        if min(reward_run, cost_run) < 0:
+            return f"it asks for a negative run, of {min(reward_run, cost_run)} queries"
+        if oracles is None:
+            return (
+                "it asks for a coherent run without `circuits`. Define that method and, in your "
+                "own loop, give qb.Environment the policy"
+            )
+        if cost_run > 0 and oracles.circuits.cost is None and self._setting.resources:
+            return "it has a cost_run, but its Circuits have no `cost` estimator"
+        return "an earlier one was, or the `failure` of its circuits is not above 0 and at most 1"
 
     def regret(self, state: EnvironmentState) -> Float[Array, ""]:
         """The regret of a run that is `done`, as `Run.regret` has it.

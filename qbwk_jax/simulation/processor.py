@@ -86,4 +86,7 @@ def _reason(estimator: Any, fault: str) -> str:
         return "the statevector back end applies the exact oracle. Use backend='law'"
     if overrides(estimator, "estimate", "measure"):
         return "it does not read the oracle through count_ones, which applies the faults"
-    return "its outcome law does not cover the bits of a phase register. Use the estimator 'shots'"
+    return (
+        "its outcome law does not cover the bits of a phase register. Use qb.Shots, which a "
+        "built-in policy takes as the estimator 'shots'"
+    )

@@ -67,6 +67,10 @@ class Trace(Module):
     budget_left: Float[Array, "*seeds records resources"]
     info: dict[str, Array]
 
+    def __repr__(self) -> str:
+        shape = " × ".join(f"{size:,}" for size in np.shape(self.round))
+        return f"Trace of {shape} records({', '.join(vars(self))}: {', '.join(self.info)})"
+
 
 class Run(Module):
     """The result of one run or, with a leading axis, of many. All in the user's units.

@@ -142,6 +142,7 @@ class Simulator(NamedTuple):
         accounts = run_state.loop.accounts
         runs, zeros = accounts.runs, jnp.zeros_like(self.truth.means)
         readouts = zeros if runs is None else jnp.asarray(runs.score)
-        if (faults := self.truth.quantum and self.truth.quantum.faults) is not None:
-            readouts *= faults.turned(jnp.clip(scaled_means(self.truth.problem), 0.0, 1.0))[1]
+        if (oracles := self.truth.quantum) is not None and oracles.faults is not None:
+            means = jnp.clip(scaled_means(self.truth.problem), 0.0, 1.0)
+            readouts *= oracles.faults.turned(means)[1]
         return Scores(accounts.score, readouts, accounts.forfeited_mean)

@@ -73,7 +73,7 @@ class SteppedRun:
             return run if keep else jax.tree.map(functools.partial(handed_back, self._long), run)
 
     def _played(self, answers: np.ndarray) -> tuple[RunState, Array]:
-        return _block(self._simulator, self._state, self._key, answers)
+        return _block(self._simulator, self._state, self._key, jnp.asarray(answers))
 
 
 @eqx.filter_jit

@@ -30,6 +30,8 @@ class Calibration:
         upper: the upper end.
         noise: the chance that a query depolarises.
         readout: the chances that a 0 is read as 1, and that a 1 is read as 0.
+        noise_se: the standard error of `noise`, if the model fits.
+        readout_se: likewise.
         fits: whether the model passes a χ² test at 1%. It is None if there are too few lengths
             to test it. If it fails, the interval is widened by a rule of thumb.
         chi_squared: of the fit, with one term for each length.
@@ -43,6 +45,8 @@ class Calibration:
     upper: float
     noise: float
     readout: tuple[float, float]
+    noise_se: float
+    readout_se: tuple[float, float]
     fits: bool | None
     chi_squared: float
     degrees_of_freedom: int
@@ -125,13 +129,35 @@ def calibrate(
     ).tolist()
     faults = float(-np.expm1(-decay)), (float(readout[0]), float(readout[1]))
     p_value = float(np.minimum(p_value, 1))
-    return Calibration(mean, lower, upper, *faults, passed, chi_squared, freedom, p_value, pooled)
+    return Calibration(
+        mean,
+        lower,
+        upper,
+        *faults,
+        *_standard_errors(pooled, best),
+        passed,
+        chi_squared,
+        freedom,
+        p_value,
+        pooled,
+    )
 
 
 def _chance(parameters: np.ndarray, queries: np.ndarray) -> np.ndarray:
     angle, decay, zero_misread, one_misread = parameters
     marked = (1 - np.exp(-decay * queries) * np.cos(2 * queries * angle)) / 2
     return zero_misread + (1 - zero_misread - one_misread) * marked
+
+
+def _standard_errors(counts: Counts, best: np.ndarray) -> tuple[float, tuple[float, float]]:
+    """Of the faults, from the Fisher information. Their ranges bound what the counts leave open."""
+    chances, step = _chance(best, counts.queries), 1e-20
+    slopes = np.array([_chance(best + 1j * step * unit, counts.queries).imag for unit in np.eye(4)])
+    weights = counts.shots / (chances * (1 - chances) + 0.25 / counts.shots)
+    ranges = np.array([_QUARTER, _MOST_DECAY, MOST_MISREAD, MOST_MISREAD])
+    information = (slopes / step * weights) @ slopes.T / step + np.diag(ranges**-2.0)
+    _, decay, *readout = np.sqrt(np.abs(np.diag(np.linalg.inv(information)))).tolist()
+    return decay * float(np.exp(-best[1])), (readout[0], readout[1])
 
 
 def _pearson(counts: Counts, chances: np.ndarray) -> float:

@@ -47,6 +47,7 @@ class Comparison:
     compile_seconds: dict[str, float]  # These overlap.
     certified: bool = True
     batches: dict[str, float | None] = dataclasses.field(default_factory=dict)  # ρ, if in blocks.
+    qpu: QPU | None = None
 
     def summary(self) -> list[dict[str, Any]]:
         """The means over seeds and the tail of the regret, in one dict for each policy."""
@@ -190,4 +191,5 @@ def compare(
         compile_seconds,
         bool(optimum.certified),
         {name: None if rho is None else float(np.asarray(rho)) for name, rho in batches.items()},
+        qpu,
     )

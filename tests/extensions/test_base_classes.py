@@ -247,3 +247,27 @@ def test_the_checks_pass_what_is_sound():
     for estimator in (Sampling(), qb.TaperedQAE(), qb.Bernstein()):
         assert qb.check_estimator(estimator) is None
     assert qb.check_solver(qb.lp.Simplex()) is None
+
+
+class Asking(qb.Policy):
+    """From its third round on it asks for the costs too, and it keeps the reward's upper bound."""
+
+    def circuits(self, setting):
+        return qb.Circuits(qb.TaperedQAE())
+
+    def init(self, setting):
+        return jnp.int32(0), jnp.ones(())
+
+    def select(self, state, key):
+        return qb.Action(0, 8, 8 * (state[0] > 1)), state
+
+    def update(self, state, action, feedback):
+        return state[0] + 1, feedback.estimate.upper[0]
+
+
+def test_the_check_names_the_round_of_an_impossible_action_and_a_missing_failure_rate():
+    with (
+        pytest.warns(qb.InputWarning, match="no `failure`"),
+        pytest.raises(qb.InputError, match=r"round 3: .*no `cost` estimator"),
+    ):
+        qb.check_policy(Asking(), [qb.load("three-arms")], horizon=10)

@@ -145,3 +145,9 @@ def test_crossover_takes_an_object_as_it_takes_its_name():
         for label in policies
     )
     assert own == named and ("primal-dual", 1e-4) in [row[:2] for row in own]
+
+
+def test_an_option_that_a_policy_cannot_take_is_named(tmp_path):
+    (file := tmp_path / "wan.py").write_text(source("own-policy"), "utf-8")
+    with pytest.warns(qb.InputWarning, match="no argument estimator or solver"):
+        qb.policy(f"{file}:QuantumUCB", estimator="shots", lp="mirror-descent")

@@ -131,7 +131,7 @@ def test_objects_show_their_numbers(tmp_path):
     assert "opt_per_round=0.7," in repr(qb.analyze(problem))
     assert "0.9        0.8" in repr(problem) and "width=0.25" in repr(qb.policy("ucb", width=0.25))
     assert f"mean_regret={runs.regret.mean():.6g}" in repr(runs)
-    assert "pulls=[0, 100, 0]" in repr(runs.select(0))
+    assert "pulls=[0,100,0]" in repr(runs.select(0)).replace(" ", "")
     traced = []
     jax.eval_shape(lambda own: traced.append(repr(own)), problem)
     assert "f32[2,3]" in traced[0]

@@ -30,7 +30,7 @@ def test_the_interval_covers_and_is_as_narrow_as_the_long_shots_allow(lengths, n
     assert rate_at_most((means < lower) | (means > upper), 0.05)
     assert rate_at_most([not fit.fits for fit in fits], 0.01)
     assert np.median(upper - lower) < 0.2 / lengths[-1]
-    assert np.median(found) == pytest.approx(noise, rel=0.3)
+    assert 0.4 < np.sqrt(np.mean(((found - noise) / [fit.noise_se for fit in fits]) ** 2)) < 1.7
 
 
 def test_a_misfit_or_a_drift_is_reported_and_widens_the_interval():

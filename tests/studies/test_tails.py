@@ -65,7 +65,7 @@ def test_a_users_policy_is_warned_about_in_sweeps_and_comparisons():
     assert "regret_median" in result._repr_html_()
     (axes,) = qb.plot(result).axes
     assert [line.get_ydata()[-1] for line in axes.lines] == pytest.approx([row["regret"], 0.5])
-    assert "worst seed 500" in axes.get_legend().get_texts()[0].get_text()
+    assert "worst regret 500" in axes.get_legend().get_texts()[0].get_text()
     with warnings.catch_warnings(action="error", category=qb.TailWarning):
         qb.sweep(COINS, Unlucky(), 5, 256)
 
