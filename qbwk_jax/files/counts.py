@@ -59,6 +59,7 @@ def read_counts(
     values[:, headers] = np.nan
     kept = ~summary_rows(cells, codes, labels, values)
     kept[headers] = False
+    kept &= [not str(cell).startswith("```") for cell in cells.columns[0]]  # As pasted from a chat.
     if codes is not None:
         kept &= _of_runs(cells.where, codes, labels, kept, runs)
     _require_sound(cells, values, kept)
