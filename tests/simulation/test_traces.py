@@ -16,7 +16,7 @@ slow = pytest.mark.slow
 
 
 def assert_adds_up(run):
-    trace, axis = run.trace, np.ndim(run.regret)
+    trace, axis = jax.device_get(run.trace), np.ndim(run.regret)  # JAX would sum in float32.
     for name in ("pulls", "decisions"):
         np.testing.assert_array_equal(np.sum(getattr(trace, name), axis), getattr(run, name))
     for name in ("coherent_reward_queries", "coherent_cost_queries"):
@@ -57,7 +57,7 @@ def test_a_traced_run_is_the_untraced_one(name, problem, horizon, options, tmp_p
     assert abs(scaled[best] - (lower + upper) / 2) < upper - lower < 0.3
     figure = qb.plot(run, problem=problem)
     figure.savefig(tmp_path / "story.png")
-    assert len(figure.axes) == 3
+    assert len(figure.axes) == 4
     assert run.to_xarray(problem)["trace_cost_upper"].dims == ("record", "resource", "arm")
 
 
