@@ -5,16 +5,12 @@ import contextlib
 import functools
 import itertools
 import pickle
-import sys
 import time
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
-
 from qbwk_jax.base.settings import chosen_platform
 from qbwk_jax.files.grids import Cell
-from qbwk_jax.files.own_code import LOCAL_MODULES
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.sweeps.cache import enable_cache
@@ -80,11 +76,10 @@ def on_workers(
     cluster: Cluster, tasks: Sequence[Task], jobs: dict[Cell, Job], chunking: Chunking
 ) -> Results:
     """Results as they finish. Dask reruns the tasks of a worker that dies."""
-    import cloudpickle
     from distributed import KilledWorker
 
-    for name in LOCAL_MODULES & set(sys.modules):
-        cloudpickle.register_pickle_by_value(sys.modules[name])
+    from qbwk_jax.sweeps import shipping  # Only Dask brings cloudpickle.
+
     waiting, client = iter(tasks), cluster.client
     # A worker builds the program of its own device, unless the caller has chosen another.
     callers = Settings.current()
@@ -94,7 +89,7 @@ def on_workers(
     @functools.lru_cache(1)
     def packed(cell: Cell) -> Any:
         # A task and not a scatter, so that the scheduler can replace a lost copy.
-        return client.submit(bytes, cloudpickle.dumps(jax.device_get(jobs[cell])), pure=False)
+        return client.submit(bytes, shipping.packed(jobs[cell]), pure=False)
 
     def collected(future: Any) -> tuple[Run, str, Versions] | None:
         try:

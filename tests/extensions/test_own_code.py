@@ -1,9 +1,11 @@
 """A user's policy by name: in Python, on the command line, in grids and on workers."""
 
 import json
+import pickle
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -124,6 +126,32 @@ def test_workers_are_sent_code_that_they_cannot_import(folder):
     assert [cell["regret"] for cell in json.loads(ran.stdout)["cells"]] == [50, 25]
 
 
+SCRIPT = """
+import equinox as eqx, qbwk_jax as qb
+from qbwk_jax.simulation.job import prepare
+from qbwk_jax.sweeps.shipping import packed
+
+class Estimator(qb.TaperedQAE):
+    share: float = 0.0
+
+class Mine(qb.Policy):
+    estimator: Estimator
+    arm: int = 0
+    kind: str = eqx.field(static=True, default="a")
+    init = select = update = lambda *_: ()
+
+job = prepare(qb.load("three-arms"), Mine(Estimator(noise=0.25, share=0.5), 2, "b"), 10)
+open("job", "wb").write(packed(job))
+"""
+
+
+def test_a_class_from_a_script_or_a_notebook_keeps_its_fields_on_a_worker(folder):
+    subprocess.run([sys.executable, "-c", SCRIPT], check=True)
+    policy = jax.tree.map(lambda leaf: leaf, pickle.loads((folder / "job").read_bytes()).policy)
+    assert jax.tree.leaves(policy) == [0.25, 0.5, 2] and policy.kind == "b"
+    assert type(policy)(policy.estimator).arm == 0
+
+
 def test_compare_takes_names_and_objects_alike():
     policies = [qb.policy("primal-dual"), Fixed(0), Fixed(1), "primal-dual"]
     found = qb.compare(qb.load("three-arms"), policies, 100, 16, curves=False)
@@ -138,8 +166,8 @@ def test_compare_takes_names_and_objects_alike():
 @pytest.mark.slow
 def test_crossover_takes_an_object_as_it_takes_its_name():
     policies = {"object": qb.PrimalDual(qb.TaperedQAE()), "name": "q-primal-dual"}
-    problem = qb.Problem.bernoulli([0.5, 0.4])
-    found = qb.crossover(problem, 10_000, 16, policies=policies, noise=[1e-4])
+    problem = qb.Problem.bernoulli([0.5, 0.49])
+    found = qb.crossover(problem, 100_000, 16, policies=policies, noise=[1e-4])
     own, named = (
         [(c.rival, c.noise, c.saving) for c in found.crossings if c.policy == label]
         for label in policies
