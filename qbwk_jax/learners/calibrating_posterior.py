@@ -19,6 +19,9 @@ from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in, of
 from qbwk_jax.numerics.arrays import pick, put, ratio
 
 Arm = Int[Array, ""]
+# Shots here are chosen for their length, so they use all the depth that they are given. At the
+# full one, the fringe's curve hid the truth from an unlucky arm in one run of some thousands.
+_DEPTH_SHARE = 0.6
 _LEAST_LEAD = 1.25  # Of a query over a sample. It covers the shots that go to the faults.
 
 
@@ -61,7 +64,7 @@ class CalibratingPosterior(ShotLearner):
         def plan(coordinate: Array, needed: Array) -> tuple[Array, Array]:
             angle, limit = means.angle(coordinate), self.estimator.longest_shot_at_all()
             spread = angle.spread(faults)
-            reach = jnp.minimum(ratio(self._depth(setting), spread), limit)
+            reach = jnp.minimum(ratio(_DEPTH_SHARE * self._depth(setting), spread), limit)
             longest = jnp.minimum(reach, faults.longest_shot())
             length, gain = fault_filter.best_length(angle, faults, longest, limit, room)
             later = jnp.minimum(reach * pick(sampled.lengthening, coordinate), limit)
