@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -26,3 +27,12 @@ def data():
 def float64():
     with x64_scope(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def few_programs():
+    """Each compiled program maps memory, and Linux refuses a process over 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

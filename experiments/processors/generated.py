@@ -8,7 +8,7 @@ from experiments.report import Report
 from experiments.stress import families
 from experiments.stress.checks import RUNAWAY
 
-FRESH_SEED = 2102
+FRESH_SEED = 2103
 EACH, SEEDS = 4, 64
 
 

@@ -22,6 +22,7 @@ Arm = Int[Array, ""]
 # Shots here are chosen for their length, so they use all the depth that they are given. At the
 # full one, the fringe's curve hid the truth from an unlucky arm in one run of some thousands.
 _DEPTH_SHARE = 0.6
+_SAMPLES_FOR_A_TRY = 5
 _LEAST_LEAD = 1.25  # Of a query over a sample. It covers the shots that go to the faults.
 
 
@@ -31,6 +32,7 @@ class Calibrating(NamedTuple):
     faults: FaultBelief
     started: Bool[Array, "coordinates arms"]  # `means` knows more than the samples do.
     trusted: Bool[Array, "coordinates arms"]  # Also when it is widened by the bias.
+    queries: Int[Array, " arms"]  # The pulls that were coherent.
 
 
 class CalibratingPosterior(ShotLearner):
@@ -48,7 +50,8 @@ class CalibratingPosterior(ShotLearner):
         )
         learns, noise = self.estimator.learns_noise, self.estimator.noise
         faults = FaultBelief.vague() if learns else FaultBelief.certain(noise)
-        return Calibrating(sampled, start, faults, jnp.zeros(shape, bool), jnp.zeros(shape, bool))
+        never, none = jnp.zeros(shape, bool), jnp.zeros(setting.arms, setting.count_type)
+        return Calibrating(sampled, start, faults, never, never, none)
 
     def action(self, belief: Calibrating, intent: Intent) -> Any:
         setting, arm, faults = belief.sampled.setting, intent.arm, belief.faults
@@ -60,6 +63,11 @@ class CalibratingPosterior(ShotLearner):
         target = Target.of(setting, means.marginal(faults).spread, intent.prices)
         room = jnp.asarray(intent.delay, float) / 2 * setting.in_blocks
         ahead = pick(belief.trusted, arm) & faults.is_usable
+        # A processor that looks poor is tried on the leader alone, whose pulls cost the least.
+        counts = belief.sampled.posterior.tally.samples[0]
+        leads = (pick(counts, arm) == counts.max()) & (
+            pick(belief.queries, arm) < counts.max() // _SAMPLES_FOR_A_TRY
+        )
 
         def plan(coordinate: Array, needed: Array) -> tuple[Array, Array]:
             angle, limit = means.angle(coordinate), self.estimator.longest_shot_at_all()
@@ -68,7 +76,7 @@ class CalibratingPosterior(ShotLearner):
             longest = jnp.minimum(reach, faults.longest_shot())
             length, gain = fault_filter.best_length(angle, faults, longest, limit, room)
             later = jnp.minimum(reach * pick(sampled.lengthening, coordinate), limit)
-            promise = faults.best_gain(pick(mean, coordinate), later)
+            promise = faults.best_gain(pick(mean, coordinate), later, leads)
             # Shots narrow only the part of the width that is not bias. Where samples must follow,
             # what was spent on shots is lost, so they stop well before they are useless.
             surcharge = (1 + 4 * ratio(self._bias_in_spreads(setting), spread)) ** 2
@@ -107,6 +115,7 @@ class CalibratingPosterior(ShotLearner):
             faults,
             put(belief.started, arm, started),
             put(belief.trusted, arm, trusted),
+            put(belief.queries, arm, pick(belief.queries, arm) + coherent.any() * feedback.pulls),
         )
 
     def draw(self, belief: Calibrating, key: PRNGKeyArray) -> Draw:

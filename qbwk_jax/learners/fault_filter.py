@@ -64,9 +64,9 @@ class FaultBelief(NamedTuple):
         known = ratio(_UNKNOWN_DECAY, self.decay_spread, jnp.inf)
         return jnp.maximum(jnp.minimum(ratio(1.7 * _BEST_DECAY, self.mean[0], jnp.inf), known), 3)
 
-    def best_gain(self, mean: Scalar, longest: Scalar) -> Scalar:
-        """The most that a query may tell, where a coin flip tells 1, if the faults prove mild."""
-        length, gain = self._best_shot(longest, _OPTIMISM)
+    def best_gain(self, mean: Scalar, longest: Scalar, hopeful: Bool[Array, ""]) -> Scalar:
+        """The most that a query tells, where a coin flip tells 1: as expected, or at best."""
+        length, gain = self._best_shot(longest, jnp.where(hopeful, _OPTIMISM, 0.0))
         # Near 0 and 1, a shot must be long to leave the turning point at all.
         phase = 2 * length * angle_of(jnp.minimum(mean, 1 - mean))
         return gain * sine(jnp.minimum(phase, jnp.pi / 2)) ** 2
@@ -76,7 +76,7 @@ class FaultBelief(NamedTuple):
         """If not, the first shots were read with faults far too mild, and have misled."""
         return self._best_shot(jnp.full((), 1e3), 0.0)[1] > _LEAST_GAIN
 
-    def _best_shot(self, longest: Scalar, optimism: float) -> tuple[Scalar, Scalar]:
+    def _best_shot(self, longest: Scalar, optimism: Scalar | float) -> tuple[Scalar, Scalar]:
         decay = jnp.maximum(self.mean[0] - optimism * self.decay_spread, 0.0)
         legible = jnp.minimum(self.legible + optimism * _norm(self.root[1] + self.root[2]), 1)
         length = odd_below(jnp.minimum(ratio(_BEST_DECAY, decay, jnp.inf) + 1, longest))

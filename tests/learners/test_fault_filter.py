@@ -58,6 +58,7 @@ def regrets(problem, policy, qpu=None, horizon=10**10, **more):
         (0.001, qb.QPU(0.015), None, 0.25),
         (0.001, qb.QPU(0.01, (0.005, 0.025)), None, 0.35),
         (0.001, qb.QPU(0.25), None, 1.15),
+        (0.01, qb.QPU(0.25), None, 1.3),
         (0.001, qb.QPU(0.9, (0.1, 0.2)), None, 1.15),
         (0.001, qb.QPU(), None, 0.1),
         (0.001, qb.QPU(0.01, over_rotation=0.002 * WORSE), 0.005, 1.3),
