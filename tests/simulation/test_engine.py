@@ -337,7 +337,7 @@ def test_measuring_rewards_and_costs_together_gives_the_same_draws(failure):
 
     def both(key, length):
         oracles = Oracles(
-            circuits, problem.outcomes, jnp.ones(3), None, means, Registers(), False, key
+            circuits, problem.outcomes, jnp.ones(3), None, means, Registers(), False, key=key
         )
         run = jnp.array([3, 5]), jnp.int32(1), length
         return oracles._measure_together(*run)[0], oracles._measure_apart(*run)[0]
