@@ -104,7 +104,7 @@ class Means(NamedTuple):
     def moved(self, change: ByFault) -> "Means":
         """After the faults' mean has changed by so much."""
         by_fault = change.reshape(1, 3, *[1] * (self.slopes.ndim - 2))
-        mean, margin = self.given.mean + (self.slopes * by_fault).sum(axis=1), self.given.spread / 2
+        mean, margin = self.given.mean + (self.slopes * by_fault).sum(axis=1), self.given.margin
         return self._replace(given=self.given._replace(mean=jnp.clip(mean, margin, 1 - margin)))
 
     def marginal(self, faults: FaultBelief) -> Gaussian:

@@ -32,6 +32,11 @@ class Gaussian(NamedTuple):
             return self.root[:, 0]
         return jnp.sqrt((self.root**2).sum(axis=1))
 
+    @property
+    def margin(self) -> Float[Array, "coordinates *arms"]:
+        """How far a mean is kept from 0 and 1. Before any sample, a spread can exceed 1."""
+        return jnp.minimum(self.spread, 1) / 2
+
     @staticmethod
     def of_beta(heads: Values, tails: Values) -> "Gaussian":
         """The root of a Gamma variable is close to a Gaussian around √(shape - ¼)."""
@@ -94,7 +99,7 @@ class Gaussian(NamedTuple):
             self.root - (1 - kept) * along[:, None] * direction[None],
         )
         # At 0 or 1 a shot shows no slope, so a mean that was dragged there would stay for good.
-        margin = followed.spread / 2
+        margin = followed.margin
         return followed._replace(mean=jnp.clip(followed.mean, margin, 1 - margin))
 
 

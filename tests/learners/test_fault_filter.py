@@ -85,3 +85,12 @@ def test_in_rounds_it_learns_the_faults_on_a_table_with_a_budget():
         scores = (runs.info[name] - np.asarray(getattr(qpu, name))) / runs.info[f"{name}_se"]
         assert (np.sqrt((scores**2).mean(axis=0)) < 1.5).all()
     assert np.median(runs.info["noise_se"]) < 0.003
+
+
+def test_a_prior_wider_than_the_range_leaves_the_faults_alone():
+    """A table with a jackpot has one, and every round takes in an empty batch."""
+    means = fault_filter.Means(Gaussian(jnp.full(2, 0.1), 3 * jnp.eye(2)), jnp.zeros((2, 3)))
+    faults = vague = fault_filter.FaultBelief.vague()
+    for _ in range(2):
+        means, faults = fault_filter.absorb(means, faults, jnp.int32(0), *jnp.zeros(3))
+    assert np.array_equal(faults.mean, vague.mean) and np.array_equal(faults.root, vague.root)
