@@ -13,6 +13,7 @@ from qbwk_jax.base.errors import InputError, unknown_name
 from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.columns import arm_names, number_columns
 from qbwk_jax.files.headers import Wanted, plain
+from qbwk_jax.files.numbers import require_mark
 from qbwk_jax.files.summary_rows import summary_rows
 from qbwk_jax.files.tables import read_tables
 
@@ -36,8 +37,7 @@ def read_counts(
     source: Any, runs: Sequence[str], decimal: str | None, encoding: str | None, sheet: str | None
 ) -> Counts:
     """The rows of these `runs`, where a column of that name holds several."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
+    require_mark(decimal)
     try:
         tables = read_tables(_table(source), Wanted(None, COLUMNS), encoding, sheet)
     except InputError as error:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from qbwk_jax.base.errors import InputError, unknown_name
 from qbwk_jax.files.headers import ARM, Wanted, plain
+from qbwk_jax.files.numbers import require_mark
 from qbwk_jax.files.problem_files import read_problem
 from qbwk_jax.files.toml import amount, table
 from qbwk_jax.problems.catalog import CATALOG, from_catalog
@@ -94,8 +95,7 @@ def load(
             "{arm} stands once in a column's name, for a table with a column for each arm. It "
             "cannot go with --arm."
         )
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")
+    require_mark(decimal)
     if blank is not None and not _is_finite(blank := _python(blank)):
         raise InputError(f"blank must be a finite number, but it is {blank!r}.")
     outcomes = [reward, *rates] if trials is not None else None

@@ -127,3 +127,8 @@ def read_count(name: str, value: object, least: int, most: int) -> int:
     raise InputError(
         f"{name} must be a whole number, such as 1e6, 1_000_000 or 1,000,000, but it is '{value}'."
     )
+
+
+def require_mark(decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not '{decimal}'.")

@@ -15,7 +15,8 @@ from qbwk_jax.learners.handover import first_gaussian, handover, joint_advantage
 from qbwk_jax.learners.messages import Action, Observed, Readout, Setting, answer_in, by_coordinate
 from qbwk_jax.learners.sampled_posterior import Sampled
 from qbwk_jax.learners.shot_filter import Gaussian, slope_at, tail_level
-from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in, of_arm, with_arm
+from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in
+from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm
 from qbwk_jax.numerics.arrays import pick, put, ratio
 
 Arm = Int[Array, ""]
@@ -44,10 +45,7 @@ class CalibratingPosterior(ShotLearner):
 
     def init(self, setting: Setting) -> Calibrating:
         sampled, shape = self.sampled.init(setting), (1 + setting.resources, setting.arms)
-        start = jax.tree.map(
-            lambda part: jnp.broadcast_to(part[..., None], (*part.shape, setting.arms)),
-            self._fresh(sampled, jnp.int32(0)),
-        )
+        start = for_all_arms(self._fresh(sampled, jnp.int32(0)), setting.arms)
         learns, noise = self.estimator.learns_noise, self.estimator.noise
         faults = FaultBelief.vague() if learns else FaultBelief.certain(noise)
         never, none = jnp.zeros(shape, bool), jnp.zeros(setting.arms, setting.count_type)

@@ -1,7 +1,7 @@
 """A posterior that goes from samples to ever longer shots, and takes in each one."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from qbwk_jax.learners.messages import (
 from qbwk_jax.learners.posteriors import Beta
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth
+from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm
 from qbwk_jax.numerics.arrays import first, pick, put, ratio
 from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.quantum.shots import Shots
@@ -33,7 +34,6 @@ from qbwk_jax.quantum.vectors import Coordinatewise
 
 Arm = Int[Array, ""]
 ByOracle = Bool[Array, " 2"]
-Tree = TypeVar("Tree")
 _LEAST_PRICE = 0.05  # A resource that is slack in this draw may bind in the next.
 
 
@@ -147,10 +147,7 @@ class ShotPosterior(ShotLearner):
 
     def init(self, setting: Setting) -> Filtered:
         sampled = self.sampled.init(setting)
-        start = jax.tree.map(
-            lambda part: jnp.broadcast_to(part[..., None], (*part.shape, setting.arms)),
-            first_gaussian(sampled, jnp.int32(0)),
-        )
+        start = for_all_arms(first_gaussian(sampled, jnp.int32(0)), setting.arms)
         return Filtered(sampled, start, jnp.zeros((2, setting.arms), bool), self._depth(setting))
 
     def action(self, belief: Filtered, intent: Intent) -> Any:
@@ -208,11 +205,3 @@ def batches_in(readout: Readout) -> Iterator[tuple[Array, Array, Array, Array]]:
     for coordinate in coordinates:
         share, queries, shots = (pick(part, coordinate).astype(float) for part in readout)
         yield coordinate, jnp.round(queries / jnp.maximum(shots, 1)), shots, share
-
-
-def of_arm(tree: Tree, arm: Arm) -> Tree:
-    return jax.tree.map(lambda part: pick(part, arm), tree)
-
-
-def with_arm(tree: Tree, arm: Arm, own: Tree) -> Tree:
-    return jax.tree.map(lambda whole, part: put(whole, arm, part), tree, own)

@@ -1,6 +1,6 @@
 """Running sums of each arm's classical samples."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,20 @@ from jaxtyping import Array, Float, Int
 
 from qbwk_jax.learners.messages import Samples, Setting
 from qbwk_jax.numerics.arrays import Sum, pick, put
+
+Tree = TypeVar("Tree")  # Of arrays with the arms in the last axis, or of one arm's part of them.
+
+
+def of_arm(tree: Tree, arm: Int[Array, ""]) -> Tree:
+    return jax.tree.map(lambda array: pick(array, arm), tree)
+
+
+def with_arm(tree: Tree, arm: Int[Array, ""], own: Tree) -> Tree:
+    return jax.tree.map(lambda array, part: put(array, arm, part), tree, own)
+
+
+def for_all_arms(own: Tree, arms: int) -> Tree:
+    return jax.tree.map(lambda part: jnp.broadcast_to(part[..., None], (*part.shape, arms)), own)
 
 
 class Tally(NamedTuple):
@@ -27,10 +41,10 @@ class Tally(NamedTuple):
         return Tally(zeros, None, Sum.zeros(*shape), Sum.zeros(*shape))
 
     def of(self, arm: Int[Array, ""]) -> "Tally":
-        return jax.tree.map(lambda array: pick(array, arm), self)
+        return of_arm(self, arm)
 
     def with_arm(self, arm: Int[Array, ""], column: "Tally") -> "Tally":
-        return jax.tree.map(lambda array, value: put(array, arm, value), self, column)
+        return with_arm(self, arm, column)
 
     def add(self, seen: Samples) -> "Tally":
         heads = jnp.round(seen.total).astype(self.samples.dtype)

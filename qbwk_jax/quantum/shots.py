@@ -138,7 +138,8 @@ class Shots(QuantumEstimator):
             oracle.angle,
             jnp.asarray(USUAL_FAILURE if plan.failure is None else plan.failure),
         )
-        rate, faults = failure / plan.queries.astype(float), faults_of(oracle)  # For each query.
+        rate = failure / plan.queries.astype(float)  # For each query.
+        faults = faults_of(oracle)
         if doubts_processor(self):
             raise InputError(f"An interval from shots needs the faults to be known. {ONLY_Q_SHOTS}")
 
