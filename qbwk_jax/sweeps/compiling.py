@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 import jax
 
-from qbwk_jax._compiler import compiler_of, target
+from qbwk_jax._compiler import compiler_of, target, targeting
 from qbwk_jax.base.modules import has_shape
 from qbwk_jax.base.settings import chosen_devices, on_device, x64_enabled, x64_scope
 from qbwk_jax.sweeps.machine import core_count
@@ -138,5 +138,6 @@ def compiled(function: Callable[..., Any], *arguments: Any, hot: bool = False) -
         traced = jax.jit(of_arrays).trace(jax.tree.map(_shape_of, arrays))
         return Compiled(Compilation(traced, device.platform, hot), shapes[0], device)
 
-    with on_device(device):
-        return once((function, signature(*arguments), device, target()), build)
+    # Both are named, since JAX would tell a default from the same choice made in a thread.
+    with on_device(device), targeting(target()):
+        return once((function, signature(*arguments), device), build)

@@ -11,7 +11,7 @@ from qbwk_jax._compiler import xla_options
 from qbwk_jax._compiler.hoisting import hoisted
 from qbwk_jax._compiler.xla_options import extra_options
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import compiling
+from qbwk_jax.sweeps import compiling, optima
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
 
@@ -94,3 +94,11 @@ def test_a_comparison_counts_its_compilations_to_the_end():
     shares = [share for stage, share in seen if stage == "compiling"]
     assert shares == sorted(set(shares)) and (shares[0], shares[-1]) == (0, 1)
     assert list(result.compile_seconds) == list("abc")
+
+
+def test_a_sweep_compiles_its_lp_once(monkeypatch):
+    """The caller and its threads must find the same compilation."""
+    traced, relax = [], optima.relax
+    monkeypatch.setattr(optima, "relax", lambda problem: traced.append(1) or relax(problem))
+    qb.sweep(qb.load("three-arms"), qb.PrimalDual(), 10, 64)
+    assert traced == [1]
