@@ -134,6 +134,7 @@ def sensitivity(given: Given) -> None:
             policy,
             horizon,
             seeds,
+            qpu=qpu_of(given),
             progress=functools.partial(report, "gradient"),
             **{key: given[key] for key in ("seed", "method", "step", "charge")},
         )
@@ -146,17 +147,21 @@ def sensitivity(given: Given) -> None:
 
 
 def tune(given: Given) -> None:
+    import equinox
+
+    from qbwk_jax.policies.protocol import reports_log_probability
     from qbwk_jax.reports import gradients
     from qbwk_jax.sensitivity import tuning
 
     name, rival, over = given["policy"], given["against"], given["over"]
     require_writable(given["save"])
-    if given["save"] is not None and over != "problem":
-        raise InputError(
-            "--save writes a problem, so it needs --over problem. Use tuned settings with --set "
-            "NAME=VALUE."
-        )
     policies = policies_of(given, [name, *([rival] if rival else [])])
+    learnt = reports_log_probability(policies[name])
+    if given["save"] is not None and over != "problem" and not learnt:
+        raise InputError(
+            "--save writes a problem, so it needs --over problem, or else a policy that has a "
+            "log_probability. Use tuned settings with --set NAME=VALUE."
+        )
     # Logs that name their own arms are a family here, and not one problem.
     files_are_arms = given["reward"] and given["arm"] is None and "{arm}" not in given["reward"]
     groups = [given["instances"]] if files_are_arms else given["instances"]
@@ -173,7 +178,9 @@ def tune(given: Given) -> None:
             over=over,
             settings=given["only"] or None,
             against=policies.get(rival),
-            steps=count_of(given, "steps", 40),
+            steps=None if given["steps"] is None else count_of(given, "steps", 1),
+            method=given["method"],
+            qpu=qpu_of(given),
             seeds=count_of(given, "seeds", 128, least=2),
             progress=functools.partial(report, "tuning"),
         )
@@ -188,8 +195,11 @@ def tune(given: Given) -> None:
         ),
         given["json"],
     )
-    if given["save"] is not None:
+    if given["save"] is not None and over == "problem":
         given["save"].write_text(problem_text(result.problem), encoding="utf-8")
+    elif given["save"] is not None:
+        with given["save"].open("wb") as file:
+            equinox.tree_serialise_leaves(file, result.policy)
 
 
 def circuit(given: Given) -> None:

@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import erfc
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
@@ -135,13 +136,31 @@ def draw(key: PRNGKeyArray, count: Values, chance: Values) -> Values:
     small = count * chance < _SMALL_MEAN
     heads = jnp.where(
         small,
-        _by_inversion(derive(key, 0, 1), jnp.where(small, count, 0), chance),
+        _by_inversion(uniform(derive(key, 0, 1), count.shape), jnp.where(small, count, 0), chance),
         _by_rejection(key, count, chance, ~small),
     )
     return jnp.where(flipped, count - heads, heads)
 
 
-def _by_inversion(key: PRNGKeyArray, count: Values, chance: Values) -> Values:
+def quantile(luck: Values, count: Values, chance: Values) -> Values:
+    """The heads at a standard normal `luck`, so that nearby counts and chances give nearby heads.
+
+    It is exact below a mean of 10. Beyond, it is Cornish and Fisher's expansion, whose distribution
+    function is within 0.001 of the binomial's.
+    """
+    flipped = chance > 0.5
+    chance, luck = jnp.where(flipped, 1 - chance, chance), jnp.where(flipped, -luck, luck)
+    small, both = count * chance < _SMALL_MEAN, chance * (1 - chance)
+    spread = jnp.sqrt(count * both)
+    skew = (2 + 2 * chance + (1 - 2 * chance) * luck**2) / 6
+    tails = ratio((14 * both - 2) * luck - (1 + 2 * both) * luck**3, 72 * spread)
+    many = jnp.clip(jnp.floor(count * chance + spread * luck + skew + tails), 0, count)
+    level = (erfc(luck.astype(jnp.float32) * -math.sqrt(0.5)) / 2).astype(float)
+    heads = jnp.where(small, _by_inversion(level, jnp.where(small, count, 0), chance), many)
+    return jnp.where(flipped, count - heads, heads)
+
+
+def _by_inversion(coin: Values, count: Values, chance: Values) -> Values:
     odds = chance / (1 - chance)
 
     def short(search: _Search) -> Bool[Array, " *shape"]:
@@ -155,7 +174,7 @@ def _by_inversion(key: PRNGKeyArray, count: Values, chance: Values) -> Values:
         )
 
     none = jnp.exp(count * jnp.log1p(-chance))
-    start = _Search(jnp.zeros_like(count), none, uniform(key, count.shape))
+    start = _Search(jnp.zeros_like(count), none, coin)
     return counted_while(lambda _, search: any_lane(short(search).any()), advance, start).heads
 
 

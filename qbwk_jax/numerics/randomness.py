@@ -1,7 +1,7 @@
 """Random numbers for inner loops, from JAX's own generator. No `jax.config` setting alters them."""
 
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from qbwk_jax._compiler import materialise, threefry, threefry_stacked
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.numerics.arrays import SHORT_AXIS
+from qbwk_jax.numerics.arrays import SHORT_AXIS, as_float
 from qbwk_jax.numerics.special import normal_quantile
 
 _GENERATORS = {(2,): "threefry2x32", (4,): "rbg"}  # By the shape of a key in the old style.
@@ -44,10 +44,39 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "...
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    return _normal_from(bits(key, shape))
+
+
+def _normal_from(words: UInt32[Array, " *shape"]) -> Float[Array, " *shape"]:
     """From 23 random bits, so float32 does the work at any precision."""
-    steps = (bits(key, shape) >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32)
+    steps = (words >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32)
     centred = (steps - (2**22 - 0.5)) * 2.0**-22
     return materialise(normal_quantile(centred)).astype(float)
+
+
+class Span(NamedTuple):
+    """Some of an arm's pulls. Two runs share the luck of those pulls that both of them make."""
+
+    key: PRNGKeyArray  # The arm's own.
+    start: Int[Array, ""]
+    end: Int[Array, ""]
+
+    def luck(self, streams: Int[Array, " streams"]) -> Float[Array, " streams"]:
+        """A standard normal for each stream: the growth of its Brownian motion over the span.
+
+        The motion is Lévy's sum of tents, one for each power of two, so any span costs the same.
+        """
+        ends = jnp.stack([self.start, self.end])[:, None]
+        levels = np.arange(1, 42 if ends.dtype.itemsize == 8 else 31)
+        shifts, widths = levels.astype(ends.dtype), (2**levels).astype(ends.dtype)
+        tent, place = ends >> shifts, ends & (widths - 1)
+        # The last level is a straight line, longer than any run.
+        heights = jnp.where(levels < levels[-1], jnp.minimum(place, widths - place), place)
+        names = shifts + 64 * (tent >> 16 >> 16) + 2**14 * streams[:, None, None].astype(ends.dtype)
+        normals = _normal_from(materialise(threefry(_stream(self.key), names, tent[None])[0]))
+        terms = normals * (heights.astype(float) * as_float(2.0 ** (-levels / 2)))[None]
+        length = jnp.maximum(self.end - self.start, 1).astype(float)
+        return (terms[:, 1] - terms[:, 0]).sum(axis=1) / jnp.sqrt(length)
 
 
 def largest_normal(key: PRNGKeyArray, counts: Float[Array, " *shape"]) -> Float[Array, " *shape"]:

@@ -1,6 +1,7 @@
 """The protocol that every policy keeps."""
 
 import abc
+import inspect
 import math
 from typing import Any
 
@@ -26,6 +27,9 @@ class Policy(Module):
     To offer a batched form, also define `select_block(state, key, limit)`, which returns a `Block`
     and the state, and `update_block(state, action, totals)`, which is called for each of the
     block's arms. Blocks may run with 64-bit types, so count in `setting.horizon.dtype`.
+
+    To be learnt by policy gradients, also define `log_probability(state, action)`. It is given
+    what `select` returned, and returns the logarithm of the chance of that choice.
 
     Example:
         >>> class FirstArm(qb.Policy):
@@ -156,12 +160,24 @@ def bare_shots(circuits: Circuits) -> bool:
 
 def offers_blocks(policy: Policy) -> bool:
     """A subclass that changes `select` or `update` alone has no batched form of its own."""
+    methods = ("select", "update")
+    return all(_depth(policy, f"{name}_block") <= _depth(policy, name) for name in methods)
 
-    def depth(method: str) -> float:
-        classes = enumerate(type(policy).__mro__)
-        return next((index for index, kind in classes if method in vars(kind)), math.inf)
 
-    return all(depth(f"{method}_block") <= depth(method) for method in ("select", "update"))
+def reports_log_probability(policy: Any) -> bool:
+    """A method of that name counts only if it goes with `select`, and takes (state, action)."""
+    if _depth(policy, "log_probability") > _depth(policy, "select"):
+        return False
+    try:
+        inspect.signature(type(policy).log_probability).bind(policy, "state", "action")
+    except TypeError:
+        return False
+    return True
+
+
+def _depth(policy: Policy, method: str) -> float:
+    classes = enumerate(type(policy).__mro__)
+    return next((index for index, kind in classes if method in vars(kind)), math.inf)
 
 
 def require_batch(batch: ArrayLike) -> None:

@@ -5,6 +5,7 @@ row by row, whichever is less work, until its totals are provably close to a Gau
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
 from qbwk_jax.numerics.loops import counted_while
-from qbwk_jax.numerics.randomness import derive, normal
+from qbwk_jax.numerics.randomness import Span, derive, normal
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.listing import Listing
 from qbwk_jax.problems.outcomes import Arm, Means, Outcome, Outcomes, Support
@@ -27,6 +28,7 @@ from qbwk_jax.problems.tilted import Tilted
 
 Scalar = Float[Array, ""]
 Seen = Bool[Array, " coordinates"]
+Keys = Callable[[Array], PRNGKeyArray]  # For each pull, by its place among those at hand.
 GAUSSIAN_ERROR = 0.02  # The most by which the distribution function of a total may be off.
 _BERRY_ESSEEN = 0.4748  # Shevtsova (2011).
 _PULLS_FOR_A_ROW = 20  # A binomial draw costs about as much as this many single ones.
@@ -67,8 +69,19 @@ class Sampler(eqx.Module):
         return Sums(zeros, zeros, None, score, _outer(zeros) if correlated else None)
 
     @abc.abstractmethod
-    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
-        """`sums`, with the outcomes of `pulls` more. The score takes those that are `seen`."""
+    def add(
+        self,
+        sums: Sums,
+        arm: Arm,
+        pulls: Scalar,
+        key: PRNGKeyArray,
+        seen: Seen,
+        span: Span | None = None,
+    ) -> Sums:
+        """`sums`, with the outcomes of `pulls` more. The score takes those that are `seen`.
+
+        With a `span`, the outcomes follow from which of the arm's pulls these are.
+        """
 
     def _scored(self, sums: Sums, arm: Arm, draw: Outcome, seen: Seen) -> Any:
         return None if sums.score is None else self.outcomes.add_score(sums.score, arm, draw, seen)
@@ -90,9 +103,21 @@ class _Coins(Sampler):
     outcomes: Bernoulli
     largest: Means
 
-    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+    def add(
+        self,
+        sums: Sums,
+        arm: Arm,
+        pulls: Scalar,
+        key: PRNGKeyArray,
+        seen: Seen,
+        span: Span | None = None,
+    ) -> Sums:
         mean = pick(self.outcomes.mean, arm)
-        heads = binomial.draw(key, jnp.full_like(mean, pulls), mean)
+        count = jnp.full_like(mean, pulls)
+        if span is None:
+            heads = binomial.draw(key, count, mean)
+        else:
+            heads = binomial.quantile(span.luck(jnp.arange(mean.size)), count, mean)
         score = self._scored(sums, arm, Outcome(ratio(heads, pulls), arm, pulls), seen)
         # Given their heads, two coins' products are taken at their mean.
         within = jnp.eye(mean.size) * (heads * (1 - ratio(heads, pulls)))[None]
@@ -106,11 +131,21 @@ class _Either(Sampler):
     coins: Sampler
     table: Sampler
 
-    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+    def add(
+        self,
+        sums: Sums,
+        arm: Arm,
+        pulls: Scalar,
+        key: PRNGKeyArray,
+        seen: Seen,
+        span: Span | None = None,
+    ) -> Sums:
         listed = jnp.where(pick(self.outcomes.tabulated, arm), pulls, 0.0)
         first, second = (None, None) if sums.score is None else sums.score
-        tossed = self.coins.add(sums._replace(score=first), arm, pulls - listed, key, seen)
-        both = self.table.add(tossed._replace(score=second), arm, listed, derive(key, 0, 4), seen)
+        tossed = self.coins.add(sums._replace(score=first), arm, pulls - listed, key, seen, span)
+        both = self.table.add(
+            tossed._replace(score=second), arm, listed, derive(key, 0, 4), seen, span
+        )
         return both._replace(score=None if sums.score is None else (tossed.score, both.score))
 
 
@@ -128,8 +163,16 @@ class _Reweighted(Sampler):
         largest = jnp.where(base.tabulated[None], table.largest, coins.largest)
         return _Reweighted(outcomes, largest, _Either(base, largest, coins, table))
 
-    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
-        new = self.parts.add(sums._replace(score=None), arm, pulls, key, seen)
+    def add(
+        self,
+        sums: Sums,
+        arm: Arm,
+        pulls: Scalar,
+        key: PRNGKeyArray,
+        seen: Seen,
+        span: Span | None = None,
+    ) -> Sums:
+        new = self.parts.add(sums._replace(score=None), arm, pulls, key, seen, span)
         draw = Outcome(ratio(new.total - sums.total, pulls), arm, pulls)
         return new._replace(score=self._scored(sums, arm, draw, seen))
 
@@ -162,10 +205,12 @@ class _Gaussian(NamedTuple):
             (_BERRY_ESSEEN * skew.max(axis=0) / GAUSSIAN_ERROR) ** 2,
         )
 
-    def draw(self, arm: Arm, pulls: Scalar, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+    def draw(
+        self, arm: Arm, pulls: Scalar, luck: Float[Array, "2 coordinates"]
+    ) -> tuple[Array, Array, Array]:
         """The totals of the outcomes, of their squares and of their deviations' products."""
         mean, root, variance, slope, residual, _ = (pick(part, arm) for part in self)
-        first, second = normal(key, (2, mean.size)) * jnp.sqrt(pulls)
+        first, second = luck * jnp.sqrt(pulls)
         excess = matvec(root, first)
         scatter = pulls * variance + slope * excess + residual * second
         # The pulls are many, so their own correlations are taken to be the arm's.
@@ -207,48 +252,62 @@ class _Rows(Sampler):
         counts = None if self.support is None else jnp.zeros(self.listing.longest)
         return super().start(score)._replace(counts=counts)
 
-    def add(self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen) -> Sums:
+    def add(
+        self,
+        sums: Sums,
+        arm: Arm,
+        pulls: Scalar,
+        key: PRNGKeyArray,
+        seen: Seen,
+        span: Span | None = None,
+    ) -> Sums:
         if self.gaussian is not None:
             many = jnp.where(pulls >= pick(self.gaussian.least_pulls, arm), pulls, 0.0)
-            total, squares, products = self.gaussian.draw(arm, many, derive(key, 0, 1))
+            size = self.least.size
+            if span is None:
+                luck = normal(derive(key, 0, 1), (2, size))
+            else:
+                luck = jnp.stack([span.luck(jnp.arange(size) + first) for first in (0, size)])
+            total, squares, products = self.gaussian.draw(arm, many, luck)
             total = jnp.clip(total, many * self.least, many * pick(self.largest, arm))
             pulls = pulls - many
             score = self._scored(sums, arm, Outcome(ratio(total, many), arm, many), seen)
             sums = sums.plus(total, squares, products, score)
         if self.listing.longest <= SHORT_AXIS:
-            return self._row_by_row(sums, arm, pulls, derive(key, 0, 3), seen)
+            return self._row_by_row(sums, arm, pulls, derive(key, 0, 3), seen, span)
+
+        def keys(step: Array) -> PRNGKeyArray:
+            if span is None:
+                return derive(derive(key, 0, 2), step)
+            return derive(span.key, span.start + step.astype(span.start.dtype), -1)
 
         def alone(sums: Sums) -> Sums:
             few = jnp.where(pulls <= _PULLS_FOR_A_ROW * self.listing.longest, pulls, 0.0)
-            sums = self._in_groups(sums, arm, few, derive(key, 0, 2), seen)
+            sums = self._in_groups(sums, arm, few, keys, seen)
             return self._row_by_row(sums, arm, pulls - few, derive(key, 0, 3), seen)
 
         # A long draw is a rare branch, or all other seeds of a chunk would wait for it.
         is_long = pulls > _GROUP
         short = jnp.where(is_long, 0.0, pulls)
-        sums = self._pull_by_pull(sums, arm, short, derive(key, 0, 2), seen)
+        sums = self._pull_by_pull(sums, arm, short, keys, seen)
         return lax.cond(is_long, alone, lambda sums: sums, sums)
 
-    def _pull_by_pull(
-        self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
-    ) -> Sums:
+    def _pull_by_pull(self, sums: Sums, arm: Arm, pulls: Scalar, keys: Keys, seen: Seen) -> Sums:
         def pull(step: Array, sums: Sums) -> Sums:
-            draw = self.outcomes.draw(arm, derive(key, step))
+            draw = self.outcomes.draw(arm, keys(step))
             wanted = (step.astype(float) < pulls).astype(float)
             return self._added(sums, arm, draw._replace(times=wanted), seen)
 
         return counted_while(lambda step, _: any_lane(step.astype(float) < pulls), pull, sums)
 
-    def _in_groups(
-        self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
-    ) -> Sums:
+    def _in_groups(self, sums: Sums, arm: Arm, pulls: Scalar, keys: Keys, seen: Seen) -> Sums:
         """`_pull_by_pull` to the bit, with draws that vectorise within one seed."""
         if sums.score is not None:
-            return self._pull_by_pull(sums, arm, pulls, key, seen)
+            return self._pull_by_pull(sums, arm, pulls, keys, seen)
 
         def group(index: Array, sums: Sums) -> Sums:
             steps = index * _GROUP + jnp.arange(_GROUP, dtype=jnp.int32)
-            values = jax.vmap(lambda step: self.outcomes.draw(arm, derive(key, step)).values)(steps)
+            values = jax.vmap(lambda step: self.outcomes.draw(arm, keys(step)).values)(steps)
             wanted = (steps.astype(float) < pulls)[:, None]
             centred = jnp.where(wanted, values - pick(self.outcomes.means(), arm)[None], 0.0)
             products = (centred[:, :, None] * centred[:, None]).sum(axis=0)
@@ -260,14 +319,24 @@ class _Rows(Sampler):
         return counted_while(lambda index, _: (index * _GROUP).astype(float) < pulls, group, sums)
 
     def _row_by_row(
-        self, sums: Sums, arm: Arm, pulls: Scalar, key: PRNGKeyArray, seen: Seen
+        self,
+        sums: Sums,
+        arm: Arm,
+        pulls: Scalar,
+        key: PRNGKeyArray,
+        seen: Seen,
+        span: Span | None = None,
     ) -> Sums:
         """A multinomial draw: each row takes a binomial share of the pulls that are left."""
         listing = self.listing
 
         def count_row(step: Array, pending: _Pending) -> _Pending:
             row = pick(listing.starts, arm) + step
-            times = binomial.draw(derive(key, step), pending.pulls, pick(listing.hazards, row))
+            hazard = pick(listing.hazards, row)
+            if span is None:
+                times = binomial.draw(derive(key, step), pending.pulls, hazard)
+            else:
+                times = binomial.quantile(span.luck(step[None])[0], pending.pulls, hazard)
             draw = Outcome(pick(listing.values.T, row), step, times)
             return _Pending(pending.pulls - times, self._added(pending.sums, arm, draw, seen))
 

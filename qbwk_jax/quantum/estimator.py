@@ -16,7 +16,7 @@ from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.numerics.special import sine
-from qbwk_jax.quantum.faults import Faults, faults_of, require_noise
+from qbwk_jax.quantum.faults import Faults, faults_of, if_any, require_noise
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.statevector import marked_chance, require_fits
 
@@ -156,7 +156,7 @@ class QuantumEstimator(Module):
         length = as_float(queries)
         on_law = self.backend == "law"
         chance = (
-            self.chance(oracle.angle, length, faults_of(oracle))
+            self.chance(oracle.angle, length, *if_any(faults_of(oracle)))
             if on_law
             else self.chance_on(oracle, length)
         )

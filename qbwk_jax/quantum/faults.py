@@ -123,3 +123,8 @@ class FaultyOracle(Oracle):
 def faults_of(oracle: Oracle) -> Faults | None:
     """None where the truth is what the estimator assumes."""
     return oracle.faults if isinstance(oracle, FaultyOracle) else None
+
+
+def if_any(faults: Faults | None) -> tuple[Faults, ...]:
+    """As a last argument, which a subclass that knows nothing of faults does not take."""
+    return () if faults is None else (faults,)

@@ -23,7 +23,7 @@ from qbwk_jax.quantum.estimator import (
     Scalar,
     from_angles,
 )
-from qbwk_jax.quantum.faults import MOST_TURN, Faults, faults_of
+from qbwk_jax.quantum.faults import MOST_TURN, Faults, faults_of, if_any
 from qbwk_jax.quantum.oracle import Oracle
 
 Values = Float[Array, " *shape"]
@@ -119,7 +119,7 @@ class Shots(QuantumEstimator):
         faults: Faults | None = None,
     ) -> Values:
         """d log P(so many `ones`) / d mean."""
-        chance = self.chance(angle, length, faults)
+        chance = self.chance(angle, length, *if_any(faults))
         contrast = self.intact(length) if faults is None else faults.contrast(length)
         slope = contrast * length * ratio(sine(2 * length * angle), sine(2 * angle))
         return ratio(ones - shots * chance, chance * (1 - chance)) * slope
@@ -139,7 +139,7 @@ class Shots(QuantumEstimator):
             jnp.asarray(USUAL_FAILURE if plan.failure is None else plan.failure),
         )
         rate = failure / plan.queries.astype(float)  # For each query.
-        faults = faults_of(oracle)
+        faults = if_any(faults_of(oracle))
         if doubts_processor(self):
             raise InputError(f"An interval from shots needs the faults to be known. {ONLY_Q_SHOTS}")
 
@@ -147,14 +147,14 @@ class Shots(QuantumEstimator):
             length, count = self._next_shots(last, rate)
             shots = count.astype(float)
             chance = (
-                self.chance_on(oracle, length) if register else self.chance(truth, length, faults)
+                self.chance_on(oracle, length) if register else self.chance(truth, length, *faults)
             )
             ones = binomial.draw(derive(key, step), shots, chance)
             below, above = binomial.exact_radii(ones, shots - ones, rate * shots * length)
             shares = ones / shots + jnp.stack([-below, jnp.zeros(()), above])
             angles = self._angles_for(shares, length, last)
             left = last.left - count * length.astype(count.dtype)
-            score = last.score + self.score(truth, length, shots, ones, faults)
+            score = last.score + self.score(truth, length, shots, ones, *faults)
             return _Stage(angles.min(), angles.max(), angles[1], length, shots, left, score)
 
         zero, quarter = jnp.zeros(()), jnp.full((), jnp.pi / 4)

@@ -53,8 +53,8 @@ def ranking_tables(ranking: Ranking, policy: str, unit: str) -> Iterator[Rendera
     if len(ranking.parameters) > _SHOWN:
         yield literal(f"--json has {len(ranking.parameters) - _SHOWN:,} more.")
     yield literal(
-        "? marks what cannot be told from zero (two standard errors). The score is unbiased; "
-        "smoothing is biased where the regret bends, so check a slope at a smaller --step."
+        "? marks what cannot be told from zero (two standard errors). An error takes in "
+        "smoothing's bias, and an infinite one marks a slope that is not to be trusted."
     )
     if ranking.reweighted:
         yield literal(
@@ -119,7 +119,7 @@ def tuning_tables(
             ]
 
         yield table(("arm", original.labels.reward, *original.resources), map(cells, original.arms))
-    else:
+    elif record["settings"]:
         yield table(
             ("setting", "before", "tuned"),
             (

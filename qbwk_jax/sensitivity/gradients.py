@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,30 +11,33 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.base import display, limits
-from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
+from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.sensitivity.parameters import leaf_paths, part_of
-from qbwk_jax.sensitivity.samples import Request, gradient_samples, method_of
+from qbwk_jax.quantum.faults import QPU, Faults
+from qbwk_jax.sensitivity.evidence import Evidence, Slope
+from qbwk_jax.sensitivity.parameters import leaf_paths, part_of, with_leaves
+from qbwk_jax.sensitivity.samples import Request, gather, method_of
 from qbwk_jax.sensitivity.settings import with_array_settings
 from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.job import Job, prepare
 
 Scalar = Float[Array, ""]
-METHODS = ("score", "smoothing")
-PARTS = ("probabilities", "budgets", "settings")
+PARTS = ("probabilities", "budgets", "settings", "qpu")
 
 
 class Gradient(Module):
     """The expected regret and its gradient, each with its standard error.
 
-    `problem` and `policy` are shaped like the arguments, with None where no derivative was taken.
-    `regrets` has each run's own, to show the tail behind the mean.
-    `methods` says which estimator gave each part. An infinite standard error marks a probability
-    of 0 or 1, about which the score says nothing: use `method="smoothing"` there. It also marks a
-    setting whose step changed no run.
+    `problem`, `policy` and `qpu` are shaped like the arguments, with None where no derivative was
+    taken. `regrets` has each run's own, to show the tail behind the mean. `methods` says which
+    estimator gave each part.
+
+    An error takes in smoothing's bias, as two steps show it. An infinite one marks a slope that
+    is not to be trusted: the score's at a probability of 0 or 1, one whose `step` spans a kink of
+    the LP, and that of a setting or a fault which changed no run.
     """
 
     regret: Scalar
@@ -45,10 +48,12 @@ class Gradient(Module):
     policy_se: Policy
     methods: dict[str, str] = eqx.field(static=True)
     regrets: Float[Array, " seeds"] = None  # type: ignore[assignment]
+    qpu: QPU | None = None
+    qpu_se: QPU | None = None
 
     def __repr__(self) -> str:
         fields = {"regret": self.regret, "regret_se": self.regret_se}
-        for part in ("problem", "policy"):
+        for part in ("problem", "policy", "qpu"):
             slopes = jax.tree.leaves_with_path(getattr(self, part))
             errors = jax.tree.leaves(getattr(self, f"{part}_se"))
             for (path, slope), error in zip(slopes, errors, strict=True):
@@ -64,13 +69,16 @@ def expected_regret(
     key: PRNGKeyArray,
     seeds: int = 1024,
     *,
-    method: str = "score",
+    method: str | None = None,
     step: float | None = None,
     charge: str = "sample",
+    qpu: QPU | None = None,
 ) -> Scalar:
     """The mean regret, as a function that `jax.grad` can differentiate.
 
-    Budgets, outcome values and policy settings, which no likelihood sees, go by smoothing.
+    Budgets, outcome values, settings and a processor's faults go by smoothing. The parameters of a
+    policy that has a `log_probability` go by the policy gradient, which is unbiased. That needs a
+    horizon that is not traced, and a run in rounds.
 
     Args:
         problem: the truth, which a policy never sees.
@@ -78,17 +86,20 @@ def expected_regret(
         horizon: T.
         key: the root of the runs' keys.
         seeds: the number of runs.
-        method: for the arms' probabilities: `"score"`, which is unbiased, or `"smoothing"`, which
-            is less noisy at long horizons.
-        step: of smoothing, in standard deviations of a coin and as a share of a budget. The
-            default is 2/√T, at most 0.1 and, in blocks, at least 0.002.
+        method: for the arms' probabilities: `"score"`, which is unbiased, `"smoothing"`, which is
+            less noisy at long horizons, or `"blend"`, which weighs the two by their measured
+            errors. The default is the score up to T = 1,000, and the blend beyond. `"smoothing"`
+            also takes the place of a policy gradient.
+        step: of smoothing, in standard deviations of a coin and as a share of a budget. By default
+            each number has its own, which follows the horizon and the problem's gaps.
         charge: as for `simulate`.
+        qpu: likewise.
 
     Returns:
         The mean over the runs.
     """
-    job, request = _checked(problem, policy, horizon, seeds, method, step, charge)
-    return _expected_regret(job, typed(key), request)
+    job = job_for_gradients(problem, policy, horizon, charge, qpu)
+    return _expected_regret(job, typed(key), Request.of(job, horizon, seeds, method, step))
 
 
 def regret_gradient(
@@ -99,9 +110,10 @@ def regret_gradient(
     seeds: int = 1024,
     *,
     parts: Sequence[str] = ("probabilities",),
-    method: str = "score",
+    method: str | None = None,
     step: float | None = None,
     charge: str = "sample",
+    qpu: QPU | None = None,
 ) -> Gradient:
     """The gradient that `expected_regret` gives, with the standard error of each entry.
 
@@ -111,122 +123,136 @@ def regret_gradient(
         horizon: T.
         key: the root of the runs' keys.
         seeds: the number of runs.
-        parts: any of `"probabilities"`, `"budgets"` and `"settings"`.
+        parts: any of `"probabilities"`, `"budgets"`, `"settings"` and `"qpu"`.
         method: as for `expected_regret`.
         step: likewise.
         charge: as for `simulate`.
+        qpu: likewise.
 
     Returns:
-        `regret`, and its gradient as `problem` and `policy`, which are shaped like the arguments.
-        Each has a twin that ends in `_se`, and `methods` says which estimator gave each part.
+        `regret`, and its gradient as `problem`, `policy` and `qpu`, which are shaped like the
+        arguments. Each has a twin that ends in `_se`, and `methods` says which estimator gave each
+        part.
     """
-    for part in parts:
-        if part not in PARTS:
-            raise unknown_name("part", part, PARTS)
-    job, request = _checked(
-        problem,
-        policy,
-        horizon,
-        whole_number("seeds", seeds, 2, limits.SEEDS),
-        method,
-        step,
-        charge,
-    )
-    if "settings" in parts:
-        job = with_array_settings(job)
-    (regret, regret_se, regrets), mean, error = _gradient_with_errors(
-        job, typed(key), request, tuple(parts)
-    )
-    named = [dataclasses.replace(tree.problem, labels=problem.labels) for tree in (mean, error)]
-    methods = {
-        part: method_of(job, request) if part == "probabilities" else "smoothing" for part in parts
-    }
-    return Gradient(
-        regret, regret_se, named[0], named[1], mean.policy, error.policy, methods, regrets
+    job = job_for_gradients(problem, policy, horizon, charge, qpu)
+    seeds = whole_number("seeds", seeds, 2, limits.SEEDS)
+    inquiry = Inquiry.of(job, Request.of(job, horizon, seeds, method, step), parts)
+    return inquiry.answer(*inquiry.gather(typed(key)), problem, qpu)
+
+
+def job_for_gradients(
+    problem: Problem, policy: Policy, horizon: ArrayLike, charge: str, qpu: QPU | None
+) -> Job:
+    """Both back ends have one distribution, and only the law has a likelihood."""
+    job = prepare(problem, policy, horizon, charge=charge, qpu=qpu)
+    return dataclasses.replace(job, registers=Registers())
+
+
+class Inquiry(NamedTuple):
+    """The slopes that are asked for. Their evidence may be gathered in batches, and pooled."""
+
+    job: Job
+    request: Request
+    parts: dict[int, str]  # By the job's leaf.
+
+    @staticmethod
+    def of(job: Job, request: Request, parts: Sequence[str]) -> "Inquiry":
+        parts = [parts] if isinstance(parts, str) else parts
+        for part in parts:
+            if part not in PARTS:
+                raise unknown_name("part", part, PARTS)
+        if "settings" in parts:
+            job = with_array_settings(job)
+        leaves = enumerate(zip(jax.tree.leaves(job), leaf_paths(job), strict=True))
+        found = {i: part_of(job, path) for i, (leaf, path) in leaves if eqx.is_inexact_array(leaf)}
+        found = {i: part for i, part in found.items() if part in parts}
+        if not found:
+            hint = " A slope in qpu needs qpu= and a quantum policy." * ("qpu" in parts)
+            raise InputError(
+                f"This problem and policy have no {' or '.join(parts)} to differentiate in.{hint}"
+            )
+        return Inquiry(job, request, found)
+
+    def gather(self, key: PRNGKeyArray) -> tuple[Float[Array, " seeds"], dict[int, Evidence]]:
+        return _gather(self.job, key, self.request, tuple(self.parts))
+
+    def answer(
+        self, regrets: Array, evidence: dict[int, Evidence], problem: Problem, qpu: QPU | None
+    ) -> Gradient:
+        regret, slopes, errors = _concluded(self.job, regrets, evidence)
+        named = (
+            dataclasses.replace(job.problem, labels=problem.labels) for job in (slopes, errors)
+        )
+        methods: dict[str, str] = {}
+        for index, part in self.parts.items():
+            method = method_of(self.job, self.request, index)
+            methods[part] = method if methods.get(part, method) == method else "several"
+        faults: Sequence[Any] = None, None
+        if "qpu" in methods and qpu is not None:
+            faults = _as_qpu(qpu, slopes.faults, 1), _as_qpu(qpu, errors.faults, 2)
+        parts: list[Any] = [
+            *regret,
+            *named,
+            slopes.policy,
+            errors.policy,
+            methods,
+            regrets,
+            *faults,
+        ]
+        return Gradient(*parts)
+
+
+_gather = eqx.filter_jit(gather)
+
+
+@eqx.filter_jit
+def _concluded(
+    job: Job, regrets: Array, evidence: dict[int, Evidence]
+) -> tuple[tuple[Scalar, Scalar], Job, Job]:
+    paths, slopes = leaf_paths(job), {i: own.conclusion() for i, own in evidence.items()}
+    for i, slope in slopes.items():
+        if paths[i][0] != "problem":  # What moved no run at all says nothing of its slope.
+            slopes[i] = slope.blind((slope.value == 0) & (slope.variance == 0))
+
+    def tree(values: dict[int, Array]) -> Job:
+        return jax.tree.unflatten(jax.tree.structure(job), map(values.get, range(len(paths))))
+
+    regret = Slope.of(regrets)
+    return (
+        (regret.value, jnp.sqrt(regret.variance)),
+        tree({i: slope.value for i, slope in slopes.items()}),
+        tree({i: jnp.sqrt(slope.variance) for i, slope in slopes.items()}),
     )
 
 
-def _checked(
-    problem: Problem,
-    policy: Policy,
-    horizon: ArrayLike,
-    seeds: int,
-    method: str,
-    step: float | None,
-    charge: str,
-) -> tuple[Job, Request]:
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    if step is not None:
-        require("step", step, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-    # Both back ends have one distribution, and only the law has a likelihood.
-    job = dataclasses.replace(
-        prepare(problem, policy, horizon, charge=charge), registers=Registers()
-    )
-    return job, Request(whole_number("seeds", seeds, 1, limits.SEEDS), method, step)
+def _as_qpu(qpu: QPU, faults: Faults | None, power: int) -> QPU:
+    """One over-rotation for all arms has the sum of their slopes, and of their variances."""
+    assert faults is not None
+    if not qpu.over_rotation.ndim:
+        faults = faults._replace(over_rotation=(faults.over_rotation**power).sum() ** (1 / power))
+    return jax.tree.unflatten(jax.tree.structure(qpu), list(faults))
 
 
 @eqx.filter_jit
 def _expected_regret(job: Job, key: PRNGKeyArray, request: Request) -> Scalar:
-    leaves, structure = jax.tree.flatten(job)
+    leaves = jax.tree.leaves(job)
     arrays = [index for index, leaf in enumerate(leaves) if eqx.is_array(leaf)]
 
     def rebuilt(values: Sequence[Array]) -> Job:
-        given = dict(zip(arrays, values, strict=True))
-        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return with_leaves(job, dict(zip(arrays, values, strict=True)))
 
     @jax.custom_jvp
     def mean_regret(key: PRNGKeyArray, *values: Array) -> Scalar:
-        return gradient_samples(rebuilt(values), key, request, [])[0].mean()
+        return gather(rebuilt(values), key, request, [])[0].mean()
 
     def tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
         changes = {
             i: change for i, change in zip(arrays, tangents[1:], strict=True)
             if not isinstance(change, SymbolicZero) and eqx.is_inexact_array(leaves[i])
         }  # fmt: skip
-        regrets, gradients = gradient_samples(
-            rebuilt(primals[1:]), primals[0], request, list(changes)
-        )
-        slopes = ((gradients[i].mean(axis=0) * change).sum() for i, change in changes.items())
+        regrets, evidence = gather(rebuilt(primals[1:]), primals[0], request, list(changes))
+        slopes = ((evidence[i].conclusion().value * change).sum() for i, change in changes.items())
         return regrets.mean(), sum(slopes, jnp.zeros(()))
 
     mean_regret.defjvp(tangent, symbolic_zeros=True)
     return mean_regret(key, *(leaves[index] for index in arrays))
-
-
-@eqx.filter_jit
-def _gradient_with_errors(
-    job: Job, key: PRNGKeyArray, request: Request, parts: tuple[str, ...]
-) -> tuple[tuple[Scalar, Scalar, Array], Job, Job]:
-    (leaves, structure), paths = jax.tree.flatten(job), leaf_paths(job)
-    chosen = [
-        i
-        for i, leaf in enumerate(leaves)
-        if eqx.is_inexact_array(leaf) and part_of(job, paths[i]) in parts
-    ]
-    if not chosen:
-        raise InputError(
-            f"This problem and policy have no {' or '.join(parts)} to differentiate in."
-        )
-    regrets, gradients = gradient_samples(job, key, request, chosen)
-
-    def standard_error(samples: Array) -> Array:
-        return samples.std(axis=0, ddof=1) / request.seeds**0.5
-
-    errors = {i: standard_error(samples) for i, samples in gradients.items()}
-    for i in chosen:
-        if (
-            paths[i][-1] in ("mean", "probabilities")
-            and paths[i][0] == "problem"
-            and method_of(job, request) == "score"
-        ):
-            certain = (leaves[i] == 0) | ((leaves[i] == 1) & (paths[i][-1] == "mean"))
-            errors[i] = jnp.where(certain, jnp.inf, errors[i])
-        if paths[i][0] == "policy":  # A step that moved no run at all says nothing of the slope.
-            errors[i] = jnp.where((gradients[i] == 0).all(axis=0), jnp.inf, errors[i])
-    means = {i: samples.mean(axis=0) for i, samples in gradients.items()}
-    trees = (
-        jax.tree.unflatten(structure, [part.get(i) for i in range(len(leaves))])
-        for part in (means, errors)
-    )
-    return (regrets.mean(), standard_error(regrets), regrets), next(trees), next(trees)

@@ -1,37 +1,43 @@
-"""Tune a policy's settings, or search for the problem that is hardest for it."""
+"""Tune or learn a policy, or search for the problem that is hardest for it."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
-from qbwk_jax.learners.sampled_bounds import default_failure
-from qbwk_jax.numerics.arrays import as_float
-from qbwk_jax.numerics.randomness import derive, seed_key, typed
+from qbwk_jax.numerics.randomness import derive, typed
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
-from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import Policy, reports_log_probability
 from qbwk_jax.policies.two_phase import TwoPhase
-from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem, members
-from qbwk_jax.problems.table import Table
-from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
-from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
-from qbwk_jax.sensitivity.smoothing import Leaves, regret_of, smoothed_samples
+from qbwk_jax.quantum.faults import QPU
+from qbwk_jax.sensitivity.coordinates import coordinates_of, log_odds_of, with_explicit_failure
+from qbwk_jax.sensitivity.objectives import Family, Learnt, Smoothed, Term, regrets_at
+from qbwk_jax.sensitivity.samples import POLICY_GRADIENT
+from qbwk_jax.sensitivity.settings import float_settings, tunable_settings, with_array_settings
 from qbwk_jax.simulation.job import Job, prepare
+from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION
 
 TARGETS = ("settings", "problem")
-_REACH = 0.15  # The smoothing step, in logarithms of settings and of odds.
-_FURTHEST = 4.0  # No coordinate moves further from its start.
+
+
+class _Usual(NamedTuple):
+    steps: int
+    learning_rate: float
+    memory: tuple[float, float]  # Adam's two rates of decay.
+
+
+_USUAL = {"smoothing": _Usual(40, 0.2, (0.7, 0.9)), POLICY_GRADIENT: _Usual(400, 0.02, (0.9, 0.99))}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,50 +64,8 @@ class Tuning:
         return self.after - self.before
 
 
-def _coordinate(policy: Policy, name: str, value: float) -> float:
-    """The logarithm of what the setting scales. An interval's width follows ln(1 / failure)."""
-    return math.log(-math.log(value) if name == "failure" else value - setting_floor(policy, name))
-
-
-def _setting(policy: Policy, name: str, coordinate: Array) -> Array:
-    if name == "failure":
-        return jnp.maximum(jnp.exp(-jnp.exp(coordinate)), SMALLEST_FAILURE)
-    return setting_floor(policy, name) + jnp.exp(coordinate)
-
-
-def _with_explicit_failure(policy: Policy, horizon: int) -> Policy:
-    if not isinstance(policy, IntervalPolicy) or policy.failure is not None:
-        return policy
-    default = default_failure(as_float(whole_number("horizon", horizon, 1, limits.HORIZON)))
-    return eqx.tree_at(lambda tree: tree.failure, policy, default, is_leaf=lambda x: x is None)
-
-
-def _with_settings(policy: Policy, names: Sequence[str], coordinates: Array) -> Policy:
-    values = [_setting(policy, name, coordinates[index]) for index, name in enumerate(names)]
-    return eqx.tree_at(lambda tree: [getattr(tree, name) for name in names], policy, values)
-
-
-def _log_odds(problem: Problem) -> Array:
-    if isinstance(problem.outcomes, Bernoulli):
-        return jax.scipy.special.logit(jnp.clip(problem.outcomes.mean, 1e-4, 1 - 1e-4))
-    if isinstance(problem.outcomes, Table):
-        return jnp.log(jnp.maximum(problem.outcomes.probabilities, 1e-12))
-    raise InputError(
-        "Only a problem made wholly of Bernoulli arms, or wholly of tables, has probabilities to "
-        "move."
-    )
-
-
-def _with_log_odds(problem: Problem, log_odds: Array) -> Problem:
-    if isinstance(problem.outcomes, Bernoulli):
-        return eqx.tree_at(lambda tree: tree.outcomes.mean, problem, jax.nn.sigmoid(log_odds))
-    return eqx.tree_at(
-        lambda tree: tree.outcomes.probabilities, problem, jax.nn.softmax(log_odds, axis=0)
-    )
-
-
 def tune(
-    problem: Problem | Sequence[Problem],
+    problem: Problem | Sequence[Problem] | Family,
     policy: Policy,
     horizon: int,
     key: PRNGKeyArray,
@@ -109,81 +73,117 @@ def tune(
     over: str = "settings",
     settings: Sequence[str] | None = None,
     against: Policy | None = None,
-    steps: int = 40,
+    steps: int | None = None,
     seeds: int = 128,
     fresh_seeds: int = 2048,
-    learning_rate: float = 0.2,
+    learning_rate: float | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    method: str | None = None,
+    qpu: QPU | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Tuning:
-    """Run Adam on smoothed gradients of the exact simulator, then measure on fresh seeds.
+    """Follow the gradient of the exact simulator's regret, then measure on fresh seeds.
 
     Args:
-        problem: one problem, or a family whose mean regret is to fall: a list, or a batch.
+        problem: one problem, or a family whose mean regret is to fall. That is a list, a batch, or
+            a function that JAX can trace, from a key to a random problem. A function gives fresh
+            problems in every step, and for the final comparison.
         policy: the starting point.
         horizon: T.
         key: for the tuning seeds and the fresh ones.
         over: `"settings"` lowers the regret. `"problem"` moves the arms' probabilities to raise it.
-        settings: the names to tune; by default every positive float field that the policy uses.
+        settings: the fields to tune. By default smoothing takes every positive float that the
+            policy uses, and the policy gradient takes every array of floats.
         against: with `over="problem"`, raise the regret that `policy` saves on this one instead.
-        steps: of the optimiser.
-        seeds: pairs of runs for each step.
+        steps: of the optimiser; by default 40, or 400 with the policy gradient.
+        seeds: for each step and each member of a list: pairs of runs, or with the policy gradient
+            single runs.
         fresh_seeds: for the final comparison, rounded up to a multiple of `seeds`.
-        learning_rate: the first step size, in logarithms.
+        learning_rate: Adam's first step size. By default it is 0.2 in logarithms, or with the
+            policy gradient 0.02 in the parameters themselves.
+        optimiser: any Optax optimiser that needs no line search, in place of Adam.
+        method: `"smoothing"` or `"policy-gradient"`. The second is the default for a policy that
+            has a `log_probability` and plays in rounds.
+        qpu: as for `simulate`.
         progress: called with the steps done and their total.
 
     Returns:
         The tuned `policy` or `problem`, with `before`, `after`, `change_se` and `voids_guarantee`.
     """
-    family = members(problem) if isinstance(problem, Problem) else list(problem)
-    steps, key = whole_number("steps", steps, 1, 10**6), typed(key)
+    key, family = typed(key), problem if callable(problem) else None
+    listed = _listed(problem, key)
+    _require_target(over, len(listed), family, against)
     seeds, fresh_seeds = (
         whole_number(name, n, 2, limits.SEEDS)
         for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds))
     )
-    require_positive("learning_rate", learning_rate)
-    if over == "settings" and (settings is None or "failure" in settings):
-        policy = _with_explicit_failure(policy, horizon)
-    names, start = _starting_point(family, policy, over, settings, against)
-    # Each term is a job and its weight in the figure that is reported.
-    terms = [(prepare(member, policy, horizon), 1 / len(family)) for member in family]
+    method = _method(method, prepare(listed[0], policy, horizon), over)
+    if method == "smoothing" and over == "settings" and (settings is None or "failure" in settings):
+        policy = with_explicit_failure(policy, horizon)
+    steps = whole_number("steps", _USUAL[method].steps if steps is None else steps, 1, 10**6)
+    descent = _optimiser(optimiser, learning_rate, steps, _USUAL[method])
+
+    jobs = [prepare(member, policy, horizon, qpu=qpu) for member in listed]
+    space: Any
+    if method == POLICY_GRADIENT:
+        jobs = [with_array_settings(job) for job in jobs]
+        space = Learnt.of(jobs[0], settings)
+    elif over == "problem":
+        space = Smoothed(log_odds_of(listed[0]), ())
+    else:
+        names, start = coordinates_of(policy, settings)
+        space = Smoothed(start, names)
+    terms = [Term(job, 1 / len(jobs), family) for job in jobs]
     if against is not None:
-        terms = [(prepare(family[0], against, horizon), 1.0), (terms[0][0], -1.0)]
+        terms = [
+            Term(prepare(listed[0], against, horizon, qpu=qpu), 1.0, None),
+            Term(jobs[0], -1.0, None),
+        ]
 
-    def samples(below: Array, above: Array, batch_key: PRNGKeyArray) -> tuple[Array, Array]:
-        values, slope = jnp.zeros(seeds), jnp.zeros_like(start)
-        for job, weight in terms:
-            own_values, own_slope = _samples(job, names, below, above, batch_key, seeds)
-            values, slope = values + weight * own_values, slope + weight * own_slope
-        return values, slope
+    def total(of_term: Callable[..., Any], *arguments: Any) -> Any:
+        def weighted(*parts: Array) -> Array:
+            return sum(
+                (term.weight * x for term, x in zip(terms, parts, strict=True)), jnp.zeros(())
+            )
 
-    optimiser = optax.adam(
-        optax.cosine_decay_schedule(learning_rate, steps, alpha=0.1), b1=0.7, b2=0.9
-    )
-    point, state, history = start, optimiser.init(start), []
+        return jax.tree.map(
+            weighted, *(of_term(term._replace(weight=1.0), *arguments) for term in terms)
+        )
+
+    point, history = space.start, []
+    state, sign = descent.init(point), 1.0 if over == "settings" else -1.0
     for index in range(steps):
-        values, slope = samples(point - _REACH, point + _REACH, derive(key, index, 0))
-        update, state = optimiser.update(slope if over == "settings" else -slope, state)
-        point = jnp.clip(point + update, start - _FURTHEST, start + _FURTHEST)
-        history.append(float(values.mean()))
+        value, slope = total(space.slope, point, derive(key, index, 0), seeds)
+        _require_finite(value, slope, index)
+        point, state = _step(descent, state, point, value, slope, sign)
+        point = space.confined(point)
+        history.append(float(value))
         if progress is not None:
             progress(index + 1, steps)
 
-    # With no distance between its two corners, the same compiled batch is the exact simulator.
     batches = [derive(key, index, 1) for index in range(-(-fresh_seeds // seeds))]
     before, after = (
-        jnp.concatenate([samples(at, at, batch)[0] for batch in batches]) for at in (start, point)
+        jnp.concatenate(
+            [total(functools.partial(regrets_at, space), at, batch, seeds) for batch in batches]
+        )
+        for at in (space.start, point)
     )
-    tuned = _with_settings(policy, names, point) if names else policy
+    moved = space.placed(jobs[0], point)
+    tuned = moved.policy if over == "settings" else policy
+    shown = tunable_settings if method == "smoothing" else float_settings
     return Tuning(
         policy=tuned,
-        problem=family[0] if names else _with_log_odds(family[0], point),
-        settings=tunable_settings(tuned),
-        initial_settings=tunable_settings(policy),
+        problem=listed[0]
+        if over == "settings"
+        else dataclasses.replace(moved.problem, labels=listed[0].labels),
+        settings=shown(tuned),
+        initial_settings=shown(policy),
         before=float(before.mean()),
         after=float(after.mean()),
         change_se=float((after - before).std(ddof=1) / before.size**0.5),
         history=history,
         voids_guarantee=voids_guarantee(tuned, horizon),
+        method=method,
         tails=None
         if against is not None
         else (Tail.of(before), warn_if_heavy("After tuning", after)),
@@ -202,47 +202,74 @@ def voids_guarantee(policy: Policy, horizon: int) -> bool:
     )
 
 
-def _starting_point(
-    family: list[Problem],
-    policy: Policy,
-    over: str,
-    settings: Sequence[str] | None,
-    against: Policy | None,
-) -> tuple[tuple[str, ...], Array]:
+def _listed(problem: Problem | Sequence[Problem] | Family, key: PRNGKeyArray) -> list[Problem]:
+    """Of a function, one member, which shows the shape of all."""
+    if callable(problem):
+        return [problem(derive(key, 0, 2))]
+    return members(problem) if isinstance(problem, Problem) else list(problem)
+
+
+def _require_target(
+    over: str, problems: int, family: Family | None, against: Policy | None
+) -> None:
     if over not in TARGETS:
         raise unknown_name("thing to tune", over, TARGETS)
-    if not family or (over == "problem" and len(family) > 1):
+    if not problems or (over == "problem" and (problems > 1 or family is not None)):
         raise InputError(
             "Tuning the settings needs one problem or more, and moving a problem needs exactly one."
         )
-    if over == "problem":
-        return (), _log_odds(family[0])
-    if against is not None:
+    if over == "settings" and against is not None:
         raise InputError(
             "A second policy to compare against applies only when the problem is moved."
         )
-    current = tunable_settings(policy)
-    names = tuple(current if settings is None else settings)
-    for name in names:
-        if name not in current:
-            raise unknown_name("setting", name, current)
-    if not names:
-        raise InputError(f"{type(policy).__name__} has no setting to tune.")
-    return names, as_float([_coordinate(policy, name, current[name]) for name in names])
+
+
+def _method(asked: str | None, job: Job, over: str) -> str:
+    if asked is not None and asked not in _USUAL:
+        raise unknown_name("method", asked, _USUAL)
+    possible = over == "settings" and job.batch is None and reports_log_probability(job.policy)
+    if asked == POLICY_GRADIENT and not possible:
+        raise InputError(
+            "The policy gradient moves the parameters of a policy that plays in rounds, and has "
+            "log_probability(state, action) in the class that defines select."
+        )
+    return asked or (POLICY_GRADIENT if possible else "smoothing")
+
+
+def _optimiser(given: Any, learning_rate: float | None, steps: int, usual: _Usual) -> Any:
+    if given is None:
+        rate = usual.learning_rate if learning_rate is None else learning_rate
+        require_positive("learning_rate", rate)
+        given = optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.1), *usual.memory)
+    elif not isinstance(given, optax.GradientTransformation):
+        raise InputError(
+            f"optimiser must be one of Optax, such as optax.adam(0.01), not {given!r}."
+        )
+    elif learning_rate is not None:
+        raise InputError(
+            "Give learning_rate or optimiser, not both: an optimiser has its own rate."
+        )
+    return optax.with_extra_args_support(given)
 
 
 @eqx.filter_jit
-def _samples(
-    job: Job, names: tuple[str, ...], below: Array, above: Array, key: PRNGKeyArray, seeds: int
-) -> tuple[Float[Array, " seeds"], Array]:
-    def objective(corner: Leaves, run_key: PRNGKeyArray) -> Float[Array, ""]:
-        moved: dict[str, Any] = (
-            {"policy": _with_settings(job.policy, names, corner[0])}
-            if names
-            else {"problem": _with_log_odds(job.problem, corner[0])}
-        )
-        return regret_of(dataclasses.replace(job, **moved), run_key)
+def _step(descent: Any, state: Any, point: Any, value: Array, slope: Any, sign: float) -> Any:
+    try:
+        downhill = jax.tree.map(lambda x: sign * x, slope)
+        update, state = descent.update(downhill, state, point, value=sign * value)
+    except TypeError as error:
+        raise InputError(
+            "This optimiser needs more than the value and the gradient. A line search is of no "
+            f"use on a noisy regret. It said: {error}"
+        ) from error
+    return optax.apply_updates(point, update), state
 
-    keys = jax.vmap(lambda index: seed_key(key, index))(jnp.arange(seeds))
-    values, (slopes,) = smoothed_samples(objective, [below], [above], keys)
-    return values, slopes.mean(axis=0)
+
+def _require_finite(value: Array, slope: Any, index: int) -> None:
+    if not np.isfinite(value):
+        raise InputError(f"In step {index + 1} of tuning the regret is NaN. {IMPOSSIBLE_ACTION}")
+    if not all(np.isfinite(part).all() for part in jax.tree.leaves(slope)):
+        raise InputError(
+            f"In step {index + 1} of tuning the gradient is not finite. Look for a logarithm, a "
+            "root or a division at 0 in the policy, or lower the learning rate."
+        )

@@ -78,6 +78,7 @@ class Oracles(eqx.Module):
     faults: Faults | None = None  # Without them, the truth is what the estimators assume.
     key: Any = None  # Of the run.
     answers: Float[Array, "2 arms"] | None = None  # A device's counts. A negative one is drawn.
+    coupled: bool = eqx.field(static=True, default=False)
 
     @property
     def takes_bare_shots(self) -> bool:

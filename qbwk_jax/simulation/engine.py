@@ -20,7 +20,8 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import Job, Tracing, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.simulator import Scores, Simulator
+from qbwk_jax.simulation.scores import Scores, scored
+from qbwk_jax.simulation.simulator import Simulator
 from qbwk_jax.simulation.tracing import traced
 
 _RECORDS_OF_BLOCKS = 4096
@@ -135,9 +136,10 @@ def play(
     """
 
     def whole(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
-        run_state = simulator.advance(simulator.start(with_scores), key)
-        run = simulator.record(run_state.loop, simulator.curves(run_state))
-        return run, simulator.scores(run_state) if with_scores else None
+        if with_scores:
+            return scored(simulator, key)
+        run_state = simulator.advance(simulator.start(), key)
+        return simulator.record(run_state.loop, simulator.curves(run_state)), None
 
     def with_trace(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores | None]:
         assert tracing is not None

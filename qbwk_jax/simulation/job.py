@@ -48,6 +48,8 @@ class Job(eqx.Module):
     fingerprint: str = eqx.field(static=True, default="")
     wide: bool = eqx.field(static=True, default=False)  # Whether it counts in 64 bits.
     faults: Faults | None = None
+    # Whether an arm's n-th pull has the same luck in every run of a key, as smoothing wants.
+    coupled: bool = eqx.field(static=True, default=False)
 
     @property
     def length(self) -> int:

@@ -18,6 +18,11 @@ from qbwk_jax.simulation.truth import Accounts
 Scalar = Float[Array, ""]
 
 
+def lost_so_far(accounts: Accounts, optimum: Relaxation) -> Scalar:
+    """Σ nᵢΔᵢ, the part of the regret that no later round can undo."""
+    return (accounts.pulls.astype(float) * optimum.gaps).sum()
+
+
 class Standing(NamedTuple):
     """All that regret needs of the accounts at a stop."""
 
@@ -26,7 +31,7 @@ class Standing(NamedTuple):
 
     @staticmethod
     def of(accounts: Accounts, optimum: Relaxation) -> "Standing":
-        lost = (accounts.pulls.astype(float) * optimum.gaps).sum()
+        lost = lost_so_far(accounts, optimum)
         with with_nan_allowed():
             heads = [jnp.where(accounts.broken, jnp.nan, lost), accounts.forfeited, accounts.live]
         amounts = [jnp.stack(heads, dtype=float), accounts.balance.value[1:]]

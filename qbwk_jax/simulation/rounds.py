@@ -52,12 +52,12 @@ class Rounds(NamedTuple):
     def play(self, loop: LoopState, stop: Int[Array, ""], unpaused: Unpaused) -> LoopState:
         if loop.last is not None:  # A trace must pause at the very round.
             return lax.while_loop(
-                lambda now: self.going(now, stop) & unpaused(now), self._play_round, loop
+                lambda now: self.going(now, stop) & unpaused(now), self.play_round, loop
             )
         return while_seldom_tested(
             lambda now: any_lane(now.accounts.live) & unpaused(now),
             lambda now: now.step < stop,
-            self._play_round,
+            self.play_round,
             loop,
         )
 
@@ -67,14 +67,18 @@ class Rounds(NamedTuple):
         shapes = jax.eval_shape(lambda: self.truth.play_round(accounts, action, self.key)[1])
         return action, blank(shapes)
 
-    def _play_round(self, loop: LoopState) -> LoopState:
+    def play_round(self, loop: LoopState) -> LoopState:
+        return self.with_choice(loop)[0]
+
+    def with_choice(self, loop: LoopState) -> tuple[LoopState, tuple[Any, Action]]:
+        """A round, with the state and the action that `select` gave in it."""
         clock, state, before, info, last = loop
         choosing, drawing = round_keys(self.key, clock)
-        action, state = self.policy.select(state, choosing)
+        action, chosen = self.policy.select(state, choosing)
         accounts, feedback = self.truth.play_round(before, action, drawing)
-        state = self.policy.update(state, action, feedback)
+        state = self.policy.update(chosen, action, feedback)
         info = either(before.live, self.policy.report(state), info)
         if last is not None:
             now = state, (recorded(action, accounts.pulls.dtype), feedback)
             state, last = either(before.live, now, (loop.state, last))
-        return LoopState(clock + 1, state, accounts, info, last)
+        return LoopState(clock + 1, state, accounts, info, last), (chosen, action)

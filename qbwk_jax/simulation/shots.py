@@ -4,13 +4,14 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qbwk_jax.learners.messages import Aim, Readout, by_coordinate
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import one_hot, pick, put
-from qbwk_jax.numerics.randomness import derive, uniform
-from qbwk_jax.numerics.special import angle_of
+from qbwk_jax.numerics.randomness import derive, normal, uniform
+from qbwk_jax.numerics.special import angle_of, sine
+from qbwk_jax.quantum.faults import if_any
 from qbwk_jax.quantum.shots import Shots, echo_bit, is_echo
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles
 
@@ -40,12 +41,13 @@ def pay_shots(
     angles = jax.vmap(pick, (None, 0))(pick(angle_of(oracles.means), arm), measured)
     if estimator.learns_noise:
         angles = jnp.where(is_echo(length), echo_bit(length) * (jnp.pi / 2) / length, angles)
-    chances = estimator.chance(angles, length, oracles.faults)
+    chances = estimator.chance(angles, length, *if_any(oracles.faults))
     if oracles.registers.reward is not None:
         marginals = jax.tree.map(lambda x: x[measured], oracles.of_arm(arm, 1))
         applied = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
         chances = jnp.where(is_echo(length), chances, applied)
-    ones = _ones(oracles, arm, ended, shots, chances)
+    rising = sine(2 * length * angles) >= 0 if oracles.coupled else None
+    ones = _ones(oracles, arm, ended, shots, chances, rising)
     if oracles.answers is not None:
         given = pick(oracles.answers, arm)[: ones.size]
         ones = jnp.where(ending & (given >= 0), given, ones)
@@ -54,7 +56,7 @@ def pay_shots(
         hit = one_hot(jnp.int32(0), size) | one_hot(measured[-1], size)
         return jnp.where(hit, by_coordinate(values[0], values[-1], size), 0)
 
-    score = estimator.score(angles, length, shots.astype(float), ones, oracles.faults)
+    score = estimator.score(angles, length, shots.astype(float), ones, *if_any(oracles.faults))
     score = spread(jnp.where(is_echo(length), 0.0, score))
     runs = runs._replace(
         ended=put(runs.ended, arm, ended + ending.astype(jnp.int32)),
@@ -71,15 +73,28 @@ def _ones(
     ended: Int[Array, " oracles"],
     shots: Int[Array, " oracles"],
     chances: ByOracle,
+    rising: Bool[Array, " oracles"] | None,
 ) -> ByOracle:
-    """An arm's k-th run has its own key. Only in blocks does a run hold several shots."""
+    """An arm's k-th run has its own key. Only in blocks does a run hold several shots.
+
+    Coupled runs say where the chance is `rising` with the mean. A lucky draw then speaks for a
+    higher mean in both, even if their shots differ in length.
+    """
 
     def draw(oracle: Array, index: Array, count: Array, chance: Array) -> Array:
         key = derive(oracles.key, index, 2 * arm + oracle)
         if not oracles.in_blocks:
             return ((uniform(key) < chance) & (count > 0)).astype(float)
+        if rising is not None:
+            return binomial.quantile(normal(key), count.astype(float), chance)
         return binomial.draw(key, count.astype(float), chance)
 
-    return jnp.stack(
-        [draw(jnp.int32(i), ended[i], shots[i], chances[i]) for i in range(shots.size)]
-    )
+    def draw_all(chances: ByOracle) -> ByOracle:
+        return jnp.stack(
+            [draw(jnp.int32(i), ended[i], shots[i], chances[i]) for i in range(shots.size)]
+        )
+
+    if rising is None:
+        return draw_all(chances)
+    hopeful = draw_all(jnp.where(rising, chances, 1 - chances))
+    return jnp.where(rising, hopeful, shots.astype(float) - hopeful)

@@ -1,6 +1,6 @@
 """What all seeds of a job share, and a run on it that can pause and go on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies.protocol import Policy, Setting, circuits_of
 from qbwk_jax.problems.analysis import Relaxation, relax
-from qbwk_jax.problems.problem import scaled_means
 from qbwk_jax.problems.samplers import Sampler, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
 from qbwk_jax.simulation.job import Job, informed
@@ -28,14 +27,6 @@ _LP_COUNTS = {
     "qram_writes": float,
     "certificate_queries": float,
 }
-
-
-class Scores(NamedTuple):
-    """The gradient of a run's log-likelihood, and what else a gradient estimate needs."""
-
-    draws: Any  # In `Outcomes.chances`.
-    readouts: Float[Array, "coordinates arms"]  # In the scaled means.
-    forfeited_mean: Int[Array, ""]
 
 
 class RunState(NamedTuple):
@@ -54,6 +45,7 @@ class Simulator(NamedTuple):
     stops: Int[Array, " stops"]  # The checkpoints, and then the horizon.
     sampler: Sampler | None
     batch: Float[Array, ""] | None
+    coupled: bool = False
 
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
@@ -74,6 +66,7 @@ class Simulator(NamedTuple):
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,
             job.batch,
+            job.coupled,
         )
 
     def start(self, with_scores: bool = False) -> RunState:
@@ -87,9 +80,10 @@ class Simulator(NamedTuple):
         )
 
     def pace(self, key: PRNGKeyArray) -> Rounds | Blocks:
+        truth = self.truth.keyed(key, self.coupled)
         if self.batch is None or self.sampler is None:
-            return Rounds(self.policy, self.truth.keyed(key), key)
-        return Blocks(self.policy, self.truth.keyed(key), key, self.sampler, self.batch)
+            return Rounds(self.policy, truth, key)
+        return Blocks(self.policy, truth, key, self.sampler, self.batch)
 
     def advance(
         self, run_state: RunState, key: PRNGKeyArray, pause: Array | None = None
@@ -111,6 +105,11 @@ class Simulator(NamedTuple):
             to_next_stop,
             (run_state, jnp.array(True)),
         )[0]
+
+    def ended(self, loop: LoopState) -> Run:
+        """The record of a run without checkpoints, which the caller has played to its end."""
+        standing = jax.tree.map(lambda x: x[..., None], Standing.of(loop.accounts, self.optimum))
+        return self.record(loop, self.curves(RunState(loop, standing, jnp.int32(1))))
 
     def curves(self, run_state: RunState) -> Curves:
         return curves(self.truth.problem, self.optimum, self.stops, run_state.standings)
@@ -137,12 +136,3 @@ class Simulator(NamedTuple):
             decisions=rounds if self.batch is None else step.astype(rounds.dtype),
             checkpoints=self.stops[:-1],
         )
-
-    def scores(self, run_state: RunState) -> Scores:
-        accounts = run_state.loop.accounts
-        runs, zeros = accounts.runs, jnp.zeros_like(self.truth.means)
-        readouts = zeros if runs is None else jnp.asarray(runs.score)
-        if (oracles := self.truth.quantum) is not None and oracles.faults is not None:
-            means = jnp.clip(scaled_means(self.truth.problem), 0.0, 1.0)
-            readouts *= oracles.faults.turned(means)[1]
-        return Scores(accounts.score, readouts, accounts.forfeited_mean)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Aim, by_coordinate
 from qbwk_jax.numerics.arrays import Sum, one_hot, pick
-from qbwk_jax.numerics.randomness import derive
+from qbwk_jax.numerics.randomness import Span, derive
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units
@@ -102,6 +102,7 @@ class Truth(eqx.Module):
     budget: Float[Array, " resources"]
     charge: str = eqx.field(static=True)
     quantum: Oracles | None
+    shared_key: Any = None  # Of coupled draws.
 
     @staticmethod
     def of(
@@ -136,9 +137,20 @@ class Truth(eqx.Module):
             total = jnp.maximum(total - shift, 0.0)
         return total * (1 / self.unit), squares * (1 / self.unit) ** 2
 
-    def keyed(self, key: PRNGKeyArray) -> "Truth":
-        quantum = self.quantum and dataclasses.replace(self.quantum, key=derive(key, 0, 2))
-        return dataclasses.replace(self, quantum=quantum)
+    def keyed(self, key: PRNGKeyArray, coupled: bool = False) -> "Truth":
+        """For one run. If `coupled`, an arm's n-th pull has the same luck in whatever round."""
+        quantum = self.quantum and dataclasses.replace(
+            self.quantum, key=derive(key, 0, 2), coupled=coupled
+        )
+        shared = derive(key, 0, 5) if coupled else None
+        return dataclasses.replace(self, quantum=quantum, shared_key=shared)
+
+    def span(self, accounts: Accounts, arm: Int[Array, ""], pulls: Array) -> Span | None:
+        """The arm's next `pulls`, where draws are coupled."""
+        if self.shared_key is None:
+            return None
+        start = pick(accounts.pulls, arm)
+        return Span(derive(self.shared_key, arm), start, start + pulls.astype(start.dtype))
 
     def start(self, with_score: bool) -> Accounts:
         balance = Sum(jnp.concatenate([jnp.zeros(1), self.budget]), jnp.zeros_like(self.unit))
@@ -163,6 +175,8 @@ class Truth(eqx.Module):
     ) -> tuple[Accounts, Feedback]:
         outcomes = self.problem.outcomes
         accounts, pull = self.admit(accounts, action)
+        if self.shared_key is not None:
+            key = derive(self.shared_key, pick(accounts.pulls, pull.arm), pull.arm)
         draw = outcomes.draw(pull.arm, key)
         values = jnp.where(pull.averaged, pick(self.means, pull.arm), draw.values)
         if accounts.score is not None:

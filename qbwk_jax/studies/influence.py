@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import unknown_name, whole_number
+from qbwk_jax.base.errors import whole_number
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
@@ -18,14 +18,16 @@ from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem, require_single
 from qbwk_jax.problems.tilted import Tilted
-from qbwk_jax.sensitivity.gradients import METHODS, Gradient, regret_gradient
+from qbwk_jax.quantum.faults import QPU
+from qbwk_jax.sensitivity.evidence import pooled
+from qbwk_jax.sensitivity.gradients import PARTS, Gradient, Inquiry, job_for_gradients
+from qbwk_jax.sensitivity.samples import Request
 from qbwk_jax.sensitivity.settings import float_settings
 from qbwk_jax.sweeps.in_memory import root_key
 from qbwk_jax.sweeps.optima import relaxation
 from qbwk_jax.sweeps.threads import Progress, threaded
 
 _BATCH = 256
-_SCORE_HORIZON = 1000  # Beyond it, the score function's noise outweighs smoothing's bias.
 _SIGNIFICANT = 2.0
 
 
@@ -33,7 +35,7 @@ _SIGNIFICANT = 2.0
 class Influence:
     """The derivatives of the total regret and reward in one parameter, in the user's units."""
 
-    kind: str  # "reward", "cost", "budget" or "setting".
+    kind: str  # "reward", "cost", "budget", "setting" or "qpu".
     arm: str | None
     name: str  # Of the reward, the resource or the setting.
     value: float
@@ -46,7 +48,9 @@ class Influence:
     def label(self) -> str:
         if self.arm is not None:
             return f"mean {self.name} of {self.arm}"
-        return f"{self.name} budget per round" if self.kind == "budget" else f"setting {self.name}"
+        return (
+            f"{self.name} budget per round" if self.kind == "budget" else f"{self.kind} {self.name}"
+        )
 
     @property
     def significant(self) -> bool:
@@ -77,6 +81,7 @@ def rank_parameters(
     method: str | None = None,
     step: float | None = None,
     charge: str = "sample",
+    qpu: QPU | None = None,
     progress: Progress | None = None,
 ) -> Ranking:
     """The gradient in every arm's means, every budget and every setting, on all cores.
@@ -89,11 +94,10 @@ def rank_parameters(
         horizon: T.
         seeds: the number of runs.
         seed: the root of all keys.
-        method: for the arms' probabilities: `"score"`, which is unbiased, or `"smoothing"`, which
-            is less noisy at long horizons. By default the first up to T = 1,000.
-        step: of smoothing, in standard deviations of a coin and as a share of a budget. The
-            default is 2/√T, at most 0.1 and, in blocks, at least 0.002.
+        method: as for `expected_regret`. Where a coin's mean is 0 or 1, the default is the blend.
+        step: likewise.
         charge: as for `simulate`.
+        qpu: likewise. Its noise, and its other faults that are not 0, are ranked too.
         progress: called with the seeds done and their total.
 
     Returns:
@@ -104,50 +108,36 @@ def rank_parameters(
         whole_number("seeds", seeds, 2, limits.SEEDS),
     )
     require_single(problem)
-    if method is not None and method not in METHODS:
-        raise unknown_name("method", method, METHODS)
     means, coins = (
         np.asarray(problem.outcomes.means(), float),
         isinstance(problem.outcomes, Bernoulli),
     )
     at_edge = coins and bool(((means == 0) | (means == 1)).any())
-    method = method or ("score" if horizon <= _SCORE_HORIZON and not at_edge else "smoothing")
+    method = method or ("blend" if at_edge else None)
     moved = (
         problem
         if coins
         else dataclasses.replace(problem, outcomes=Tilted(problem.outcomes, jnp.zeros(means.shape)))
     )
-    batch, parts = min(seeds, _BATCH), ("probabilities", "budgets", "settings")
-    count = -(-seeds // batch)
+    batch, job = min(seeds, _BATCH), job_for_gradients(moved, policy, horizon, charge, qpu)
+    inquiry, count = (
+        Inquiry.of(job, Request.of(job, horizon, batch, method, step), PARTS),
+        -(-seeds // batch),
+    )
 
-    def run(index: int) -> Gradient:
-        key = derive(root_key(seed), index)
-        return jax.device_get(
-            regret_gradient(
-                moved,
-                policy,
-                horizon,
-                key,
-                batch,
-                parts=parts,
-                method=method,
-                step=step,
-                charge=charge,
-            )
-        )
+    def run(index: int) -> Any:
+        return jax.device_get(inquiry.gather(derive(root_key(seed), index)))
 
     batches = []
     # The first runs alone, so that it is compiled once.
-    for gradient in itertools.chain(threaded(run, [0]), threaded(run, range(1, count))):
-        batches.append(gradient)
+    for found in itertools.chain(threaded(run, [0]), threaded(run, range(1, count))):
+        batches.append(found)
         if progress is not None:
             progress(len(batches), count)
-    mean = jax.tree.map(lambda *values: np.mean(values, axis=0, dtype=float), *batches)
-    error = jax.tree.map(
-        lambda *values: np.sqrt(np.sum(np.square(values, dtype=float), axis=0)) / count, *batches
-    )
+    regrets, evidence = zip(*batches, strict=True)
+    gradient = inquiry.answer(jnp.asarray(np.concatenate(regrets)), pooled(evidence), moved, qpu)
     rows = sorted(
-        _influences(problem, policy, horizon, mean, error),
+        [*_of_problem(problem, horizon, gradient), *_of_settings(policy, qpu, gradient)],
         key=lambda row: -abs(row.regret * row.value),
     )
     warn_if_uncertified(relaxation(problem))
@@ -155,23 +145,22 @@ def rank_parameters(
     return Ranking(
         horizon,
         count * batch,
-        float(mean.regret),
-        float(error.regret_se),
+        float(gradient.regret),
+        float(gradient.regret_se),
         degenerate,
         not coins,
         rows,
-        warn_if_heavy(type(policy).__name__, np.concatenate([part.regrets for part in batches])),
+        warn_if_heavy(type(policy).__name__, gradient.regrets),
     )
 
 
-def _influences(
-    problem: Problem, policy: Policy, horizon: int, mean: Any, error: Any
-) -> Iterator[Influence]:
+def _of_problem(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[Influence]:
     optimum, means = relaxation(problem), np.asarray(problem.outcomes.means(), float)
     prices = np.asarray(optimum.prices[1:], float)
     opt_slope = horizon * np.outer(np.append(1.0, -prices), np.asarray(optimum.shares, float))
     slope, se = (
-        np.asarray(jax.tree.leaves(tree.outcomes)[0]) for tree in (mean.problem, error.problem_se)
+        np.asarray(jax.tree.leaves(tree.outcomes)[0], float)
+        for tree in (gradient.problem, gradient.problem_se)
     )
     movable = np.ones(means.shape, bool)
     if not isinstance(problem.outcomes, Bernoulli):
@@ -197,15 +186,15 @@ def _influences(
             regret=float(slope[row, arm]),
             reward=float(opt_slope[row, arm] - slope[row, arm]),
             se=float(se[row, arm]),
-            method=mean.methods["probabilities"],
+            method=gradient.methods["probabilities"],
         )
     for index, name in enumerate(problem.resources):
         rate, regret = (
             float(problem.budget_per_round[index]),
-            float(mean.problem.budget_per_round[index]),
+            float(gradient.problem.budget_per_round[index]),
         )
         if np.isfinite(rate):
-            budget_se = float(error.problem_se.budget_per_round[index])
+            budget_se = float(gradient.problem_se.budget_per_round[index])
             yield Influence(
                 "budget",
                 None,
@@ -216,15 +205,25 @@ def _influences(
                 budget_se,
                 "smoothing",
             )
+
+
+def _of_settings(policy: Policy, qpu: QPU | None, gradient: Gradient) -> Iterator[Influence]:
+    """Those of the policy and of the processor. They leave OPT as it is."""
+
+    def row(kind: str, name: str, value: Any, slope: Any, se: Any, method: str) -> Influence:
+        return Influence(
+            kind, None, name, float(value), float(slope), -float(slope), float(se), method
+        )
+
     for name, value in float_settings(policy).items():
-        if (regret := getattr(mean.policy, name)) is not None:
-            yield Influence(
-                "setting",
-                None,
-                name,
-                value,
-                float(regret),
-                -float(regret),
-                float(getattr(error.policy_se, name)),
-                "smoothing",
-            )
+        slope, se = (getattr(tree, name) for tree in (gradient.policy, gradient.policy_se))
+        if slope is not None:
+            yield row("setting", name, value, slope, se, gradient.methods["settings"])
+    if qpu is None or gradient.qpu is None:
+        return
+    turns = [f" of {arm}" for arm in gradient.problem.arms] if qpu.over_rotation.ndim else [""]
+    names = ["noise", "0 read as 1", "1 read as 0", *(f"over-rotation{of}" for of in turns)]
+    columns = (np.hstack(jax.tree.leaves(tree)) for tree in (qpu, gradient.qpu, gradient.qpu_se))
+    for name, value, slope, se in zip(names, *columns, strict=True):
+        if value or name == "noise":
+            yield row("qpu", name, value, slope, se, "smoothing")

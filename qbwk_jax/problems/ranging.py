@@ -1,0 +1,61 @@
+"""How far each number of a problem can move before its LP's optimal basis changes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qbwk_jax.numerics.arrays import matvec, ratio
+from qbwk_jax.problems.analysis import relax, with_time
+from qbwk_jax.problems.outcomes import Means
+from qbwk_jax.problems.problem import Problem, finite_budget
+
+_TIE = 64  # In roundings. A margin below it is a kink that is already there.
+
+
+class Ranges(NamedTuple):
+    """Either way, with all else fixed. Beyond its range, OPT and the regret have a kink."""
+
+    means: Means
+    budgets: Float[Array, " resources"]
+
+
+def ranges(problem: Problem) -> Ranges:
+    optimum, program = relax(problem), with_time(problem.outcomes.means(), finite_budget(problem))
+    # Every row gets a budget of 1, so that the user's units cannot spoil the inverse.
+    cost, prices = program.cost / program.budget[:, None], optimum.prices * program.budget
+    basic = jnp.argsort(~optimum.optimal_arms)[: min(cost.shape)]
+    played, shares, slack = (
+        optimum.optimal_arms[basic],
+        optimum.shares,
+        1 - matvec(cost, optimum.shares),
+    )
+    with jax.default_matmul_precision("highest"):
+        inverse = jnp.linalg.pinv(
+            jnp.where(optimum.binding[:, None] & played[None], cost[:, basic], 0.0)
+        )
+        on_gaps, on_slack = inverse @ cost, cost[:, basic] @ inverse
+    tie = _TIE * jnp.finfo(cost.dtype).eps
+    least_gap = tie * jnp.abs(program.reward).max()
+
+    def reach(margins: Array, least: Array | float, rates: Array) -> Array:
+        """The first margin to close, where each row of `rates` is one number's effect on them."""
+        rates = jnp.where(margins[None] > least, jnp.abs(rates), 0.0)
+        return ratio(margins[None], rates, jnp.inf).min(axis=1)
+
+    of_basic = jnp.minimum(
+        reach(optimum.gaps, least_gap, on_gaps), reach(prices, least_gap, inverse)
+    )
+    rewards = jnp.where(optimum.gaps > least_gap, optimum.gaps, jnp.inf)
+    rewards = rewards.at[basic].min(jnp.where(played, of_basic, jnp.inf))
+    of_binding = jnp.minimum(
+        reach(jnp.where(played, shares[basic], 0.0), 0.0, inverse.T), reach(slack, tie, on_slack.T)
+    )
+    budgets = (jnp.where(optimum.binding, of_binding, slack) * program.budget)[1:]
+    # A dearer arm earns less at the prices, and leaves less of the budget.
+    costs = jnp.minimum(
+        ratio(rewards[None], optimum.prices[1:, None], jnp.inf),
+        ratio(budgets[:, None], shares[None], jnp.inf),
+    )
+    return Ranges(jnp.concatenate([rewards[None], costs]), budgets)

@@ -1,0 +1,60 @@
+"""A run that also records the gradient of its log-likelihood, stage by stage."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from qbwk_jax.numerics.arrays import put
+from qbwk_jax.numerics.loops import repeat
+from qbwk_jax.problems.problem import scaled_means
+from qbwk_jax.simulation.regret import lost_so_far
+from qbwk_jax.simulation.rounds import LoopState, Rounds
+from qbwk_jax.simulation.run import Run
+from qbwk_jax.simulation.simulator import Simulator
+from qbwk_jax.simulation.truth import Accounts
+
+_STAGES = 16
+_MOST_ENTRIES = 2**14  # For one seed. A large problem has fewer stages.
+
+
+class Scores(NamedTuple):
+    """As they stood at the end of each stage, which is the last axis."""
+
+    draws: Any  # In `Outcomes.chances`.
+    readouts: Float[Array, "coordinates arms stages"]  # In the scaled means.
+    lost: Float[Array, " stages"]
+    forfeited_mean: Int[Array, " stages"]
+
+
+def scored(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores]:
+    """The same run as without scores. Early stages are short, since most is learnt in them."""
+    start, pace = simulator.start(with_scores=True).loop, simulator.pace(key)
+    now, horizon = _scores(simulator, start.accounts), simulator.stops[-1]
+    stages = min(max(_MOST_ENTRIES // sum(x.size for x in jax.tree.leaves(now)), 1), _STAGES)
+
+    def play_stage(index: Array, carry: tuple[LoopState, Scores]) -> tuple[LoopState, Scores]:
+        loop, records = carry
+        share = ((index + 1).astype(float) / stages) ** 2
+        mark = (horizon.astype(float) * share).astype(horizon.dtype)
+        mark = jnp.where(index + 1 < stages, mark, horizon)
+        if isinstance(pace, Rounds):
+            loop = pace.play(loop, mark, lambda _: True)
+        else:  # A stop would cut a block short, and so change the run.
+            loop = pace.play(loop, horizon, lambda now: now.accounts.rounds < mark)
+        latest = _scores(simulator, loop.accounts)
+        return loop, jax.tree.map(lambda whole, x: put(whole, index, x), records, latest)
+
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape, stages), x.dtype), now)
+    end, records = repeat(stages, play_stage, (start, empty))
+    return simulator.ended(end), records
+
+
+def _scores(simulator: Simulator, accounts: Accounts) -> Scores:
+    truth, runs = simulator.truth, accounts.runs
+    readouts = jnp.zeros_like(truth.means) if runs is None else jnp.asarray(runs.score)
+    if truth.quantum is not None and truth.quantum.faults is not None:
+        readouts *= truth.quantum.faults.turned(jnp.clip(scaled_means(truth.problem), 0.0, 1.0))[1]
+    lost = lost_so_far(accounts, simulator.optimum)
+    return Scores(accounts.score, readouts, lost, accounts.forfeited_mean)
