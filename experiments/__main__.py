@@ -12,11 +12,17 @@ from experiments.report import DOCS, Report
 GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
-        "catalog", "thompson", "charging", "noise", "gradients", "own_policy", "front_page",
+        "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
         f"processors.{name}" for name in ("levels", "knowledge", "needs", "generated", "counts")
+    ),
+    "gradients": tuple(
+        f"gradients.{name}"
+        for name in (
+            "noise", "narrow", "coverage", "cosines", "processor", "learnt", "opponent", "worst",
+        )
     ),
     "long": tuple(
         f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
@@ -41,7 +47,7 @@ def main() -> None:
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
     )
     arguments = parser.parse_args()
-    words = arguments.names or ["claims", "long", "shots", "processors", "stress"]
+    words = arguments.names or ["claims", "long", "shots", "processors", "gradients", "stress"]
     chosen = [name for word in words for name in GROUPS.get(word, [word])]
     if unknown := [name for name in chosen if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]}")

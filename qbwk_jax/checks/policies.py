@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike
 from qbwk_jax.base.errors import InputError, InputWarning
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.base.settings import x64_enabled, x64_scope
+from qbwk_jax.checks.log_probability import check_log_probability
 from qbwk_jax.checks.rules import pure_result, rule, traceable
 from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
 from qbwk_jax.numerics.precision import widened
@@ -30,6 +31,7 @@ from qbwk_jax.policies.protocol import (
     bare_shots,
     circuits_of,
     offers_blocks,
+    reports_log_probability,
 )
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
@@ -50,7 +52,8 @@ def check_policy(
     """Check that a policy keeps to the protocol.
 
     It must trace, keep its state's shapes and types, be a pure function of its arguments, keep its
-    state free of NaN, and take only possible actions. If it offers blocks, so must those.
+    state free of NaN, and take only possible actions. If it offers blocks, so must those. A
+    `log_probability` must be that of the choices that `select` makes.
 
     Args:
         policy: the one to check.
@@ -83,6 +86,8 @@ def check_policy(
             if batch is None:
                 _replay(informed(policy, problem), problem, horizon, keys[int(broken.argmax())])
             raise InputError(IMPOSSIBLE_ACTION)
+        if batch is None and reports_log_probability(policy):
+            check_log_probability(policy, problem, horizon)
 
 
 def _replay(policy: Policy, problem: Problem, horizon: int, key: jax.Array) -> None:

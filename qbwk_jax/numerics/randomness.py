@@ -67,12 +67,13 @@ class Span(NamedTuple):
         The motion is Lévy's sum of tents, one for each power of two, so any span costs the same.
         """
         ends = jnp.stack([self.start, self.end])[:, None]
-        levels = np.arange(1, 42 if ends.dtype.itemsize == 8 else 31)
+        levels = np.arange(1, 42 if ends.dtype.itemsize == 8 else 31)[None]
         shifts, widths = levels.astype(ends.dtype), (2**levels).astype(ends.dtype)
         tent, place = ends >> shifts, ends & (widths - 1)
         # The last level is a straight line, longer than any run.
-        heights = jnp.where(levels < levels[-1], jnp.minimum(place, widths - place), place)
-        names = shifts + 64 * (tent >> 16 >> 16) + 2**14 * streams[:, None, None].astype(ends.dtype)
+        heights = jnp.where(levels < levels.max(), jnp.minimum(place, widths - place), place)
+        names = (shifts + 64 * (tent >> 16 >> 16))[None]
+        names += 2**14 * streams[:, None, None].astype(ends.dtype)
         normals = _normal_from(materialise(threefry(_stream(self.key), names, tent[None])[0]))
         terms = normals * (heights.astype(float) * as_float(2.0 ** (-levels / 2)))[None]
         length = jnp.maximum(self.end - self.start, 1).astype(float)

@@ -21,10 +21,10 @@ def advantages(regrets: Float[Array, " seeds"], lost: ByStage) -> ByStage:
     if seeds == 1:
         return to_come
     recent = jnp.diff(before, axis=1, prepend=0.0)
-    x, y = (part - part.mean(axis=0) for part in (recent, to_come))
+    x, y = (part - part.mean(axis=0, keepdims=True) for part in (recent, to_come))
     others = seeds / (seeds - 1)
     if seeds < _SEEDS_FOR_A_TREND:
         return others * y
-    spread, joint = ((x * part).sum(axis=0) - others * x * part for part in (x, y))
-    trend = ratio(joint, jnp.where(spread > 0.5 * (x * x).sum(axis=0), spread, 0.0))
+    spread, joint = ((x * part).sum(axis=0, keepdims=True) - others * x * part for part in (x, y))
+    trend = ratio(joint, jnp.where(spread > 0.5 * (x * x).sum(axis=0, keepdims=True), spread, 0.0))
     return others * (y - jnp.clip(trend, 0.0, 4.0 * stages) * x)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax._compiler import targeting
+from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.policies.protocol import circuits_of
 from qbwk_jax.sensitivity.baselines import advantages
@@ -55,7 +56,7 @@ def policy_gradient(
 
     def of_groups(copies: Leaves) -> tuple[Array, tuple[Array, Array]]:
         def of_group(own: Leaves, keys: PRNGKeyArray) -> Any:
-            return jax.vmap(lambda key: _run(job, own, rounds, key))(keys)
+            return jax.vmap(lambda key: staged_log_probabilities(job, own, rounds, key))(keys)
 
         found = jax.vmap(of_group)(copies, keys[jnp.minimum(places, seeds - 1)])
         return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:seeds], found)
@@ -67,7 +68,7 @@ def policy_gradient(
         return regrets, backward(advantages(regrets, lost) * (groups / seeds))[0]
 
 
-def _run(
+def staged_log_probabilities(
     job: Job, parameters: Leaves, rounds: int, key: PRNGKeyArray
 ) -> tuple[Float[Array, " stages"], tuple[Float[Array, ""], Float[Array, " stages"]]]:
     """The log probability of each stage's choices, then the regret and each stage's loss so far."""
@@ -79,7 +80,12 @@ def _run(
         live = loop.accounts.live & (loop.step < rounds)
         loop, choice = pace.with_choice(loop._replace(accounts=loop.accounts._replace(live=live)))
         loop = loop._replace(accounts=lax.stop_gradient(loop.accounts))
-        return loop, jnp.where(live, policy.log_probability(*choice), 0.0)
+        if jnp.shape(term := policy.log_probability(*choice)) != ():
+            raise InputError(
+                f"log_probability must give one number, for the action that was chosen, but its "
+                f"shape is {jnp.shape(term)}."
+            )
+        return loop, jnp.where(live, term, 0.0)
 
     levels = max(math.ceil(math.log(rounds, _FAN_OUT) - 1e-9), 1)
     fan = math.ceil(rounds ** (1 / levels) - 1e-9)

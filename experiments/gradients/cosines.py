@@ -1,13 +1,10 @@
-"""The accuracy of the regret's gradients, and what tuning gains."""
+"""What `rank_parameters` reports, against central differences of the exact simulator."""
 
-import time
 from typing import Any
 
-import jax
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.measures import Measure
 from experiments.report import Report
 
 NAME = "q-primal-dual"
@@ -36,21 +33,12 @@ def finite_difference(problem: qb.Problem, row: Any, horizon: int, seeds: int) -
 
 def agreement(name: str, horizon: int, seeds: int) -> list[object]:
     problem = qb.load(name)
-    rows = qb.rank_parameters(
-        problem, qb.policy(NAME), horizon, 2 * seeds, method="smoothing"
-    ).parameters
+    rows = qb.rank_parameters(problem, qb.policy(NAME), horizon, 2 * seeds).parameters
     reported = np.array([row.regret for row in rows])
     exact = np.array([finite_difference(problem, row, horizon, seeds) for row in rows])
     lengths = np.linalg.norm(reported), np.linalg.norm(exact)
     cosine = reported @ exact / np.prod(lengths)
     return [f"`{name}`", len(rows), f"{cosine:.3f}", f"{lengths[0] / lengths[1]:.2f}"]
-
-
-def gradient(seeds: int, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-    """In the means of `three-arms`, at a horizon where the unbiased score is precise."""
-    problem, policy = qb.load("three-arms"), qb.policy(NAME)
-    found = qb.regret_gradient(problem, policy, 200, jax.random.key(0), seeds, **options)
-    return np.ravel(found.problem.outcomes.mean), np.ravel(found.problem_se.outcomes.mean)
 
 
 def run(report: Report) -> None:
@@ -59,24 +47,3 @@ def run(report: Report) -> None:
     )
     rows = [agreement(name, *report.size((10_000, 4096), (100, 64))) for name in names]
     report.table("cosines", ["problem", "parameters", "cosine", "ratio of lengths"], rows)
-    if report.quick:  # The notebook on gradients runs the remaining calls.
-        return
-    (score, score_se), rows = gradient(2**19), []
-    for step in (0.4, 0.2, 0.1, 0.05):
-        smoothed, se = gradient(2**17, method="smoothing", step=step)
-        sizes = np.linalg.norm([smoothed - score, np.hypot(se, score_se)], axis=1)
-        rows.append([step, *(f"{size / np.linalg.norm(score):.1%}" for size in sizes)])
-    report.table("bias", ["`step`", "distance from the score's gradient", "of which noise"], rows)
-
-    began = time.perf_counter()
-    tuned = qb.tune(qb.load("two-resources"), qb.policy(NAME), 10_000, jax.random.key(0))
-    settings = ", ".join(f"{name} {value:.2g}" for name, value in tuned.settings.items())
-    change = Measure(100 * tuned.change / tuned.before, 100 * tuned.change_se / tuned.before)
-    row = [
-        f"{tuned.before:.1f}",
-        f"{tuned.after:.1f}",
-        change,
-        settings,
-        round(time.perf_counter() - began),
-    ]
-    report.table("tuning", ["regret before", "after", "change, %", "settings", "seconds"], [row])
