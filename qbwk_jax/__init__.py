@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from qbwk_jax.learners.intervals import Hoeffding as Hoeffding
     from qbwk_jax.learners.messages import Readout as Readout
     from qbwk_jax.policies.clairvoyant import Clairvoyant as Clairvoyant
+    from qbwk_jax.policies.contexts.forms import for_contexts as for_contexts
+    from qbwk_jax.policies.contexts.protocol import ContextualPolicy as ContextualPolicy
+    from qbwk_jax.policies.contexts.protocol import Shares as Shares
     from qbwk_jax.policies.primal_dual import PrimalDual as PrimalDual
     from qbwk_jax.policies.protocol import Action as Action
     from qbwk_jax.policies.protocol import Block as Block
@@ -77,6 +80,8 @@ _NAMES_BY_MODULE = {
     "policies.clairvoyant": ("Clairvoyant",),
     "learners.intervals": ("Bernstein", "ClassicalEstimator", "ClopperPearson", "Hoeffding"),
     "files.named_policies": ("policy",),
+    "policies.contexts.forms": ("for_contexts",),
+    "policies.contexts.protocol": ("ContextualPolicy", "Shares"),
     "learners.messages": ("Readout",),
     "policies.primal_dual": ("PrimalDual",),
     "policies.protocol": (

@@ -7,13 +7,12 @@ import numpy as np
 
 import qbwk_jax as qb
 from experiments.report import Report
+from qbwk_jax.sensitivity.gradients import Gradient
 
 CASES = [  # The policy, the horizon, ρ and the number of resources.
-    ("primal-dual", 2000, None, 1),
     ("q-primal-dual", 2000, None, 1),
-    ("thompson", 1200, None, 0),
-    ("thompson", 1200, None, 1),
-    ("q-shots", 1200, None, 1),
+    ("thompson", 600, None, 1),
+    ("q-shots", 600, None, 1),
     ("thompson", 10**5, 0.2, 0),
 ]
 METHODS = ("smoothing", "blend")
@@ -27,12 +26,12 @@ def problem_of(key: jax.Array, resources: int, horizon: int) -> qb.Problem:
 
 
 def hits(problem: qb.Problem, policy: qb.Policy, horizon: int, key: jax.Array) -> np.ndarray:
-    """By method and slope. The truth is the unbiased score, from 50 times the seeds."""
+    """By method and slope. The truth is the unbiased score, from 32 times the seeds."""
     gradient = functools.partial(qb.regret_gradient, problem, policy, horizon)
     exact, *keys = jax.random.split(key, 5)
-    truth = gradient(exact, 12_800, method="score")
+    truth = gradient(exact, 8192, method="score")
 
-    def inside(found: qb.Gradient) -> np.ndarray:
+    def inside(found: Gradient) -> np.ndarray:
         error = np.hypot(found.problem_se.outcomes.mean, truth.problem_se.outcomes.mean)
         return np.abs(found.problem.outcomes.mean - truth.problem.outcomes.mean) <= 1.96 * error
 
@@ -51,4 +50,5 @@ def run(report: Report) -> None:
         )
         case = [f"`{name}`", f"{horizon:,}" + " in blocks" * bool(batch), resources, found.shape[1]]
         rows.append([*case, *(f"{share:.1%}" for share in found.mean(axis=1))])
+        print(*rows[-1], flush=True)
     report.table("slope-coverage", ["policy", "T", "resources", "intervals", *METHODS], rows)

@@ -8,9 +8,7 @@ from experiments.report import Report
 
 CASES = [  # The policy, the gap, and what a failure earns.
     ("thompson", 1e-3, 0),
-    ("thompson", 3e-4, 0),
-    ("thompson", 1e-3, -0.5),
-    ("ucb", 1e-3, 0),
+    ("thompson", 3e-4, -0.5),
     ("q-shots", 1e-3, 0),
 ]
 
@@ -29,7 +27,7 @@ def row(name: str, gap: float, failure: float, horizon: int, seeds: int) -> list
 
     def difference(move: np.ndarray) -> Measure:
         up, down = (
-            sweep(coins(chances + sign * move, failure), policy, horizon, 2 * seeds, seed=1).regret
+            sweep(coins(chances + sign * move, failure), policy, horizon, seeds, seed=1).regret
             for sign in (1, -1)
         )
         return mean((up - down) / (2 * move.max()))
@@ -38,6 +36,7 @@ def row(name: str, gap: float, failure: float, horizon: int, seeds: int) -> list
     worst = max(abs(a.value - b.value) / np.hypot(a.se, b.se) for a, b in pairs)
     thousands = [Measure(part.value / 1000, part.se / 1000) for part in pairs[0]]
     rewards = f"{failure:g} or {failure + 1:g}"
+    print(name, gap, *(f"{a} against {b};" for a, b in pairs), flush=True)
     return [f"`{name}`", f"{gap:g}", rewards, *thousands, f"{worst:.1f}"]
 
 

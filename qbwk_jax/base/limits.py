@@ -2,6 +2,7 @@
 
 ARMS = 10_000
 RESOURCES = 200
+CONTEXTS, PAIRS = 2_000, 100_000  # A pair is a context and an arm.
 CORRELATED = 8  # The most coordinates whose correlations are learnt. More are taken as independent.
 OUTCOMES = 100_000  # For each arm of a table.
 TABLE_ENTRIES = 100_000_000

@@ -89,6 +89,7 @@ def analyze(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None,
 ) -> None:
     """Solve a problem's LP: OPT, shares, prices, hardness, and the theorems' bounds."""
     _perform("analyze", locals())
@@ -116,6 +117,7 @@ def run(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None,
 ) -> None:
     """Compare policies on a problem, over many seeds."""
     _perform("run", locals())
@@ -144,6 +146,7 @@ def crossover(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None,
 ) -> None:
     """Find the horizon from which quantum policies win, and the hardware that they need."""
     _perform("crossover", locals())
@@ -169,6 +172,7 @@ def sensitivity(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None,
 ) -> None:
     """Rank the means, budgets and settings by how much they move regret and reward."""
     _perform("sensitivity", locals())
@@ -204,6 +208,7 @@ def tune(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None,
 ) -> None:
     """Tune a policy's settings, or find where it is weakest or gains most."""
     _perform("tune", locals())
@@ -221,6 +226,7 @@ def circuit(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None,
 ) -> None:
     """Export one run of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())

@@ -28,6 +28,9 @@ Reward = Annotated[
     str | None,
     _option(_LOG, "The column of rewards or, with one for each arm, such as ok_{arm}.", "COLUMN"),
 ]
+Context = Annotated[
+    str | None, _option(_LOG, "What is known of a round before its arm is chosen.", "COLUMN")
+]
 Trials = Annotated[
     str | None, _option(_LOG, "Each row holds the totals of this many pulls.", "COLUMN")
 ]

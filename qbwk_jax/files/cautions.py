@@ -54,7 +54,7 @@ def warn_about_totals(cells: Cells) -> None:
         return
     read = {index for indices in cells.layout.numbers for index in indices}
     for index, header in enumerate(cells.layout.header[:200]):
-        if index in (column, cells.layout.names) or _NOT_A_SIZE.search(words(header)):
+        if index in (column, *cells.layout.worded) or _NOT_A_SIZE.search(words(header)):
             continue
         counts = first_numbers(cells, index)
         known = np.isfinite(counts) & np.isfinite(reward)
@@ -116,15 +116,16 @@ def warn_about_few_rows(where: str, names: Sequence[str], counts: np.ndarray, ad
         )
 
 
-def warn_about_names(where: str, names: Sequence[str]) -> None:
+def warn_about_names(where: str, names: Sequence[str], kind: str = "arm") -> None:
+    one = f"an {kind}" if kind == "arm" else f"a {kind}"
     first_spelling: dict[str, str] = {}
     for name in names:
         if re.fullmatch(rf"(grand|sub)?({TOTAL})(:.*)?", plain(name)):
-            warn(f"{where}: '{name}' was read as an arm. Delete it if it is a totals row.")
+            warn(f"{where}: '{name}' was read as {one}. Delete it if it is a totals row.")
         if (other := first_spelling.setdefault(" ".join(name.casefold().split()), name)) != name:
             warn(
                 f"{where}: '{other}' and '{name}' differ only in case or spacing, and were read "
-                "as two arms."
+                f"as two {kind}s."
             )
 
 

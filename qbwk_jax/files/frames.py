@@ -64,7 +64,7 @@ def _head(frame: pd.DataFrame) -> list[list[object]]:
 
 
 def _cells(column: pd.Series, index: int, layout: Layout) -> np.ndarray:
-    if index != layout.names and column.dtype.kind in "biuf":
+    if index not in layout.worded and column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     if column.dtype == np.float32:  # As objects, names such as 39.9 would gain digits.
         return column.to_numpy()

@@ -43,6 +43,7 @@ _LOG_KEYS = (
     "blank",
     "means",
     "totals",
+    "context",
 )
 Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizon.
 

@@ -19,12 +19,18 @@ class Layout(NamedTuple):
     names: int | None  # The column of arm names.
     numbers: list[list[int]]  # For each wanted number its column or, if wide, one for each arm.
     arms: list[str] | None = None  # Of a wide table.
+    contexts: int | None = None  # The column of their names.
+
+    @property
+    def worded(self) -> list[int]:
+        """The columns whose cells are names, even if they look like numbers."""
+        return [index for index in (self.names, self.contexts) if index is not None]
 
     @property
     def indices(self) -> list[int]:
         """The columns to read. The first is among them, since a row of totals is labelled there."""
         wanted = [index for columns in self.numbers for index in columns]
-        return list(dict.fromkeys([self.names or 0, *wanted, 0]))
+        return list(dict.fromkeys([self.names or 0, *wanted, *self.worded, 0]))
 
 
 class Wanted(NamedTuple):
@@ -32,6 +38,7 @@ class Wanted(NamedTuple):
 
     arm: str | None
     numbers: tuple[str, ...]
+    context: str | None = None
 
     @property
     def wide(self) -> bool:
@@ -45,7 +52,7 @@ class Wanted(NamedTuple):
     @property
     def columns(self) -> list[str]:
         """Those that have a name to look for."""
-        return [name for name in (self.arm, *self.numbers) if name]
+        return [name for name in (self.arm, *self.numbers, self.context) if name]
 
     def fit(self, row: Row) -> tuple[int, int]:
         """How many of the names a row has, and then how like a header it is."""

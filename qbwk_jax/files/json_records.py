@@ -50,7 +50,7 @@ def from_json(text: str, wanted: Wanted, where: str) -> Cells:
             ]  # fmt: skip
         for (index, column), key in zip(columns.items(), keys, strict=True):
             value = record.get(key)
-            is_number = type(value) is Decimal and index != layout.names
+            is_number = type(value) is Decimal and index not in layout.worded
             column.append(float(value) if is_number else value)  # type: ignore[arg-type]
         if layout.names is not None and is_no_name(columns[layout.names][-1]):
             cells.note_nameless(len(lines), record.values())

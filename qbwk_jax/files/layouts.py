@@ -12,8 +12,21 @@ _SEPARATORS = r"[\s_\-.:|/]"
 
 def layout_of(row: Row, wanted: Wanted, where: str) -> Layout:
     header = spelled(row)
-    if wanted.wide:
-        return _wide(header, wanted.numbers, where)
+    contexts = None if wanted.context is None else position(header, wanted.context, where)
+    layout = (
+        _wide(header, wanted.numbers, contexts, where)
+        if wanted.wide
+        else _long(header, wanted, where)
+    )
+    if contexts is not None and contexts in [layout.names, *(own[0] for own in layout.numbers)]:
+        raise InputError(
+            f"{where}: the column '{header[contexts]}' cannot be the context too. A context is "
+            "what is known before the arm is chosen."
+        )
+    return layout._replace(contexts=contexts)
+
+
+def _long(header: list[str], wanted: Wanted, where: str) -> Layout:
     try:
         names = None if wanted.arm is None else position(header, wanted.arm, where)
         return Layout(header, names, [[position(header, name, where)] for name in wanted.numbers])
@@ -39,9 +52,9 @@ def wide_advice(header: Sequence[str], reward: str) -> str:
     return ""
 
 
-def _wide(header: list[str], patterns: Sequence[str], where: str) -> Layout:
+def _wide(header: list[str], patterns: Sequence[str], contexts: int | None, where: str) -> Layout:
     shared = {name: position(header, name, where) for name in patterns if ARM not in name}
-    taken, spellings = set(shared.values()), dict[str, str]()
+    taken, spellings = {*shared.values(), contexts}, dict[str, str]()
     columns: dict[str, dict[str, int]] = {}
     # A column belongs to the longest pattern that it matches: `cost_a` is no arm of `{arm}`.
     for pattern in sorted(dict.fromkeys(p for p in patterns if ARM in p), key=len, reverse=True):

@@ -34,6 +34,7 @@ def load(
     blank: float | None = None,
     means: str | Sequence[str] = (),
     totals: str | Sequence[str] = (),
+    context: str | None = None,
 ) -> Problem:
     """A problem from the catalog, from a TOML file, or from a log of pulls or of their totals.
 
@@ -51,6 +52,7 @@ def load(
         blank: the number that an empty cell of a reward or a cost stands for.
         means: with `trials`, the columns that hold the mean of a row's pulls, and not their total.
         totals: with `trials`, columns that do hold totals, though they look like means.
+        context: a log's column that says what is known of a round before its arm is chosen.
 
     Returns:
         The problem, in the file's own units and names.
@@ -59,7 +61,7 @@ def load(
         >>> qb.load("pricing").resources
         ('stock',)
     """
-    words = {"arm": arm, "reward": reward, "trials": trials, "decimal": decimal}
+    words = {"arm": arm, "reward": reward, "trials": trials, "decimal": decimal, "context": context}
     for name, word in (words | {"encoding": encoding, "sheet": sheet}).items():
         if not isinstance(word, str | None):
             raise InputError(f"{name} must be text, but it is {word!r}.")
@@ -71,9 +73,9 @@ def load(
             continue
         if len(sources) > 1:
             raise InputError(f"Only logs can be read together, and '{text}' is a whole problem.")
-        if arm is not None or reward is not None or trials is not None or budget:
+        if budget or any(word is not None for word in (arm, reward, trials, context)):
             raise InputError(
-                f"--arm, --reward and --budget are for logs, as is --trials, and '{text}' is a "
+                f"--arm, --reward and --budget are for logs, as are --trials and --context, and '{text}' is a "
                 "whole problem."
             )
         return from_catalog(text) if is_named else read_problem(Path(text), encoding)
@@ -86,7 +88,7 @@ def load(
         str(name): amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)
         for name, rate in table(budget or {}, "budget").items()
     }
-    wanted = Wanted(arm, (reward or "", *rates, *([] if trials is None else [trials])))
+    wanted = Wanted(arm, (reward or "", *rates, *([] if trials is None else [trials])), context)
     if reward is None:
         may_hold_sheets(logs[0])  # A file in another format is better told so.
         raise InputError(NEEDS_COLUMNS)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from qbwk_jax.files import cautions
 from qbwk_jax.files.bad_rows import Entries, usable, with_blanks
 from qbwk_jax.files.cells import Cells, require_size
 from qbwk_jax.files.columns import arm_names, number_columns
+from qbwk_jax.files.contexts import paired, with_held_out
 from qbwk_jax.files.headers import ARM, Wanted
 from qbwk_jax.files.layouts import wide_advice
 from qbwk_jax.files.row_names import without_row_names
@@ -52,20 +53,19 @@ class _Part(NamedTuple):
     codes: np.ndarray
     values: np.ndarray
     advice: str  # For when its arms have few rows.
+    contexts: tuple[list[str], np.ndarray] | None  # Their names, and each row's code.
 
 
 def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, float]) -> Problem:
     wanted, currencies = reading.wanted, dict[int, tuple[str, str]]()
     parts = [_read(cells, reading, name, currencies) for cells, name in _tables(sources, reading)]
     where = parts[0].where + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
-    arms = list(dict.fromkeys(name for part in parts for name in part.names))
+    arms, codes = _merged([(part.names, part.codes) for part in parts])
     if len(arms) > limits.ARMS:
         raise InputError(
             f"{where}: the column '{wanted.arm}' has {len(arms):,} different arms, and the limit "
             f"is {limits.ARMS:,}.{parts[0].advice}"
         )
-    index = {name: code for code, name in enumerate(arms)}
-    codes = np.concatenate([np.array([index[n] for n in part.names])[part.codes] for part in parts])
     values = np.concatenate([part.values for part in parts], axis=1)
     require_size(codes.size, where)
     pulls = np.bincount(codes, values[-1] if reading.has_trials else None)
@@ -75,12 +75,30 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
     # The horizon's own row is called "time".
     resources = [f"{name} (column)" if name == "time" else name or "cost" for name in costs]
     rates, reward = list(budget.values()), reward or "reward"
+    trials, pairs, places = values[-1] if reading.has_trials else None, codes, None
+    given: dict[str, Any] = {}
+    if wanted.context is not None:
+        contexts, places = _merged([part.contexts for part in parts if part.contexts])
+        pairs, chances = paired(where, wanted.context, (contexts, places), (arms, codes), trials)
+        given = {"contexts": contexts, "context_chances": chances}
     if reading.has_trials:
         columns = [reward, *resources]
-        problem = pooled(where, columns, codes, values, rates, arms, resources, reading.means)
+        problem = pooled(
+            where, columns, pairs, values, rates, arms, resources, reading.means, given
+        )
     else:
-        problem = Problem.log(codes, values[0], values[1:], rates, arms=arms, resources=resources)
+        given |= {"context": places, "arms": arms, "resources": resources}
+        problem = Problem.log(codes, values[0], values[1:], rates, **given)
+    if wanted.context is not None:
+        problem = with_held_out(where, problem, np.bincount(pairs, trials))
     return relabelled(problem, reward=reward)
+
+
+def _merged(parts: Sequence[tuple[list[str], np.ndarray]]) -> tuple[list[str], np.ndarray]:
+    """The names in all files, and each row's code among them."""
+    names = list(dict.fromkeys(name for own, _ in parts for name in own))
+    index = {name: code for code, name in enumerate(names)}
+    return names, np.concatenate([np.array([index[n] for n in own])[codes] for own, codes in parts])
 
 
 def _tables(sources: Sequence[Source], reading: Reading) -> Iterator[tuple[Cells, str | None]]:
@@ -137,10 +155,18 @@ def _read(
     by_column[:, headers] = np.nan
     data = ~summary_rows(cells, own_codes, names, by_column)
     data[headers] = False
+    if layout.contexts is not None:
+        places, contexts = arm_names(cells.columns[layout.contexts])
+        for row in np.flatnonzero(data & (places < 0) & ~np.isnan(by_column).all(axis=0)).tolist():
+            cells.faults.setdefault(
+                row, f"the context, '{layout.header[layout.contexts]}', is missing"
+            )
     entries = Entries(cells, codes, names, values, reading.has_trials)
     if reading.blank is not None:
         entries = with_blanks(entries, np.resize(data, codes.size), reading.blank)
     keep = usable(entries, np.resize(data, codes.size), reading.skip_bad_rows)
+    if layout.contexts is not None:  # Without a context, even `--blank` does not make a row.
+        keep &= np.resize(places >= 0, keep.size)
     if not keep.any():
         raise InputError(f"{cells.where} has no row with any trials.")
     if reading.has_trials and not reading.skip_bad_rows:
@@ -159,4 +185,8 @@ def _read(
         advice = wide_advice(layout.header, reading.wanted.numbers[0]) or (
             " If each row holds the totals of many pulls, give --trials COLUMN."
         )
-    return _Part(cells.where, [names[code] for code in used], codes, values, advice)
+    found = None
+    if layout.contexts is not None:
+        seen, places = np.unique(np.resize(places, keep.size)[keep], return_inverse=True)
+        found = [contexts[code] for code in seen], places
+    return _Part(cells.where, [names[code] for code in used], codes, values, advice, found)

@@ -1,11 +1,13 @@
 """Problems in TOML."""
 
+import collections
+import itertools
 import json
 import math
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, real, 
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
+from qbwk_jax.problems.pairing import Pairing, require_few_pairs
 from qbwk_jax.problems.problem import NO_REFUNDS, Problem, assemble, relabelled
 from qbwk_jax.problems.table import Mixed, Table
 
@@ -28,29 +31,79 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
     spec = table(
         read_toml(path, encoding),
         where,
-        ("arms", "budget", "budget_per_round", "horizon"),
-        ("arms",),
+        ("arms", "contexts", "budget", "budget_per_round", "horizon"),
     )
     horizon = None
     if "horizon" in spec:
         horizon = read_count(f"{where}: horizon", plain_floats(spec["horizon"]), 1, limits.HORIZON)
     budget = _budget(spec, horizon, where)
-    arms = entries(spec["arms"], f"{where}: [[arms]]")
-    whole_number(f"{where}: the number of arms", len(arms), 1, limits.ARMS)
+    if "contexts" in spec:
+        pairing, listed = _contexts(spec, where)
+    else:
+        pairing, listed = Pairing(), _named_arms(table(spec, where, needed=("arms",)), where)
     whole_number(f"{where}: the number of resources", len(budget), 0, limits.RESOURCES)
-    names, rows = [], []
-    for index, entry in enumerate(arms):
-        arm = table(entry, f"{where}, arm {index + 1}", ("name", "reward", "cost", "outcomes"))
-        names.append(unicodedata.normalize("NFC", str(arm.get("name", f"arm{index}"))))
-        rows.append(_arm(arm, list(budget), f"{where}, arm '{names[-1]}'"))
+    arms = [arm.entry for arm in listed]
+    names = [arm.name for arm in listed[: len(listed) // len(pairing.names or [0])]]
+    rows = [_arm(arm.entry, list(budget), arm.place) for arm in listed]
     tossed = (True, *(any(name in arm.get("cost", {}) for arm in arms) for name in budget))
     outcomes = _outcomes(rows, np.array(["outcomes" in arm for arm in arms]), tossed, where)
     try:
         signed = any((row[:, 1] < 0).any() for row in rows)
-        problem = assemble(outcomes, list(budget.values()), names, list(budget), signed)
+        problem = assemble(outcomes, list(budget.values()), names, list(budget), signed, pairing)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return relabelled(problem, horizon=horizon)
+
+
+class _Arm(NamedTuple):
+    name: str
+    entry: Mapping[str, Any]
+    place: str
+
+
+def _name(entry: Mapping[str, Any], otherwise: str) -> str:
+    return unicodedata.normalize("NFC", str(entry.get("name", otherwise)))
+
+
+def _named_arms(spec: Mapping[str, Any], where: str) -> list[_Arm]:
+    listed, found = entries(spec["arms"], f"{where}: [[arms]]"), []
+    whole_number(f"{where}: the number of arms", len(listed), 1, limits.ARMS)
+    for index, entry in enumerate(listed):
+        arm = table(entry, f"{where}, arm {index + 1}", ("name", "reward", "cost", "outcomes"))
+        name = _name(arm, f"arm{index}")
+        found.append(_Arm(name, arm, f"{where}, arm '{name}'"))
+    return found
+
+
+def _contexts(spec: Mapping[str, Any], where: str) -> tuple[Pairing, list[_Arm]]:
+    """With the pairs. Each context may list the arms in its own order."""
+    if "arms" in spec:
+        raise InputError(f"{where}: with [[contexts]], each lists its own [[contexts.arms]].")
+    listed = entries(spec["contexts"], f"{where}: [[contexts]]")
+    require_few_pairs(len(listed), 1, f"{where}: ")
+    names, chances, own = [], [], []
+    for index, entry in enumerate(listed):
+        keys = ("name", "chance", "arms")
+        context = table(entry, f"{where}, context {index + 1}", keys, keys[1:])
+        names.append(_name(context, f"context{index}"))
+        place = f"{where}, context '{names[-1]}'"
+        chances.append(amount(context["chance"], f"{place}: chance", positive=True, most=1))
+        own.append(_named_arms(context, place))
+    if abs((total := math.fsum(chances)) - 1) > 1e-5:
+        raise InputError(f"{where}: the contexts' chances sum to {total:.7g}, not to 1.")
+    order = {
+        name: i for i, name in enumerate(dict.fromkeys(arm.name for arms in own for arm in arms))
+    }
+    for name, arms in zip(names, own, strict=True):
+        uses = collections.Counter(arm.name for arm in arms)
+        for arm in (arm for arm in order if uses[arm] != 1):
+            fault = "twice or more" if uses[arm] else "nowhere"
+            raise InputError(
+                f"{where}: the context '{name}' lists the arm '{arm}' {fault}. Every context "
+                "lists each arm once."
+            )
+    pairs = [arm for arms in own for arm in sorted(arms, key=lambda arm: order[arm.name])]
+    return Pairing(as_float(chances), names), pairs
 
 
 def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[str, float]:
@@ -153,8 +206,13 @@ def problem_text(problem: Problem) -> str:
         ["[budget_per_round]", *(f"{quoted(name)} = {rate:.7g}" for name, rate in rates)],
         problem.outcomes,
     )
-    for arm, name in enumerate(problem.arms):
-        lines += ["", "[[arms]]", f"name = {quoted(name)}"]
+    for arm, (context, name) in enumerate(
+        itertools.product(range(len(problem.contexts) or 1), problem.arms)
+    ):
+        if problem.context_chances is not None and name == problem.arms[0]:
+            lines += ["", "[[contexts]]", f"name = {quoted(problem.contexts[context])}"]
+            lines += [f"chance = {float(problem.context_chances[context]):.7g}"]
+        lines += ["", f"[[{'contexts.' * bool(problem.contexts)}arms]]", f"name = {quoted(name)}"]
         if not isinstance(outcomes, Table):
             lines += fields(np.asarray(outcomes.means())[:, arm])
             continue

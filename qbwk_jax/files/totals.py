@@ -1,7 +1,8 @@
 """A problem from rows that each hold the totals of many pulls."""
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,12 @@ def pooled(
     arms: Sequence[str],
     resources: Sequence[str],
     averaged: Collection[int],
+    contexts: Mapping[str, Any],
 ) -> Problem:
     """Each arm's means are its totals over its trials, which are the last of the `values`.
 
-    Those that are `averaged` hold the mean of a row's pulls, and not their total.
+    Those that are `averaged` hold the mean of a row's pulls, and not their total. With contexts, the
+    `codes` are those of pairs, and `contexts` has the problem's keywords for them.
     """
     totals, trials = values[:-1].copy(), values[-1]
     whole = totals % 1 == 0
@@ -35,8 +38,15 @@ def pooled(
         whole[number] = np.abs(totals[number] - np.round(totals[number])) <= rounding
     means = np.stack([np.bincount(codes, total) for total in totals]) / np.bincount(codes, trials)
     counted = ((totals >= 0) & (totals <= trials) & whole).all(axis=1)
+    names = {"arms": arms, "resources": resources, **contexts}
+
+    def split(array: np.ndarray, axis: int) -> np.ndarray:
+        shape = *array.shape[:axis], -1, len(arms), *array.shape[axis + 1 :]
+        return array.reshape(shape) if contexts else array
+
     if counted.all():
-        return Problem.bernoulli(means[0], means[1:], budget, arms=arms, resources=resources)
+        means = split(means, 1)
+        return Problem.bernoulli(means[0], means[1:], budget, **names)
     if len(totals) > _MOST_COLUMNS or 2 ** len(totals) * means.size > limits.TABLE_ENTRIES:
         raise InputError(
             f"{where}: totals that are not counts of successes can have at most "
@@ -48,7 +58,7 @@ def pooled(
     chance = np.clip((means - low) / (high - low), 0, 1)
     highs = np.array(list(itertools.product((False, True), repeat=len(totals)))).T[:, None]
     probabilities = np.where(highs, chance[..., None], 1 - chance[..., None]).prod(axis=0)
-    outcomes = np.where(highs, high[..., None], low[..., None]).repeat(len(arms), axis=1)
+    outcomes = np.where(highs, high[..., None], low[..., None]).repeat(means.shape[1], axis=1)
     assumed = (
         f"a '{columns[index]}' of {low[index, 0]:g} or {high[index, 0]:.4g}"
         for index in np.flatnonzero(~counted).tolist()
@@ -58,9 +68,8 @@ def pooled(
         f"{', and '.join(assumed)}, which span the rows' averages, independently and with the "
         "arm's own mean. OPT and the shares do not depend on this assumption, but regret does."
     )
-    return Problem.table(
-        probabilities, outcomes[0], outcomes[1:], budget, arms=arms, resources=resources
-    )
+    outcomes = split(outcomes, 1)
+    return Problem.table(split(probabilities, 0), outcomes[0], outcomes[1:], budget, **names)
 
 
 def _last_digit(column: np.ndarray) -> float:

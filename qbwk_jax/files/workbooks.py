@@ -74,7 +74,7 @@ def _sheet_cells(
             if index >= len(row):
                 column.append(None)
             else:
-                column.append(_as_shown(row[index]) if index == layout.names else row[index].value)
+                column.append(_as_shown(row[index]) if index in layout.worded else row[index].value)
         if layout.names is not None and is_no_name(columns[layout.names][-1]):
             cells.note_nameless(len(lines), [cell.value for cell in row])
         lines.append(number)

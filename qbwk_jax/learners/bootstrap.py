@@ -34,6 +34,7 @@ Weights = Float[Array, "points #coordinates arms"]
 Rows = Int[Array, "2 arms"]  # Of a table: its prior points.
 # The means, from the samples' scores, the score of their total weight, and the points' weights.
 Mixture = Callable[[Means, Float[Array, "1 arms"], Weights], Means]
+_DECADES = 3  # One draw in ten of an untried cost lies so many below the largest.
 
 
 class Correlations(NamedTuple):
@@ -93,8 +94,12 @@ class LogBootstrap(Bootstrap):
     """For outcomes of which only the range is known. Each coordinate's prior point is its best end.
 
     A point at the worst end would hold down an arm that has few samples, so that it gets no more.
-    Before its first sample, an arm is drawn uniformly between the two ends.
+    Before its first sample, an arm is drawn uniformly between the two ends. Among many pairs of a
+    context and an arm, a cheap one would then wait long for its first pull, so its costs are drawn
+    over several decades.
     """
+
+    within_context: bool = eqx.field(static=True, default=False)
 
     def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
         count = self.tally.samples.astype(float)
@@ -107,7 +112,10 @@ class LogBootstrap(Bootstrap):
         def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
             sampled = beta(mean * size, (1 - mean) * size, width * noise)
             share = weights[0] / (weights[0] + gamma(jnp.maximum(count, 1), mass))
-            return sampled + share * (best - sampled)
+            drawn = sampled + share * (best - sampled)
+            if not self.within_context:
+                return drawn
+            return jnp.where((count == 0) & (best == 0), drawn**_DECADES, drawn)
 
         return self._draw(key, (1, len(count)), mixed)
 

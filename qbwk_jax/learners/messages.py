@@ -3,6 +3,7 @@
 Rewards and costs reach a policy mapped from their possible range to [0, 1].
 """
 
+import copy
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -21,8 +22,9 @@ from qbwk_jax.base.errors import (
 )
 from qbwk_jax.base.modules import Module
 from qbwk_jax.base.settings import x64_enabled
-from qbwk_jax.numerics.arrays import as_float, ratio
+from qbwk_jax.numerics.arrays import as_float, pick, ratio
 from qbwk_jax.problems.outcomes import Support
+from qbwk_jax.problems.pairing import Pairing
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
 
 
@@ -38,6 +40,7 @@ class Setting(Module):
         break_even: where rewards can be negative, what a reward of 0 is shown as. A run that has
             ended earns that, so subtract it before weighing a reward against a cost.
         in_blocks: whether the run goes in blocks, and not round by round.
+        context_chances: where rounds have contexts, how often each comes.
 
     Example:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
@@ -51,6 +54,10 @@ class Setting(Module):
     support: Support | None  # The values of each arm's outcomes, where they are tabulated.
     break_even: Float[Array, ""] | None
     in_blocks: bool = eqx.field(static=True)
+    context_chances: Float[Array, " contexts"] | None
+    # With the contexts in a last axis. `support` is then None, since it differs among them.
+    supports: Support | None = eqx.field(repr=False)
+    within_context: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -62,7 +69,10 @@ class Setting(Module):
         support: Support | None = None,
         break_even: ArrayLike | None = None,
         in_blocks: bool = False,
+        context_chances: Any = None,
     ) -> None:
+        self.context_chances = Pairing.of(context_chances, None).chances
+        self.supports, self.within_context = None, False
         self.arms = whole_number("arms", arms, 1, limits.ARMS)
         self.horizon = checked_horizon(horizon)
         self.budget_per_round = as_float(budget_per_round)
@@ -74,6 +84,29 @@ class Setting(Module):
     def resources(self) -> int:
         """How many there are, without time."""
         return self.budget_per_round.size
+
+    @property
+    def contexts(self) -> int:
+        """How many there are, or 0."""
+        return 0 if self.context_chances is None else self.context_chances.size
+
+    def in_context(self, context: ArrayLike) -> "Setting":
+        """The setting of one context's rounds, for a learner that sees no others.
+
+        Args:
+            context: its index.
+
+        Returns:
+            A setting without contexts.
+        """
+        own = jax.tree.map(lambda part: pick(part, jnp.asarray(context)), self.supports)
+        return self.changed(support=own, supports=None, context_chances=None, within_context=True)
+
+    def changed(self, **fields: Any) -> "Setting":
+        new = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(new, name, value)
+        return new
 
     @property
     def count_type(self) -> Any:

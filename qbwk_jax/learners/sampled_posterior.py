@@ -26,7 +26,7 @@ def prior(setting: Setting) -> Posterior:
         return Dirichlet(tally, Listed.of(support), counts)
     correlations = Correlations.empty(1 + setting.resources, setting.arms)
     if support is None:
-        return LogBootstrap(tally, correlations, setting.in_blocks)
+        return LogBootstrap(tally, correlations, setting.in_blocks, setting.within_context)
     return TableBootstrap(
         tally=tally,
         correlations=correlations,

@@ -8,11 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.lax import erfc
+from jax.lax import cumsum, erfc
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
-from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.numerics.arrays import pick, put, ratio
 from qbwk_jax.numerics.loops import counted_while, repeat
 from qbwk_jax.numerics.randomness import derive, uniform
 
@@ -140,6 +140,21 @@ def draw(key: PRNGKeyArray, count: Values, chance: Values) -> Values:
         _by_rejection(key, count, chance, ~small),
     )
     return jnp.where(flipped, count - heads, heads)
+
+
+def shared_out(
+    key: PRNGKeyArray, counts: Values, chances: Float[Array, " kinds"]
+) -> Float[Array, "*shape kinds"]:
+    """A multinomial draw for each count: each kind takes a binomial share of what is left."""
+    hazards = jnp.minimum(chances / cumsum(chances, reverse=True), 1.0)
+
+    def deal(kind: Array, carry: tuple[Values, Array]) -> tuple[Values, Array]:
+        left, dealt = carry
+        own = draw(derive(key, kind), left, jnp.full_like(left, pick(hazards, kind)))
+        return left - own, put(dealt, kind, own)
+
+    left, dealt = repeat(chances.size - 1, deal, (counts, jnp.zeros((*counts.shape, chances.size))))
+    return put(dealt, jnp.int32(chances.size - 1), left)
 
 
 def quantile(luck: Values, count: Values, chance: Values) -> Values:

@@ -3,7 +3,7 @@
 import abc
 import inspect
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -44,6 +44,8 @@ class Policy(Module):
         >>> qb.sweep(qb.Problem.bernoulli([0.25, 0.75]), FirstArm(), 100, seeds=2).regret.tolist()
         [50.0, 50.0]
     """
+
+    _takes_context: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, setting: Setting) -> Any:
@@ -165,11 +167,12 @@ def offers_blocks(policy: Policy) -> bool:
 
 
 def reports_log_probability(policy: Any) -> bool:
-    """A method of that name counts only if it goes with `select`, and takes (state, action)."""
+    """A method of that name counts only if it goes with `select`, and takes its arguments."""
     if _depth(policy, "log_probability") > _depth(policy, "select"):
         return False
-    try:
-        inspect.signature(type(policy).log_probability).bind(policy, "state", "action")
+    try:  # An action stands where `select` has its key, after the state and any context.
+        arguments = ["policy", "state", *["context"] * policy._takes_context, "action"]
+        inspect.signature(type(policy).log_probability).bind(*arguments)
     except TypeError:
         return False
     return True

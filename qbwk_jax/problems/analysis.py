@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.errors import InputWarning, concrete
+from qbwk_jax.base.errors import InputError, InputWarning, concrete
 from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex, Solution
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits
+from qbwk_jax.lp.contextual import best_plan
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, vecmat
@@ -26,6 +27,8 @@ from qbwk_jax.problems.problem import (
     Problem,
     anonymous,
     batch_shape,
+    by_context,
+    context_count,
     finite_budget,
     require_single,
     units,
@@ -46,6 +49,8 @@ class Relaxation(Module):
     degenerate: Bool[Array, ""]
     certified: Bool[Array, ""]  # The bounds below are within the solver's tolerance.
     opt_bounds: Float[Array, " 2"]
+    # With contexts, the arms above are the pairs, and then each context's passing.
+    context_prices: Float[Array, " contexts"] | None = eqx.field(default=None, kw_only=True)
 
 
 class Analysis(Relaxation):
@@ -56,6 +61,13 @@ class Analysis(Relaxation):
     chi: Scalar
     budget_rate: Scalar
     classical_floor: Scalar  # NaN if the LP is degenerate.
+    opt_without_contexts: Scalar | None = None
+
+    @property
+    def context_value(self) -> Scalar | None:
+        """What knowing the context adds to OPT per round."""
+        without = self.opt_without_contexts
+        return None if without is None else jnp.maximum(self.opt_per_round - without, 0.0)
 
 
 def with_time(
@@ -117,7 +129,57 @@ def least_singular_value(
     return values[jnp.maximum(jnp.minimum(rows.sum(), arms.sum()) - 1, 0)]
 
 
+def require_own_simplex(solver: Solver | None) -> None:
+    if solver is not None and not eqx.tree_equal(solver, Simplex()):
+        raise InputError(
+            f"A problem with contexts has a simplex method of its own, so it cannot use "
+            f"{type(solver).__name__}. Leave out the solver."
+        )
+
+
+def in_columns(problem: Problem, values: Float[Array, "rows pairs"]) -> Array:
+    """With the arms and then the contexts as the last axes, as `best_plan` takes them."""
+    return by_context(problem, values).swapaxes(-1, -2)
+
+
+def by_entry(values: Float[Array, "choices contexts"]) -> Float[Array, " entries"]:
+    """The pairs, and then each context's passing."""
+    return jnp.concatenate([values[:-1].T.ravel(), values[-1]])
+
+
+def pooled_means(problem: Problem, means: Float[Array, "rows pairs"]) -> Float[Array, "rows arms"]:
+    """What each arm gives to one who does not see the context."""
+    return (in_columns(problem, means) * jnp.asarray(problem.context_chances)[None, None]).sum(
+        axis=2
+    )
+
+
+def _relax_in_contexts(problem: Problem, chances: Float[Array, " contexts"]) -> Relaxation:
+    means, budget = problem.outcomes.means(), finite_budget(problem)
+    plan = best_plan(in_columns(problem, means), chances, budget)
+    shares, noise = by_entry(plan.shares), 32 * jnp.finfo(means.dtype).eps
+    value, used = jnp.split(matvec(means, shares[: means.shape[1]]), [1])
+    prices = jnp.append((chances * plan.context_prices).sum(), plan.prices)
+    profits = in_columns(problem, means[0] - vecmat(plan.prices, means[1:]))
+    upper = (chances * profits.max(axis=0, initial=0.0)).sum() + (plan.prices * budget).sum()
+    lower = value[0] / jnp.maximum((used / budget).max(initial=1.0), 1.0)
+    return Relaxation(
+        opt_per_round=value[0],
+        shares=shares,
+        prices=prices,
+        gaps=by_entry(plan.gaps),
+        optimal_arms=by_entry((plan.shares > 0) & (plan.gaps == 0)),
+        binding=jnp.append(plan.shares[-1].sum() <= noise, used >= budget * (1 - noise)),
+        degenerate=plan.degenerate,
+        certified=plan.converged & (upper - lower <= 16 * noise * upper),
+        opt_bounds=jnp.stack([jnp.minimum(lower, upper), jnp.maximum(lower, upper)]),
+        context_prices=plan.context_prices,
+    )
+
+
 def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
+    if problem.context_chances is not None:
+        return _relax_in_contexts(problem, problem.context_chances)
     program = with_time(problem.outcomes.means(), finite_budget(problem))
     solution = (solver or Simplex()).solve(*program)
     exact = isinstance(solver, Simplex | None) and not overrides(solver, "solve", "find", "search")
@@ -173,6 +235,11 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         `delta`, `sigma`, `chi` and `budget_rate`. `classical_floor` is the least slope in ln T
         of a classical policy's regret, or NaN if the LP is degenerate.
 
+        With contexts, `shares`, `gaps` and `optimal_arms` have an axis of contexts first. A share
+        is then one of that context's rounds, and the rest of them pass. There are also
+        `opt_without_contexts`, `context_value` and `context_prices`. The paper's three measures
+        are NaN.
+
     Example:
         >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
         0.7
@@ -185,6 +252,8 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
                 warn_if_uncertified(member, f"Problem {list(index)}")
         return analyses
     require_single(problem)
+    if context_count(problem):
+        require_own_simplex(solver)
     with with_nan_allowed():
         analysis = _analyze(in_default_precision(anonymous(problem)), solver)
     warn_if_uncertified(analysis)
@@ -193,6 +262,8 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
 
 @eqx.filter_jit
 def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
+    if context_count(problem):
+        return _analyze_in_contexts(problem)
     optimum, unit = relax(problem, solver), units(problem)
     scaled = equalised(
         with_time(problem.outcomes.means() / unit[:, None], finite_budget(problem) / unit[1:])
@@ -216,4 +287,25 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
         chi=jnp.where(optimum.optimal_arms, optimum.shares, optimum.shares.max()).min(),
         budget_rate=rate,
         classical_floor=jnp.where(optimum.degenerate, jnp.nan, floor),
+    )
+
+
+def _analyze_in_contexts(problem: Problem) -> Analysis:
+    optimum, means, budget = relax(problem), problem.outcomes.means(), finite_budget(problem)
+    pairs, nan = means.shape[1], jnp.full((), jnp.nan)
+    levels = jnp.repeat(jnp.asarray(optimum.context_prices), pairs // context_count(problem))
+    floor = classical_floor(problem.outcomes, optimum.prices, optimum.gaps[:pairs], levels)
+    names = ("shares", "gaps", "optimal_arms")
+    tables = {name: by_context(problem, getattr(optimum, name)[:pairs]) for name in names}
+    tables["shares"] /= jnp.asarray(problem.context_chances)[:, None]
+    return Analysis(
+        **vars(optimum) | tables,
+        delta=nan,
+        sigma=nan,
+        chi=nan,
+        budget_rate=(budget / units(problem)[1:]).min(initial=1.0),
+        classical_floor=jnp.where(optimum.degenerate, nan, floor),
+        opt_without_contexts=Simplex()
+        .solve(*with_time(pooled_means(problem, means), budget))
+        .value,
     )

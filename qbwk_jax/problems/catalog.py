@@ -57,6 +57,24 @@ def _network(demand: Callable[[np.ndarray], np.ndarray], sales: tuple[int, int])
     return assemble(table, [3, 5, 7], [f"{first:g}/{second:g}" for first, second in pairs], None)
 
 
+def _routing() -> Problem:
+    """A request goes to one of three models, which answers rightly or not and has a fixed price."""
+    right = np.array(
+        [[0.90, 0.92, 0.93], [0.55, 0.80, 0.84], [0.30, 0.55, 0.85], [0.15, 0.35, 0.75]]
+    )
+    price = np.outer([0.5, 1.0, 1.5, 2.0], [0.1, 0.4, 1.0])
+    return Problem.table(
+        np.stack([1 - right, right], axis=-1),
+        np.broadcast_to([0.0, 1.0], (*right.shape, 2)),
+        np.stack([price, price], axis=-1)[None],
+        [0.65],
+        arms=["small", "medium", "large"],
+        resources=["cents"],
+        context_chances=[0.4, 0.3, 0.2, 0.1],
+        contexts=["chat", "facts", "code", "proofs"],
+    )
+
+
 _PUBLISHED = "(Ferreira, Simchi-Levi and Wang, 2018)"
 CATALOG = {
     "three-arms": _coins(
@@ -100,6 +118,7 @@ CATALOG = {
         "The same, with logit demand",
         lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum()), (18, 14)),
     ),
+    "routing": Entry("Four kinds of request, as contexts, and three models", _routing),
 }
 
 

@@ -23,28 +23,36 @@ Prices = Float[Array, " rows"]
 _HALVINGS = 30
 
 
-def classical_floor(outcomes: Outcomes, prices: Prices, gaps: PerArm) -> Float[Array, ""]:
-    """An arm that could not pay under any law of its family needs no exploring, and adds 0."""
-    divergence = _divergence(outcomes, prices, jnp.where(gaps > 0, gaps, 1.0))
+def classical_floor(
+    outcomes: Outcomes, prices: Prices, gaps: PerArm, levels: PerArm | None = None
+) -> Float[Array, ""]:
+    """An arm that could not pay under any law of its family needs no exploring, and adds 0.
+
+    To pay, its profit must reach the price of time or, with contexts, its own of the `levels`.
+    """
+    levels = jnp.broadcast_to(prices[0], gaps.shape) if levels is None else levels
+    divergence = _divergence(outcomes, prices, levels, jnp.where(gaps > 0, gaps, 1.0))
     return jnp.where(gaps > 0, ratio(gaps, divergence), 0.0).sum()
 
 
-def _divergence(outcomes: Outcomes, prices: Prices, gaps: PerArm) -> PerArm:
+def _divergence(outcomes: Outcomes, prices: Prices, levels: PerArm, gaps: PerArm) -> PerArm:
     """K, or 0 in place of infinity."""
     if isinstance(outcomes, Mixed):
-        parts = (_divergence(part, prices, gaps) for part in (outcomes.table, outcomes.coins))
+        parts = (
+            _divergence(part, prices, levels, gaps) for part in (outcomes.table, outcomes.coins)
+        )
         return jnp.where(outcomes.tabulated, next(parts), next(parts))
     weights = jnp.concatenate([jnp.ones(1), -prices[1:]])
     if isinstance(outcomes, Bernoulli):
-        return jnp.where(prices[0] < 1, _of_coins(outcomes.mean, weights, gaps), 0.0)
+        return jnp.where(levels < 1, _of_coins(outcomes.mean, weights, gaps), 0.0)
     listing, support = Listing.of(outcomes), outcomes.support()
     if support is None:  # A log's policy knows only the range of each coordinate.
         best = jnp.full_like(gaps, jnp.maximum(outcomes.largest()[0], 0.0))
     else:
         profits = (support.values * weights[:, None, None]).sum(axis=0)
         best = jnp.where(support.listed, profits, -jnp.inf).max(axis=0)
-    scale = ratio(1.0, best - prices[0])[listing.arms]
-    return _of_rows(listing, (matvec(listing.values, weights) - prices[0]) * scale)
+    scale = ratio(1.0, best - levels)[listing.arms]
+    return _of_rows(listing, (matvec(listing.values, weights) - levels[listing.arms]) * scale)
 
 
 def _of_coins(mean: Float[Array, "coordinates arms"], weights: Prices, gaps: PerArm) -> PerArm:

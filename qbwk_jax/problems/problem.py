@@ -27,6 +27,7 @@ from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Outcomes
+from qbwk_jax.problems.pairing import Pairing, paired_rows, require_few_pairs
 from qbwk_jax.problems.table import Table
 from qbwk_jax.quantum.preparation import Preparation, Source
 
@@ -48,6 +49,8 @@ class Labels:
     reward: str = "reward"
     horizon: int | None = None
     preparations: tuple[tuple[int, Source], ...] = ()  # By arm, where the user gave one.
+    contexts: tuple[str, ...] = ()
+    held_out: tuple[float, float] | None = None  # OPT on other rows: with contexts, and without.
 
 
 class Problem(Module):
@@ -59,12 +62,15 @@ class Problem(Module):
 
     Attributes:
         budget_per_round: for each resource. The whole budget is this times the horizon.
+        context_weights: the chances of the contexts, as they were given, or None.
     """
 
     outcomes: Outcomes
     budget_per_round: Float[Array, " resources"]
     labels: Labels = eqx.field(static=True)
     _signed: bool = eqx.field(static=True, default=False)  # A reward may be negative.
+    # With contexts, `outcomes` has one arm for each pair, and those of a context stand together.
+    context_weights: Float[Array, " contexts"] | None = None
 
     @staticmethod
     def bernoulli(
@@ -74,6 +80,8 @@ class Problem(Module):
         *,
         arms: Names = None,
         resources: Names = None,
+        context_chances: Numbers | None = None,
+        contexts: Names = None,
     ) -> "Problem":
         """Arms whose reward and costs are independent coins.
 
@@ -83,6 +91,9 @@ class Problem(Module):
             budget_per_round: for each resource; above 0, and it may be infinite.
             arms: their names; by default `arm0`, `arm1` and so on.
             resources: their names, likewise.
+            context_chances: that of each context. Every array then has an axis of contexts
+                before that of the arms.
+            contexts: their names.
 
         Returns:
             The problem.
@@ -95,10 +106,11 @@ class Problem(Module):
         own = {arm: part for arm, part in given.items() if isinstance(part, Preparation)}
         if own:
             reward = [own[arm].source.mean if arm in own else x for arm, x in given.items()]
-        means = _stack(reward, cost, ndim=1)
+        pairing = Pairing.of(context_chances, contexts)
+        means = pairing.joined(_stack(reward, cost, ndim=1 + pairing.axes), 1)
         require_unit("A Bernoulli reward", means[0])
         require_unit("A Bernoulli cost", means[1:])
-        problem = assemble(Bernoulli(means), budget_per_round, arms, resources)
+        problem = assemble(Bernoulli(means), budget_per_round, arms, resources, False, pairing)
         return relabelled(problem, preparations=tuple((arm, own[arm].source) for arm in own))
 
     @staticmethod
@@ -110,6 +122,8 @@ class Problem(Module):
         *,
         arms: Names = None,
         resources: Names = None,
+        context_chances: Numbers | None = None,
+        contexts: Names = None,
     ) -> "Problem":
         """Arms with listed outcomes, in which reward and costs may depend on each other.
 
@@ -120,6 +134,9 @@ class Problem(Module):
             budget_per_round: for each resource.
             arms: their names; by default `arm0`, `arm1` and so on.
             resources: their names, likewise.
+            context_chances: that of each context. Every array then has an axis of contexts
+                before that of the arms.
+            contexts: their names.
 
         Returns:
             The problem.
@@ -129,18 +146,21 @@ class Problem(Module):
             >>> shop.mean_reward.tolist()
             [2.0]
         """
-        values, chances = _stack(reward, cost, ndim=2), _numbers("probabilities", probabilities)
+        pairing = Pairing.of(context_chances, contexts)
+        values = _stack(reward, cost, ndim=2 + pairing.axes)
+        chances = _numbers("probabilities", probabilities)
         if chances.shape != values.shape[1:]:
             raise InputError(
                 f"probabilities has the shape {chances.shape}, but reward has {values.shape[1:]}."
             )
+        values, chances = pairing.joined(values, 1), pairing.joined(chances, 0)
         whole_number("The number of outcomes of an arm", chances.shape[1], 1, limits.OUTCOMES)
         require_distribution("probabilities", chances)
         _require_outcomes(values)
         counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
         table, known = Table(chances.T, values.transpose(0, 2, 1), counts), concrete(reward)
         signed = known is None or bool((known.astype(float) < 0).any())
-        return assemble(table, budget_per_round, arms, resources, signed)
+        return assemble(table, budget_per_round, arms, resources, signed, pairing)
 
     @staticmethod
     def log(
@@ -151,6 +171,9 @@ class Problem(Module):
         *,
         arms: Names = None,
         resources: Names = None,
+        context: Numbers | None = None,
+        context_chances: Numbers | None = None,
+        contexts: Names = None,
     ) -> "Problem":
         """Arms whose joint distribution is their rows in a log. These numbers cannot be traced.
 
@@ -161,6 +184,9 @@ class Problem(Module):
             budget_per_round: for each resource.
             arms: their names; by default `arm0`, `arm1` and so on.
             resources: their names, likewise.
+            context: for each row, the index of its context.
+            context_chances: by default each context's share of the rows.
+            contexts: their names.
 
         Returns:
             The problem.
@@ -181,7 +207,14 @@ class Problem(Module):
             f"an index below {limits.ARMS:,}",
         )
         _require_outcomes(rows.T)
-        counts = np.bincount(index.astype(int), minlength=len(arms or ()))
+        index, width = index.astype(int), max(int(index.max()) + 1, len(arms or ()))
+        if context is None and (contexts is not None or context_chances is not None):
+            raise InputError("A log with contexts needs `context`: the index of each row's.")
+        pairing = Pairing()
+        if context is not None:
+            places, named = _numbers("context", context, np), _names("arm", arms, width)
+            index, pairing = paired_rows(index, places, named, contexts, context_chances)
+        counts = np.bincount(index, minlength=width)
         require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
         rows, starts = rows[np.argsort(index, kind="stable")], np.cumsum(counts) - counts
         groups = np.split(rows, starts[1:])
@@ -201,7 +234,8 @@ class Problem(Module):
             int(counts.max()),
         )
         require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
-        return assemble(outcomes, budget_per_round, arms, resources, bool(rows[:, 0].min() < 0))
+        signed = bool(rows[:, 0].min() < 0)
+        return assemble(outcomes, budget_per_round, arms, resources, signed, pairing)
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -214,14 +248,25 @@ class Problem(Module):
         return self.labels.resources
 
     @property
-    def mean_reward(self) -> Float[Array, " arms"]:
-        """Of each arm."""
-        return self._means()[..., 0, :]
+    def contexts(self) -> tuple[str, ...]:
+        """The contexts' names. There are none if all rounds are alike."""
+        return self.labels.contexts
 
     @property
-    def mean_cost(self) -> Float[Array, "resources arms"]:
-        """Of each resource and arm."""
-        return self._means()[..., 1:, :]
+    def context_chances(self) -> Float[Array, " contexts"] | None:
+        """That a round has each context."""
+        weights = self.context_weights
+        return None if weights is None else weights / weights.sum(axis=-1, keepdims=True)
+
+    @property
+    def mean_reward(self) -> Float[Array, "*contexts arms"]:
+        """Of each arm, in each context."""
+        return by_context(self, self._means()[..., 0, :])
+
+    @property
+    def mean_cost(self) -> Float[Array, "resources *contexts arms"]:
+        """Of each resource and arm, in each context."""
+        return by_context(self, self._means()[..., 1:, :])
 
     def with_budget(self, budget_per_round: Numbers) -> "Problem":
         """The same arms with other budgets.
@@ -234,8 +279,8 @@ class Problem(Module):
         """
         if batch_shape(self):
             return jax.vmap(lambda member: member.with_budget(budget_per_round))(self)
-        checked = assemble(self.outcomes, budget_per_round, self.arms, self.resources)
-        return dataclasses.replace(self, budget_per_round=checked.budget_per_round)
+        budget = _checked_budget(budget_per_round, self.budget_per_round.size)
+        return dataclasses.replace(self, budget_per_round=budget)
 
     def _means(self) -> Float[Array, "*batch coordinates arms"]:
         return jax.vmap(Problem._means)(self) if batch_shape(self) else self.outcomes.means()
@@ -245,11 +290,36 @@ class Problem(Module):
             return display.of_fields(self)
         kind = type(self.outcomes).__name__.lower()
         means = np.asarray(self._means()).T
-        rows = [[arm, *own] for arm, own in zip(self.arms, means, strict=True)]
+        rows = [[arm, *own] for arm, own in zip(pair_names(self), means, strict=True)]
         text = display.grid(["arm", self.labels.reward, *self.resources], rows)
         budgets = dict(zip(self.resources, np.asarray(self.budget_per_round)[:, None], strict=True))
         limit = display.shown({name: rate.reshape(()) for name, rate in budgets.items()})
+        if self.context_chances is not None:
+            limit += f"\nchances of the contexts: {display.shown(self.context_chances)}"
         return f"Problem ({kind}), with these means:\n{text}\nbudget per round: {limit}"
+
+
+def context_count(problem: Problem) -> int:
+    return 0 if problem.context_weights is None else problem.context_weights.shape[-1]
+
+
+def by_context(problem: Problem, values: Array) -> Array:
+    """With a last axis of pairs split into contexts and arms, if the problem has contexts."""
+    count, (*rest, pairs) = context_count(problem), values.shape
+    return values.reshape(*rest, count, pairs // count) if count else values
+
+
+def pair_names(problem: Problem) -> tuple[str, ...]:
+    """One for each arm of `outcomes`."""
+    pairs = tuple(f"{arm} in {context}" for context in problem.contexts for arm in problem.arms)
+    return pairs or problem.arms
+
+
+def refuse_contexts(problem: Problem, subject: str) -> None:
+    if context_count(problem):
+        raise InputError(
+            f"{subject} does not cover contexts, and this problem has {context_count(problem):,}."
+        )
 
 
 def _is_one_known_problem(problem: Problem) -> bool:
@@ -331,21 +401,34 @@ def assemble(
     arms: Names,
     resources: Names,
     signed: bool = False,
+    pairing: Pairing | None = None,
 ) -> Problem:
     coordinates, count = eqx.filter_eval_shape(outcomes.means).shape
+    chances, contexts = pairing or Pairing()
+    if chances is not None:
+        require_few_pairs(chances.size, count := count // chances.size)
     whole_number("The number of arms", count, 1, limits.ARMS)
     whole_number("The number of resources", coordinates - 1, 0, limits.RESOURCES)
-    budget = jnp.atleast_1d(_numbers("budget_per_round", budget_per_round))
-    if budget.shape != (coordinates - 1,):
-        raise InputError(f"There are {coordinates - 1} rows of costs, but {budget.size} budgets.")
-    require("budget_per_round", budget, lambda x: x > 0, "above 0")
-    labels = Labels(_names("arm", arms, count), _names("resource", resources, coordinates - 1))
+    budget = _checked_budget(budget_per_round, coordinates - 1)
+    labels = Labels(
+        _names("arm", arms, count),
+        _names("resource", resources, coordinates - 1),
+        contexts=() if chances is None else _names("context", contexts, chances.size),
+    )
     if "time" in labels.resources:
         raise InputError(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
-    return Problem(outcomes, budget, labels, signed)
+    return Problem(outcomes, budget, labels, signed, chances)
+
+
+def _checked_budget(budget_per_round: Numbers, resources: int) -> Float[Array, " resources"]:
+    budget = jnp.atleast_1d(_numbers("budget_per_round", budget_per_round))
+    if budget.shape != (resources,):
+        raise InputError(f"There are {resources} rows of costs, but {budget.size} budgets.")
+    require("budget_per_round", budget, lambda x: x > 0, "above 0")
+    return budget
 
 
 def _require_outcomes(values: Any) -> None:

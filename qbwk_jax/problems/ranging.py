@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from qbwk_jax.numerics.arrays import matvec, ratio
 from qbwk_jax.problems.analysis import relax, with_time
 from qbwk_jax.problems.outcomes import Means
-from qbwk_jax.problems.problem import Problem, finite_budget
+from qbwk_jax.problems.problem import Problem, by_context, context_count, finite_budget
 
 _TIE = 64  # In roundings. A margin below it is a kink that is already there.
 
@@ -22,6 +22,8 @@ class Ranges(NamedTuple):
 
 
 def ranges(problem: Problem) -> Ranges:
+    if context_count(problem):
+        return _in_contexts(problem)
     optimum, program = relax(problem), with_time(problem.outcomes.means(), finite_budget(problem))
     # Every row gets a budget of 1, so that the user's units cannot spoil the inverse.
     cost, prices = program.cost / program.budget[:, None], optimum.prices * program.budget
@@ -53,9 +55,35 @@ def ranges(problem: Problem) -> Ranges:
         reach(jnp.where(played, shares[basic], 0.0), 0.0, inverse.T), reach(slack, tie, on_slack.T)
     )
     budgets = (jnp.where(optimum.binding, of_binding, slack) * program.budget)[1:]
-    # A dearer arm earns less at the prices, and leaves less of the budget.
+    return _with_costs(rewards, budgets, optimum.prices[1:], shares)
+
+
+def _in_contexts(problem: Problem) -> Ranges:
+    """Roughly: a context that is split sets the prices, so its arms get the least gap of all."""
+    optimum, means, budget = relax(problem), problem.outcomes.means(), finite_budget(problem)
+    pairs = means.shape[1]
+
+    def with_passing(values: Array) -> Float[Array, "contexts choices"]:
+        return jnp.column_stack([by_context(problem, values[:pairs]), values[pairs:]])
+
+    gaps, shares = (
+        with_passing(jnp.where(optimum.gaps > 0, optimum.gaps, jnp.inf)),
+        with_passing(optimum.shares),
+    )
+    split = ((shares > 0).sum(axis=1, keepdims=True) > 1) & (shares > 0)
+    nearest = jnp.where(split, gaps.min(), gaps.min(axis=1, keepdims=True))
+    rewards = jnp.where(shares > 0, nearest, gaps)[:, :-1].ravel()
+    dearest = jnp.where(split[:, :-1].ravel()[None], means[1:], 0.0).max(axis=1)
+    of_binding = jnp.where(dearest > 0, jnp.where(split, shares, 1.0).min() * dearest, jnp.inf)
+    slack = budget - matvec(means[1:], optimum.shares[:pairs])
+    budgets = jnp.where(optimum.binding[1:], of_binding, slack)
+    return _with_costs(rewards, budgets, optimum.prices[1:], optimum.shares[:pairs])
+
+
+def _with_costs(rewards: Array, budgets: Array, prices: Array, shares: Array) -> Ranges:
+    """A dearer arm earns less at the prices, and leaves less of the budget."""
     costs = jnp.minimum(
-        ratio(rewards[None], optimum.prices[1:, None], jnp.inf),
+        ratio(rewards[None], prices[:, None], jnp.inf),
         ratio(budgets[:, None], shares[None], jnp.inf),
     )
     return Ranges(jnp.concatenate([rewards[None], costs]), budgets)

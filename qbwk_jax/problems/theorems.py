@@ -8,7 +8,7 @@ from qbwk_jax.base.modules import Module
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.problems.analysis import Analysis, analyze
-from qbwk_jax.problems.problem import Problem, require_single, units
+from qbwk_jax.problems.problem import Problem, refuse_contexts, require_single, units
 
 Scalar = Float[Array, ""]
 
@@ -61,6 +61,7 @@ def theorem_bounds(
         `primal_dual_startup`; and `phase_one_quantum`, `phase_one_classical` and `phase_two`.
     """
     require_single(problem)
+    refuse_contexts(problem, "The paper's analysis")
     require("horizon", horizon, lambda x: x >= 1, "at least 1")
     return bounds_of(analyze(problem, solver), units(problem)[0], as_float(horizon))
 

@@ -25,7 +25,7 @@ from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.job import Job, prepare
 
 Scalar = Float[Array, ""]
-PARTS = ("probabilities", "budgets", "settings", "qpu")
+PARTS = ("probabilities", "budgets", "settings", "qpu", "contexts")
 
 
 class Gradient(Module):
@@ -123,7 +123,8 @@ def regret_gradient(
         horizon: T.
         key: the root of the runs' keys.
         seeds: the number of runs.
-        parts: any of `"probabilities"`, `"budgets"`, `"settings"` and `"qpu"`.
+        parts: any of `"probabilities"`, `"budgets"`, `"settings"`, `"qpu"` and `"contexts"`. The
+            last is the slope in `context_weights`, as the other contexts give way in proportion.
         method: as for `expected_regret`.
         step: likewise.
         charge: as for `simulate`.

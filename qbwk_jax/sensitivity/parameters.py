@@ -24,6 +24,8 @@ def part_of(job: Job, path: Path) -> str:
         return {"policy": "settings", "faults": "qpu"}.get(path[0], "run")
     if path[-1] == "budget_per_round":
         return "budgets"
+    if path[-1] == "context_weights":
+        return "contexts"
     plain = "base" not in path and not isinstance(job.problem.outcomes, Log)
     return "probabilities" if plain and path[-1] in ("mean", "probabilities", "tilt") else "values"
 

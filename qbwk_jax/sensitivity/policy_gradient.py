@@ -16,7 +16,7 @@ from qbwk_jax.base.modules import overrides
 from qbwk_jax.policies.protocol import circuits_of
 from qbwk_jax.sensitivity.baselines import advantages
 from qbwk_jax.sensitivity.parameters import with_leaves
-from qbwk_jax.simulation.job import Job
+from qbwk_jax.simulation.job import Job, playing
 from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.simulator import Simulator
@@ -72,7 +72,7 @@ def staged_log_probabilities(
     job: Job, parameters: Leaves, rounds: int, key: PRNGKeyArray
 ) -> tuple[Float[Array, " stages"], tuple[Float[Array, ""], Float[Array, " stages"]]]:
     """The log probability of each stage's choices, then the regret and each stage's loss so far."""
-    policy: Any = with_leaves(job, parameters).policy
+    policy: Any = playing(with_leaves(job, parameters).policy, job.problem)
     simulator = Simulator.of(job, None)._replace(policy=policy)
     pace = Rounds(policy, simulator.truth.keyed(key), key)
 
@@ -80,7 +80,8 @@ def staged_log_probabilities(
         live = loop.accounts.live & (loop.step < rounds)
         loop, choice = pace.with_choice(loop._replace(accounts=loop.accounts._replace(live=live)))
         loop = loop._replace(accounts=lax.stop_gradient(loop.accounts))
-        if jnp.shape(term := policy.log_probability(*choice)) != ():
+        own, choice = (policy.policy, choice[::2]) if simulator.truth.blind else (policy, choice)
+        if jnp.shape(term := own.log_probability(*choice)) != ():
             raise InputError(
                 f"log_probability must give one number, for the action that was chosen, but its "
                 f"shape is {jnp.shape(term)}."

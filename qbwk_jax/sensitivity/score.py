@@ -27,6 +27,7 @@ def score_samples(
     optimum, unit = relax(job.problem), units(job.problem)
     runs, scores = jax.vmap(lambda key: play(job, optimum, key, with_scores=True))(keys)
     assert scores is not None
+    pulls = runs.pulls if runs.context_pulls is None else runs.context_pulls
     moving, fixed = eqx.partition(job.problem.outcomes, wanted)
 
     def surrogate(
@@ -42,10 +43,12 @@ def score_samples(
         means, last = outcomes.means(), score.forfeited_mean[-1]
         draws = sum(jax.tree.leaves(jax.tree.map(credited, score.draws, outcomes.chances())))
         profit = means[0] - vecmat(optimum.prices[1:], means[1:])
-        shortfall = job.horizon.astype(float) * optimum.shares - pulls.astype(float)
+        shortfall = (
+            job.horizon.astype(float) * optimum.shares[: pulls.size] - pulls.astype(float).ravel()
+        )
         direct = (shortfall * profit).sum() + jnp.where(last >= 0, means[0, last], 0.0)
         return direct + draws + credited(score.readouts, means / unit[:, None])
 
     return runs.regret, jax.vmap(jax.grad(surrogate), (None, 0, 0, 0))(
-        moving, advantages(runs.regret, scores.lost), runs.pulls, scores
+        moving, advantages(runs.regret, scores.lost), pulls, scores
     )

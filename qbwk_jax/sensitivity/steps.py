@@ -61,6 +61,11 @@ def _room(job: Job, index: int) -> tuple[Values, float]:
     leaf, free = jax.tree.leaves(job)[index], ranges(job.problem)
     if leaf_paths(job)[index][-1] == "budget_per_round":
         return free.budgets, 1.0
+    if leaf_paths(job)[index][-1] == "context_weights":  # More rounds of a kind take more budget.
+        dearest = job.problem.mean_cost.max(axis=2)
+        return ratio(free.budgets[:, None], dearest, jnp.inf).min(
+            axis=0, initial=jnp.inf
+        ), leaf.size**0.5
 
     def totals(leaf: Values) -> Array:
         return with_leaves(job, {index: leaf}).problem.outcomes.means().sum(axis=1)
@@ -76,6 +81,8 @@ def _of_problem(job: Job, path: Path, leaf: Values, step: Float[Array, ""]) -> S
     unit = units(job.problem)
     if path[-1] == "budget_per_round":  # An infinite one stays so.
         return Step(leaf, jnp.where(jnp.isinf(leaf), 0.0, leaf * step), leaf * (1 - step) / 4)
+    if path[-1] == "context_weights":
+        return Step(leaf, leaf * step, leaf * (1 - step) / 4)
     if path[-1] == "values":
         free = (jnp.arange(len(leaf)) == 0) & (origins(job.problem) is not None)
         reach = jnp.broadcast_to(step * unit[:, None, None], leaf.shape)

@@ -1,5 +1,6 @@
 """In blocks: the policy commits to many pulls, and sees their totals."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from qbwk_jax.simulation.truth import Accounts, Pull, Truth, round_keys
 Count = Int[Array, ""]
 
 
-class _Block(NamedTuple):
+class Progress(NamedTuple):
     waiting: Int[Array, " arms"]
     state: Any
     accounts: Accounts
@@ -32,6 +33,22 @@ class _ArmPulls(NamedTuple):
     waiting: Count
     sums: Sums
     accounts: Accounts
+
+
+def unpacked(block: Any, limit: Limit) -> tuple[Array, Bool[Array, ""], Callable[[Count], Any]]:
+    """A `Block`'s pulls, whether they are possible, and each arm's action."""
+    pulls, *runs = (
+        jnp.broadcast_to(jnp.asarray(part).astype(limit.pulls.dtype), limit.pulls.shape)
+        for part in block[:3]
+    )
+
+    def action_of(arm: Count) -> Any:
+        action = Action(arm, *(pick(run, arm) for run in runs))
+        if (aim := getattr(block, "aim", None)) is None:
+            return action
+        return AimedAction._make([*action, Aim._make(pick(part, arm) for part in aim)])
+
+    return pulls, (pulls >= 0).all() & (pulls.sum() >= 1) & (pulls.sum() <= limit.rounds), action_of
 
 
 class Blocks(NamedTuple):
@@ -56,26 +73,22 @@ class Blocks(NamedTuple):
     def nothing(self, accounts: Accounts) -> Any:
         """What stands for the last block before the first."""
         action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
-        shapes = jax.eval_shape(lambda: self._play(accounts, action, accounts.rounds, self.key)[1])
-        return action, blank(shapes)
+        context = (jnp.int32(0),) * bool(self.truth.contexts)
+        played = jax.eval_shape(
+            lambda: self._play(accounts, action, accounts.rounds, self.key, *context)
+        )
+        return action, blank(played[1]), *context
 
     def _play_block(self, loop: LoopState, stop: Count) -> LoopState:
         step, state, accounts, _, last = loop
         choosing, key = round_keys(self.key, step)
         limit = self._limit(accounts, stop)
         block, state = self.policy.select_block(state, choosing, limit)
-        pulls, *runs = (
-            jnp.broadcast_to(jnp.asarray(part).astype(limit.pulls.dtype), limit.pulls.shape)
-            for part in block[:3]
-        )
-        legal = (pulls >= 0).all() & (pulls.sum() >= 1) & (pulls.sum() <= limit.rounds)
-        aim = getattr(block, "aim", None)
+        pulls, legal, action_of = unpacked(block, limit)
 
-        def play_arm(block: _Block) -> _Block:
+        def play_arm(block: Progress) -> Progress:
             arm = first(block.waiting > 0)
-            action: Any = Action(arm, *(pick(run, arm) for run in runs))
-            if aim is not None:
-                action = AimedAction._make([*action, Aim._make(pick(part, arm) for part in aim)])
+            action = action_of(arm)
             accounts, totals = self._play(
                 block.accounts, action, pick(block.waiting, arm), derive(key, arm)
             )
@@ -84,14 +97,18 @@ class Blocks(NamedTuple):
                 own = recorded(action, pulls.dtype), totals
                 largest = either(totals.pulls > largest[1].pulls, own, largest)
             waiting = jnp.where(one_hot(arm, pulls.size), 0, block.waiting)
-            return _Block(waiting, state, accounts, largest)
+            return Progress(waiting, state, accounts, largest)
 
         _, state, accounts, last = lax.while_loop(
             lambda block: (block.waiting > 0).any() & block.accounts.live,
             play_arm,
-            _Block(pulls, state, accounts._replace(live=legal, broken=~legal), blank(last)),
+            Progress(pulls, state, accounts._replace(live=legal, broken=~legal), blank(last)),
         )
         return LoopState(step + 1, state, accounts, self.policy.report(state), last)
+
+    def _pulls(self, accounts: Accounts) -> Int[Array, " arms"]:
+        """In the shape in which the policy knows them."""
+        return accounts.pulls
 
     def _limit(self, accounts: Accounts, stop: Count) -> Limit:
         """No block can overdraw a budget that is in use, so a run ends in single rounds."""
@@ -100,15 +117,20 @@ class Blocks(NamedTuple):
         unused = self.batch * (rounds - accounts.last_use).astype(float)
         affordable = jnp.maximum(truth.left(accounts), unused).min(initial=jnp.inf)
         most = jnp.minimum(self.batch * (truth.horizon - rounds).astype(float), affordable)
-        growth = (self.batch * accounts.pulls.astype(float)).astype(count_type)
+        growth = (self.batch * self._pulls(accounts).astype(float)).astype(count_type)
         most = jnp.clip(most.astype(count_type), 1, stop - rounds)
         return Limit(most, jnp.maximum(growth, 1), self.batch)
 
     def _play(
-        self, accounts: Accounts, action: Action, wanted: Count, key: PRNGKeyArray
+        self,
+        accounts: Accounts,
+        action: Action,
+        wanted: Count,
+        key: PRNGKeyArray,
+        context: Count | None = None,
     ) -> tuple[Accounts, Totals]:
         truth = self.truth
-        before, pull = truth.admit(accounts, action)
+        before, pull = truth.admit(accounts, action, context)
         wanted = jnp.minimum(wanted, truth.until_a_run_ends(before, pull))
         _, sums, accounts = counted_while(
             lambda _, part: (part.waiting > 0) & part.accounts.live,

@@ -158,7 +158,8 @@ def play(
         if keep:
             return played, scores
         if with_scores:  # A gradient takes differences of counts, which must not wrap around.
-            played = dataclasses.replace(played, pulls=played.pulls.astype(float))
+            counts = {name: getattr(played, name) for name in ("pulls", "context_pulls")}
+            played = dataclasses.replace(played, **jax.tree.map(lambda x: x.astype(float), counts))
         return jax.tree.map(functools.partial(handed_back, long), (played, scores))
 
     return in_64_bits(in_blocks)(job, key)

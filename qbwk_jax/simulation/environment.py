@@ -10,6 +10,7 @@ from qbwk_jax.base.modules import Module
 from qbwk_jax.learners.messages import AimedAction
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
+from qbwk_jax.policies.contexts.protocol import sees_contexts
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Policy, Setting, circuits_of
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.problem import Problem
@@ -24,7 +25,9 @@ class EnvironmentState(Module):
     """A run so far, in the problem's own units. A policy must not be shown it."""
 
     accounts: Accounts
-    key: PRNGKeyArray  # For the readouts of coherent runs.
+    key: PRNGKeyArray  # For the readouts of coherent runs, and for the contexts.
+    context: Int[Array, ""] | None = None  # Of the next round. A policy may be shown it.
+    contexts: int = eqx.field(static=True, default=0, repr=False)
 
     @property
     def done(self) -> Bool[Array, ""]:
@@ -33,7 +36,12 @@ class EnvironmentState(Module):
 
     @property
     def pulls(self) -> Int[Array, " arms"]:
-        return self.accounts.pulls
+        entries = self.accounts.pulls
+        if not self.contexts:
+            return entries
+        return (
+            entries[..., : -self.contexts].reshape(*entries.shape[:-1], self.contexts, -1).sum(-2)
+        )
 
     @property
     def rounds(self) -> Int[Array, ""]:
@@ -55,7 +63,8 @@ class Environment(Module):
         problem: the truth.
         horizon: T, up to 1e9.
         policy: the one that will play. Only its `circuits` are read, so a classical policy need
-            not be given.
+            not be given. With contexts, a policy that is no `ContextualPolicy` cannot pass, and
+            its coherent runs see an arm over all contexts.
         circuits: the estimators behind coherent queries, where there is no policy object.
         charge: as for `simulate`.
         qpu: as for `simulate`.
@@ -94,7 +103,8 @@ class Environment(Module):
         circuits = circuits_of(policy or circuits, self._setting)
         registers = registers_for(problem, circuits, horizon)
         faults = in_default_precision(faults_for(qpu, circuits, self._setting.arms))
-        self._truth = Truth.of(problem, rounds, charge, circuits, registers, False, faults)
+        blind = bool(self._setting.contexts) and policy is not None and not sees_contexts(policy)
+        self._truth = Truth.of(problem, rounds, charge, circuits, registers, False, faults, blind)
 
     @property
     def setting(self) -> Setting:
@@ -105,12 +115,13 @@ class Environment(Module):
         """Start a run.
 
         Args:
-            key: decides the readouts of all its coherent runs.
+            key: decides the readouts of all its coherent runs, and the context of every round.
 
         Returns:
-            The state, which has `done`, `rounds`, `pulls`, `reward` and `budget_left`.
+            The state, which has `done`, `rounds`, `pulls`, `reward` and `budget_left`. With
+            contexts, its `context` is that of the next round.
         """
-        return EnvironmentState(self._truth.start(with_score=False), typed(key))
+        return _state(self._truth, self._truth.start(with_score=False), typed(key))
 
     def step(
         self, state: EnvironmentState, action: Action, key: PRNGKeyArray
@@ -142,8 +153,10 @@ class Environment(Module):
     def _fault_of(self, action: Action) -> str:
         arm, reward_run, cost_run = (int(jnp.asarray(part)) for part in action[:3])
         oracles = self._truth.quantum
-        if not 0 <= arm < self._setting.arms:
-            return f"its arm is {arm}, and must be from 0 to {self._setting.arms - 1}"
+        may_pass = bool(self._setting.contexts) and not self._truth.blind
+        if not 0 <= arm < self._setting.arms + may_pass:
+            passing = f", or {self._setting.arms} to pass" * may_pass
+            return f"its arm is {arm}, and must be from 0 to {self._setting.arms - 1}{passing}"
         if min(reward_run, cost_run) < 0:
             return f"it asks for a negative run, of {min(reward_run, cost_run)} queries"
         if oracles is None:
@@ -184,9 +197,16 @@ class Environment(Module):
 def _step(
     truth: Truth, state: EnvironmentState, action: Action, key: PRNGKeyArray
 ) -> tuple[EnvironmentState, Feedback]:
-    accounts, feedback = truth.keyed(state.key).play_round(state.accounts, action, key)
+    accounts, feedback = truth.keyed(state.key).play_round(
+        state.accounts, action, key, state.context
+    )
     accounts = accounts._replace(live=accounts.live & (accounts.rounds < truth.horizon))
-    return EnvironmentState(accounts, state.key), feedback
+    return _state(truth, accounts, state.key), feedback
+
+
+def _state(truth: Truth, accounts: Accounts, key: PRNGKeyArray) -> EnvironmentState:
+    context = truth.context_at(key, accounts.rounds) if truth.contexts else None
+    return EnvironmentState(accounts, key, context, truth.contexts)
 
 
 @eqx.filter_jit

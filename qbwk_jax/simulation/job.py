@@ -20,9 +20,11 @@ from qbwk_jax.lp import Game
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.precision import LongCount, in_default_precision
 from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.contexts.forms import for_contexts
+from qbwk_jax.policies.contexts.protocol import ContextualPolicy
 from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
 from qbwk_jax.policies.protocol import Circuits, Policy, circuits_of, offers_blocks, require_batch
-from qbwk_jax.problems.problem import Problem, anonymous, require_single
+from qbwk_jax.problems.problem import Problem, anonymous, context_count, require_single
 from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.processor import faults_for
@@ -86,6 +88,8 @@ def prepare(
     if not isinstance(policy, Policy):
         raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
     require_charge(charge)
+    if context_count(problem) or isinstance(policy, ContextualPolicy):
+        playing(policy, problem)  # It may refuse.
     if given.budget_per_round.dtype != problem.budget_per_round.dtype:
         policy = in_default_precision(policy)
     marks = () if checkpoints is None else checkpoints
@@ -97,7 +101,10 @@ def prepare(
         _require_sound_circuits(problem, policy, horizon, batch is not None)
     faults = None
     if qpu is not None:
-        arms, circuits = len(given.arms), _circuits_in_outline(problem, policy)
+        arms, circuits = (
+            eqx.filter_eval_shape(lambda: problem.mean_reward).shape[-1],
+            _circuits_in_outline(problem, policy),
+        )
         faults = in_default_precision(faults_for(qpu, circuits, arms))
     if batch is None:
         rounds, marks = (jnp.asarray(count).astype(jnp.int32) for count in (horizon, marks))
@@ -226,6 +233,17 @@ def registers_for(problem: Problem, circuits: Circuits | None, horizon: ArrayLik
         circuits.reward.register(horizon, outcomes),
         None if circuits.cost is None else circuits.cost.register(horizon, outcomes),
     )
+
+
+def playing(policy: Policy, problem: Problem) -> Policy:
+    """The form in which `policy` plays this problem."""
+    if context_count(problem):
+        return for_contexts(informed(policy, problem))
+    if isinstance(policy, ContextualPolicy):
+        raise InputError(
+            f"{type(policy).__name__} needs a problem with contexts, and this has none."
+        )
+    return informed(policy, problem)
 
 
 def informed(policy: Policy, problem: Problem) -> Policy:

@@ -1,6 +1,6 @@
 """How regret is measured, at a checkpoint and at the end."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex
+from qbwk_jax.lp.contextual import best_plan
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
-from qbwk_jax.problems.analysis import Relaxation, with_time
+from qbwk_jax.problems.analysis import Relaxation, by_entry, in_columns, with_time
 from qbwk_jax.problems.problem import Problem, finite_budget
 from qbwk_jax.simulation.truth import Accounts
 
@@ -21,6 +22,15 @@ Scalar = Float[Array, ""]
 def lost_so_far(accounts: Accounts, optimum: Relaxation) -> Scalar:
     """Σ nᵢΔᵢ, the part of the regret that no later round can undo."""
     return (accounts.pulls.astype(float) * optimum.gaps).sum()
+
+
+def by_arm(entries: Int[Array, " entries"], optimum: Relaxation) -> tuple[Any, Any, Any]:
+    """The accounts' pulls: of each arm and, with contexts, of each pair and of passing."""
+    if optimum.context_prices is None:
+        return entries, None, None
+    contexts = optimum.context_prices.size
+    pairs = entries[:-contexts].reshape(contexts, -1)
+    return pairs.sum(axis=0, dtype=pairs.dtype), pairs, entries[-contexts:]
 
 
 class Standing(NamedTuple):
@@ -50,7 +60,8 @@ def curves(
     """The regret at each stop: Σ nᵢΔᵢ + η*ᵀ(what they left unspent) + the forfeited reward.
 
     By Wald's identity this has the mean of the true regret, even if rewards and costs are
-    correlated, because the overdrawing round is counted in full and then taken back.
+    correlated, because the overdrawing round is counted in full and then taken back. With
+    contexts, passing is one more arm in each, and time's price is the mean of theirs.
     """
     horizon, means, rate = stops[-1], problem.outcomes.means(), finite_budget(problem)
 
@@ -64,7 +75,8 @@ def curves(
             program = with_time(means, left)
             program = program._replace(budget=jnp.append((horizon - played).astype(float), left))
             going = (live > 0) & (rounds < horizon)
-            locked = lost + _unavoidable_loss(optimum, program, going) + forfeited
+            best = _best_use(problem, program, going)
+            locked = lost + _unavoidable_loss(optimum, *best) + forfeited
         return Curves(regret, locked, left)
 
     def fill(carry: tuple[Array, Curves]) -> tuple[Array, Curves]:
@@ -77,15 +89,23 @@ def curves(
     return lax.while_loop(lambda carry: carry[0] < stops.size, fill, (jnp.int32(0), empty))[1]
 
 
-def _unavoidable_loss(optimum: Relaxation, left: Program, going: Bool[Array, ""]) -> Scalar:
-    """What the best use of the budget and rounds `left` falls short of their price.
+def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[Array, Array]:
+    """The pulls that would make the most of the rounds and budgets `left`, and what they leave."""
+    budget = jnp.maximum(left.budget, 0.0)
+    if problem.context_chances is None:
+        x, prices = Simplex().optimum(left._replace(budget=budget))
+        x = jnp.where(going, x, 0.0)
+        return x, jnp.where(going & (prices > 0), 0.0, left.budget - matvec(left.cost, x))
+    means = in_columns(problem, problem.outcomes.means())
+    plan = best_plan(means, problem.context_chances * jnp.maximum(budget[0], 1), budget[1:])
+    x, used_up = jnp.where(going, by_entry(plan.shares), 0.0), jnp.append(True, plan.prices > 0)
+    spent = matvec(left.cost, x[: left.reward.size])
+    return x, jnp.where(going & used_up, 0.0, left.budget - spent)
 
-    It is summed as gaps and priced slack, so that no two large numbers are subtracted.
-    """
-    point = Simplex().optimum(left._replace(budget=jnp.maximum(left.budget, 0.0)))
-    x = jnp.where(going, point.x, 0.0)
-    slack = jnp.where(going & (point.prices > 0), 0.0, left.budget - matvec(left.cost, x))
-    return (x * optimum.gaps).sum() + (optimum.prices * slack).sum()
+
+def _unavoidable_loss(optimum: Relaxation, pulls: Array, slack: Array) -> Scalar:
+    """It is summed as gaps and priced slack, so that no two large numbers are subtracted."""
+    return (pulls * optimum.gaps).sum() + (optimum.prices * slack).sum()
 
 
 def phase_figures(

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
 from qbwk_jax.numerics.loops import while_seldom_tested
-from qbwk_jax.policies.protocol import Action, Policy
+from qbwk_jax.policies.protocol import Action
 from qbwk_jax.simulation.truth import Accounts, Truth, round_keys
 
 
@@ -19,7 +19,7 @@ class LoopState(NamedTuple):
     state: Any
     accounts: Accounts
     info: dict[str, Array]
-    last: Any = None  # For a trace: the last action, and what it showed.
+    last: Any = None  # For a trace: the last action, what it showed, and its context if it had one.
 
 
 Unpaused = Callable[[LoopState], Bool[ArrayLike, ""]]
@@ -42,7 +42,7 @@ def blank(shapes: Any) -> Any:
 class Rounds(NamedTuple):
     """All seeds share the clock. Once a run has ended, its accounts absorb further rounds."""
 
-    policy: Policy
+    policy: Any  # With contexts, a `ContextualPolicy`.
     truth: Truth
     key: PRNGKeyArray
 
@@ -64,21 +64,23 @@ class Rounds(NamedTuple):
     def nothing(self, accounts: Accounts) -> Any:
         """What stands for the last round before the first."""
         action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
-        shapes = jax.eval_shape(lambda: self.truth.play_round(accounts, action, self.key)[1])
-        return action, blank(shapes)
+        context = (jnp.int32(0),) * bool(self.truth.contexts)
+        played = jax.eval_shape(lambda: self.truth.play_round(accounts, action, self.key, *context))
+        return action, blank(played[1]), *context
 
     def play_round(self, loop: LoopState) -> LoopState:
         return self.with_choice(loop)[0]
 
-    def with_choice(self, loop: LoopState) -> tuple[LoopState, tuple[Any, Action]]:
-        """A round, with the state and the action that `select` gave in it."""
+    def with_choice(self, loop: LoopState) -> tuple[LoopState, tuple[Any, ...]]:
+        """A round, with the state that `select` gave, the context if any, and the action."""
         clock, state, before, info, last = loop
         choosing, drawing = round_keys(self.key, clock)
-        action, chosen = self.policy.select(state, choosing)
-        accounts, feedback = self.truth.play_round(before, action, drawing)
-        state = self.policy.update(chosen, action, feedback)
+        context = (self.truth.context_at(self.key, clock),) if self.truth.contexts else ()
+        action, chosen = self.policy.select(state, *context, choosing)
+        accounts, feedback = self.truth.play_round(before, action, drawing, *context)
+        state = self.policy.update(chosen, *context, action, feedback)
         info = either(before.live, self.policy.report(state), info)
         if last is not None:
-            now = state, (recorded(action, accounts.pulls.dtype), feedback)
+            now = state, (recorded(action, accounts.pulls.dtype), feedback, *context)
             state, last = either(before.live, now, (loop.state, last))
-        return LoopState(clock + 1, state, accounts, info, last), (chosen, action)
+        return LoopState(clock + 1, state, accounts, info, last), (chosen, *context, action)

@@ -51,6 +51,8 @@ class Trace(Module):
         info: what the policy's `report` and `watch` gave then. The built-in learners give
             `reward_lower`, `reward_upper`, `cost_lower` and `cost_upper`, on the policy's scale
             from 0 to 1. For a posterior they lie two standard deviations from its centre.
+        context: with contexts, that of `arm`. An arm one past the last is then a round that passed,
+            and the bounds have an axis of contexts before that of the arms.
     """
 
     round: Int[Array, "*seeds records"]
@@ -66,10 +68,12 @@ class Trace(Module):
     cost: Float[Array, "*seeds records resources"]
     budget_left: Float[Array, "*seeds records resources"]
     info: dict[str, Array]
+    context: Int[Array, "*seeds records"] | None = None
 
     def __repr__(self) -> str:
         shape = " × ".join(f"{size:,}" for size in np.shape(self.round))
-        return f"Trace of {shape} records({', '.join(vars(self))}: {', '.join(self.info)})"
+        names = (name for name, part in vars(self).items() if part is not None)
+        return f"Trace of {shape} records({', '.join(names)}: {', '.join(self.info)})"
 
 
 class Run(Module):
@@ -93,6 +97,8 @@ class Run(Module):
         decisions: the blocks that the policy chose or, round by round, the rounds.
         checkpoints: the rounds at which the curves were taken.
         trace: what happened on the way, if `trace=True` asked for it.
+        context_pulls: with contexts, those of each arm in each. `pulls` is their sum.
+        passes: with contexts, the rounds of each that the policy let pass.
     """
 
     regret: Float[Array, " *seeds"]
@@ -108,6 +114,8 @@ class Run(Module):
     decisions: Int[Array, " *seeds"] = None  # type: ignore[assignment]
     checkpoints: Int[Array, "*seeds checkpoints"] = None  # type: ignore[assignment]
     trace: Trace | None = None
+    context_pulls: Int[Array, "*seeds contexts arms"] | None = None
+    passes: Int[Array, "*seeds contexts"] | None = None
 
     def to_xarray(self, problem: Problem | None = None) -> "xr.Dataset":
         """The same numbers, on named axes such as `seed`, `arm`, `resource` and `checkpoint`.

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.loops import repeat
+from qbwk_jax.problems.analysis import pooled_means
 from qbwk_jax.problems.problem import scaled_means
 from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
@@ -54,7 +55,14 @@ def scored(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores]:
 def _scores(simulator: Simulator, accounts: Accounts) -> Scores:
     truth, runs = simulator.truth, accounts.runs
     readouts = jnp.zeros_like(truth.means) if runs is None else jnp.asarray(runs.score)
+    means = jnp.clip(scaled_means(truth.problem), 0.0, 1.0)
+    pooled = truth.blind and runs is not None
     if truth.quantum is not None and truth.quantum.faults is not None:
-        readouts *= truth.quantum.faults.turned(jnp.clip(scaled_means(truth.problem), 0.0, 1.0))[1]
+        readouts *= truth.quantum.faults.turned(
+            pooled_means(truth.problem, means) if pooled else means
+        )[1]
+    if pooled:
+        chances = jnp.asarray(truth.problem.context_chances)
+        readouts = (readouts[:, None] * chances[None, :, None]).reshape(means.shape)
     lost = lost_so_far(accounts, simulator.optimum)
     return Scores(accounts.score, readouts, lost, accounts.forfeited_mean)

@@ -10,12 +10,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax._compiler import any_lane
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
+from qbwk_jax.policies.contexts.protocol import Blind
 from qbwk_jax.policies.protocol import Policy, Setting, circuits_of
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.samplers import Sampler, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
-from qbwk_jax.simulation.job import Job, informed
-from qbwk_jax.simulation.regret import Curves, Standing, curves, phase_figures
+from qbwk_jax.simulation.context_blocks import ContextBlocks
+from qbwk_jax.simulation.job import Job, playing
+from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves, phase_figures
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
 from qbwk_jax.simulation.truth import Truth, setting_of
@@ -55,13 +57,22 @@ class Simulator(NamedTuple):
         if job.wide:
             job, optimum = widened(job), None
         sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
-        problem, policy = job.problem, informed(job.policy, job.problem)
+        problem, policy = job.problem, playing(job.policy, job.problem)
         setting = setting_of(problem, horizon, in_blocks)
         circuits = circuits_of(policy, setting)
         return Simulator(
             policy,
             setting,
-            Truth.of(problem, horizon, job.charge, circuits, job.registers, in_blocks, job.faults),
+            Truth.of(
+                problem,
+                horizon,
+                job.charge,
+                circuits,
+                job.registers,
+                in_blocks,
+                job.faults,
+                isinstance(policy, Blind),
+            ),
             relax(problem) if optimum is None else optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,
@@ -83,7 +94,8 @@ class Simulator(NamedTuple):
         truth = self.truth.keyed(key, self.coupled)
         if self.batch is None or self.sampler is None:
             return Rounds(self.policy, truth, key)
-        return Blocks(self.policy, truth, key, self.sampler, self.batch)
+        kind = ContextBlocks if truth.contexts else Blocks
+        return kind(self.policy, truth, key, self.sampler, self.batch)
 
     def advance(
         self, run_state: RunState, key: PRNGKeyArray, pause: Array | None = None
@@ -121,11 +133,12 @@ class Simulator(NamedTuple):
         counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
         if "phase_one_pulls" in info:
             info |= phase_figures(self.optimum, regrets[-1], info)
-        classical = 2 * rounds - accounts.coherent.sum(dtype=rounds.dtype)
+        pulls = by_arm(accounts.pulls, self.optimum)
+        classical = 2 * pulls[0].sum(dtype=rounds.dtype) - accounts.coherent.sum(dtype=rounds.dtype)
         return Run(
             regret=regrets[-1],
             reward=accounts.reward,
-            pulls=accounts.pulls,
+            pulls=pulls[0],
             rounds=rounds,
             budget_left=budgets[-1],
             regret_curve=regrets[:-1],
@@ -135,4 +148,6 @@ class Simulator(NamedTuple):
             locked_regret_curve=curves.locked_regret[:-1],
             decisions=rounds if self.batch is None else step.astype(rounds.dtype),
             checkpoints=self.stops[:-1],
+            context_pulls=pulls[1],
+            passes=pulls[2],
         )

@@ -12,6 +12,7 @@ from qbwk_jax._compiler import lanes
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.simulation.job import Tracing
+from qbwk_jax.simulation.regret import by_arm
 from qbwk_jax.simulation.run import Trace
 from qbwk_jax.simulation.simulator import RunState, Simulator
 
@@ -47,7 +48,7 @@ def require_room(shapes: Any, copies: int, subject: str, remedy: str) -> None:
 
 def _record(simulator: Simulator, before: RunState, after: RunState) -> Trace:
     old, new, loop = before.loop.accounts, after.loop.accounts, after.loop
-    (action, feedback), pulls = loop.last, new.pulls - old.pulls
+    (action, feedback, *context), pulls = loop.last, new.pulls - old.pulls
     played = pulls.sum(dtype=pulls.dtype)
     # Part by part, since a rounded total would hide a small amount beside a large one.
     change = (new.balance.high - old.balance.high) + (new.balance.low - old.balance.low)
@@ -60,11 +61,12 @@ def _record(simulator: Simulator, before: RunState, after: RunState) -> Trace:
         reward_run=jnp.where(played > 0, action.reward_run, 0),
         cost_run=jnp.where(played > 0, action.cost_run, 0),
         feedback=feedback,
-        pulls=pulls,
+        pulls=by_arm(pulls, simulator.optimum)[0],
         coherent_reward_queries=reward_queries,
         coherent_cost_queries=cost_queries,
         reward=change[0] - (new.forfeited - old.forfeited),
         cost=0 - change[1:],
         budget_left=new.balance.value[1:],
         info=jax.tree.map(jnp.asarray, loop.info | simulator.policy.watch(loop.state)),
+        context=jnp.where(played > 0, context[0], -1) if context else None,
     )

@@ -1,19 +1,31 @@
 """The truth of a problem, and the accounts of a run on it."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Aim, by_coordinate
 from qbwk_jax.numerics.arrays import Sum, one_hot, pick
-from qbwk_jax.numerics.randomness import Span, derive
+from qbwk_jax.numerics.randomness import Span, derive, uniform
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
+from qbwk_jax.problems.analysis import in_columns, pooled_means
 from qbwk_jax.problems.outcomes import Support
-from qbwk_jax.problems.problem import Problem, above, finite_budget, origins, scaled_means, units
+from qbwk_jax.problems.problem import (
+    Problem,
+    above,
+    by_context,
+    context_count,
+    finite_budget,
+    origins,
+    scaled_means,
+    units,
+)
 from qbwk_jax.quantum.faults import Faults
 from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots
@@ -31,7 +43,7 @@ class Accounts(NamedTuple):
 
     live: Bool[Array, ""]
     broken: Bool[Array, ""]  # The policy took an impossible action.
-    pulls: Int[Array, " arms"]
+    pulls: Int[Array, " arms"]  # With contexts: of each pair, and then each context's passes.
     balance: Sum  # The reward so far, then each budget left.
     forfeited: Float[Array, ""]  # The reward of the overdrawing round.
     forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
@@ -52,11 +64,14 @@ class Accounts(NamedTuple):
 class Pull(NamedTuple):
     """An action that has been checked."""
 
-    arm: Int[Array, ""]
+    arm: Int[Array, ""]  # Of the problem's outcomes, so with contexts a pair.
     asked: Int[Array, " 2"]  # The run for each oracle.
     aim: Aim | None
     coherent: Bool[Array, " coordinates"]
     averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
+    oracle: Int[Array, ""]  # Whose coherent runs it joins.
+    entry: Int[Array, ""]  # Where `Accounts.pulls` counts it.
+    passes: Bool[Array, ""] | None = None
 
 
 def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = False) -> Setting:
@@ -64,8 +79,8 @@ def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = Fals
     if support is not None:
         values = above(support.values, origin) * (1 / unit)[:, None, None]
         support = Support(jnp.minimum(values, 1.0), support.counts)
-    arms = problem.outcomes.means().shape[1]
-    return Setting(
+    arms = by_context(problem, problem.outcomes.means()).shape[-1]
+    setting = Setting(
         arms,
         horizon,
         finite_budget(problem) / unit[1:],
@@ -74,6 +89,10 @@ def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = Fals
         break_even=None if origin is None else -origin[0] * (1 / unit[0]),
         in_blocks=in_blocks,
     )
+    if not context_count(problem):
+        return setting
+    supports = jax.tree.map(functools.partial(in_columns, problem), support)
+    return setting.changed(context_chances=problem.context_chances, support=None, supports=supports)
 
 
 def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
@@ -103,6 +122,7 @@ class Truth(eqx.Module):
     charge: str = eqx.field(static=True)
     quantum: Oracles | None
     shared_key: Any = None  # Of coupled draws.
+    blind: bool = eqx.field(static=True, default=False)  # The policy does not see the contexts.
 
     @staticmethod
     def of(
@@ -113,17 +133,39 @@ class Truth(eqx.Module):
         registers: Registers,
         in_blocks: bool,
         faults: Faults | None,
+        blind: bool = False,
     ) -> "Truth":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
         origin = origins(problem)
         if circuits is not None:
             scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
+            if blind:
+                scaled = pooled_means(problem, scaled)
+                registers = Registers()  # The law is that of the statevector, and needs only means.
+            elif faults is not None and context_count(problem):
+                faults = faults._replace(
+                    over_rotation=jnp.tile(faults.over_rotation, context_count(problem))
+                )
             scaled = scaled if faults is None else faults.turned(scaled)[0]
             oracles = Oracles(
                 circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks, faults
             )
         budget = total_budget(problem, horizon)
-        return Truth(problem, horizon, means, unit, origin, budget, charge, oracles)
+        return Truth(problem, horizon, means, unit, origin, budget, charge, oracles, None, blind)
+
+    @property
+    def contexts(self) -> int:
+        return context_count(self.problem)
+
+    @property
+    def arms(self) -> int:
+        return self.means.shape[1] // max(self.contexts, 1)
+
+    def context_at(self, key: PRNGKeyArray, index: ArrayLike) -> Int[Array, ""]:
+        """That of a round, from the run's key, so that every policy meets the same ones."""
+        # From the far end, so that a rare context which is listed last keeps its chance.
+        beyond = lax.cumsum(jnp.asarray(self.problem.context_chances), reverse=True)
+        return jnp.sum(uniform(derive(key, index, 10)) < beyond[1:], dtype=jnp.int32)
 
     def shown(self, values: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
         """One outcome, as a policy sees it."""
@@ -160,7 +202,7 @@ class Truth(eqx.Module):
         return Accounts(
             live=sound,
             broken=~sound,
-            pulls=jnp.zeros(self.means.shape[1], count_type),
+            pulls=jnp.zeros(self.means.shape[1] + self.contexts, count_type),
             balance=balance,
             forfeited=jnp.zeros(()),
             forfeited_mean=jnp.int32(-1),
@@ -171,16 +213,18 @@ class Truth(eqx.Module):
         )
 
     def play_round(
-        self, accounts: Accounts, action: Action, key: PRNGKeyArray
+        self, accounts: Accounts, action: Action, key: PRNGKeyArray, context: Array | None = None
     ) -> tuple[Accounts, Feedback]:
         outcomes = self.problem.outcomes
-        accounts, pull = self.admit(accounts, action)
+        accounts, pull = self.admit(accounts, action, context)
         if self.shared_key is not None:
             key = derive(self.shared_key, pick(accounts.pulls, pull.arm), pull.arm)
         draw = outcomes.draw(pull.arm, key)
         values = jnp.where(pull.averaged, pick(self.means, pull.arm), draw.values)
+        if pull.passes is not None:
+            values = jnp.where(pull.passes, 0.0, values)
         if accounts.score is not None:
-            seen = accounts.live & ~pull.averaged
+            seen = accounts.live & ~pull.averaged & (pull.entry == pull.arm)
             score = outcomes.add_score(accounts.score, pull.arm, draw, seen)
             accounts = accounts._replace(score=score)
         accounts = self.book(accounts, pull, 1, values)
@@ -188,13 +232,18 @@ class Truth(eqx.Module):
         shown = jnp.where(pull.coherent, 0.0, self.shown(values))
         return accounts, Feedback(shown[0], shown[1:], self.left(accounts), estimate)
 
-    def admit(self, accounts: Accounts, action: Action) -> tuple[Accounts, Pull]:
+    def admit(
+        self, accounts: Accounts, action: Action, context: Array | None = None
+    ) -> tuple[Accounts, Pull]:
         """Check an action. An impossible one ends the run."""
-        arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), *self.means.shape
+        arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), len(self.means), self.arms
         asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:3]])
         oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
         if size == 1 and oracles:  # With no resource, there is no consumption oracle to ask.
             asked = jnp.where(jnp.arange(2) == 0, asked, jnp.minimum(asked, 0))
+        passes = None if context is None or self.blind else arm == arms
+        if passes is not None:
+            arm, asked = (jnp.where(passes, 0, part) for part in (arm, asked))
         uncovered = (asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))
         illegal = (arm < 0) | (arm >= arms) | uncovered.any()
         coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
@@ -202,13 +251,20 @@ class Truth(eqx.Module):
         broken = accounts.broken | (accounts.live & illegal)
         accounts = accounts._replace(live=accounts.live & ~illegal, broken=broken)
         aim = getattr(action, "aim", None)
-        return accounts, Pull(jnp.clip(arm, 0, arms - 1), asked, aim, coherent, averaged)
+        entry = pair = arm = jnp.clip(arm, 0, arms - 1)
+        if context is not None:
+            pair = arm + arms * context
+            entry = jnp.where(
+                False if passes is None else passes, self.means.shape[1] + context, pair
+            )
+        oracle = arm if self.blind else pair
+        return accounts, Pull(pair, asked, aim, coherent, averaged, oracle, entry, passes)
 
     def book(
         self, accounts: Accounts, pull: Pull, pulls: ArrayLike, totals: Float[Array, " coordinates"]
     ) -> Accounts:
         """Enter the reward and costs of some pulls. Only a single one may overdraw."""
-        live, (size, arms), zero = accounts.live, self.means.shape, self.horizon.dtype.type(0)
+        live, size, zero = accounts.live, len(self.means), self.horizon.dtype.type(0)
         balance = accounts.balance.add(
             jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
         )
@@ -217,7 +273,8 @@ class Truth(eqx.Module):
         overdrawn = live & (balance.value[1:] < -grace).any()
         return accounts._replace(
             live=live & ~overdrawn,
-            pulls=accounts.pulls + jnp.where(live & one_hot(pull.arm, arms), pulls, zero),
+            pulls=accounts.pulls
+            + jnp.where(live & one_hot(pull.entry, accounts.pulls.size), pulls, zero),
             balance=balance,
             forfeited=jnp.where(overdrawn, totals[0], accounts.forfeited),
             forfeited_mean=jnp.where(
@@ -229,7 +286,7 @@ class Truth(eqx.Module):
     def until_a_run_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
         if accounts.runs is None:
             return self.horizon
-        owed = pick(accounts.runs.owed, pull.arm)
+        owed = pick(accounts.runs.owed, pull.oracle)
         asked = pull.asked[: owed.size]
         return jnp.where(asked > 0, jnp.where(owed > 0, owed, asked), self.horizon).min()
 
@@ -240,9 +297,11 @@ class Truth(eqx.Module):
         asked = jnp.where(accounts.live, asked, 0)
         shown: Any
         if self.quantum.takes_bare_shots:
-            runs, shown = pay_shots(self.quantum, accounts.runs, pull.arm, asked, queries, pull.aim)
+            runs, shown = pay_shots(
+                self.quantum, accounts.runs, pull.oracle, asked, queries, pull.aim
+            )
         else:
-            runs, shown = self.quantum.pay(accounts.runs, pull.arm, asked, queries)
+            runs, shown = self.quantum.pay(accounts.runs, pull.oracle, asked, queries)
         return accounts._replace(runs=runs), shown
 
     def left(self, accounts: Accounts) -> Float[Array, " resources"]:

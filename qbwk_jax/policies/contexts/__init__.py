@@ -1,0 +1,1 @@
+"""Policies that see each round's context."""

@@ -1,0 +1,82 @@
+"""Prices that follow the spending, so that what is left of each budget lasts the rounds left."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from qbwk_jax.learners.messages import Observed
+from qbwk_jax.lp.contextual import Plan
+from qbwk_jax.numerics.arrays import Sum
+from qbwk_jax.policies.protocol import Setting
+
+ByResource = Float[Array, " resources"]
+_LEAST_BUDGET = 1e-3  # What an empty budget counts as, so that its price stays finite.
+STEP, POWER = 1.0, 0.5
+
+
+class Pacing(NamedTuple):
+    """Mirror descent on the LP's dual, with one step in each round."""
+
+    log_prices: Sum  # A late step is too small for one float.
+    spread: ByResource  # The mean square of the relative overspending.
+    horizon: Int[Array, ""]
+    rounds_left: Int[Array, ""]
+    budget_left: ByResource
+    least_budget: ByResource
+    solves: Int[Array, " 2"]  # In blocks: the LPs, and those that did not converge.
+
+    @staticmethod
+    def start(setting: Setting) -> "Pacing":
+        rate = setting.budget_per_round
+        # OPT is at most 1, and so is the worth of all budgets together.
+        log_prices = Sum(-jnp.log(2 * max(rate.size, 1) * rate), jnp.zeros_like(rate))
+        budget, least = rate * setting.horizon.astype(float), jnp.minimum(_LEAST_BUDGET, rate / 10)
+        counts = setting.horizon, setting.horizon
+        return Pacing(
+            log_prices, jnp.ones_like(rate), *counts, budget, least, jnp.zeros(2, jnp.int32)
+        )
+
+    @property
+    def prices(self) -> ByResource:
+        return jnp.exp(self.log_prices.high)
+
+    @property
+    def rate(self) -> ByResource:
+        """What may be spent in a round."""
+        left = jnp.maximum(self.budget_left, self.least_budget)
+        return left / jnp.maximum(self.rounds_left, 1).astype(float)
+
+    def after(self, costs: ByResource) -> "Pacing":
+        """A round whose choice is expected to cost this much.
+
+        Steps shrink as the prices settle, and grow again as the end nears and the rate can swing.
+        """
+        played, rate = (self.horizon - self.rounds_left + 1).astype(float), self.rate
+        excess = jnp.minimum(costs / rate - 1, played)
+        spread = self.spread + (excess**2 - self.spread) / (played + 1)
+        nearer = jnp.minimum(played, jnp.maximum(self.rounds_left, 1).astype(float))
+        move = jnp.clip(STEP * excess / jnp.sqrt(spread) / nearer**POWER, -1, 1)
+        moved = self._within_reach(self.log_prices.add(move))
+        return self._replace(log_prices=moved, spread=spread, rounds_left=self.rounds_left - 1)
+
+    def following(self, plan: Plan, rounds: Int[Array, ""]) -> "Pacing":
+        """A block of so many rounds, which plays this solution of the LP."""
+        log_prices = Sum(jnp.log(jnp.maximum(plan.prices, 1e-30)), jnp.zeros_like(plan.prices))
+        return self._replace(
+            log_prices=self._within_reach(log_prices),
+            rounds_left=self.rounds_left - rounds,
+            solves=self.solves + jnp.stack([True, ~plan.converged]).astype(jnp.int32),
+        )
+
+    def observe(self, feedback: Observed) -> "Pacing":
+        return self._replace(budget_left=jnp.asarray(feedback.budget_left, float))
+
+    def report(self) -> dict[str, Array]:
+        return {"lp_solves": self.solves[0], "lp_unconverged": self.solves[1]}
+
+    def _within_reach(self, log_prices: Sum) -> Sum:
+        """Above the ceiling nothing pays, and below the floor a whole budget is worth under 1."""
+        ceiling = jnp.log(2 / self.rate)
+        floor = ceiling - jnp.log(200 * self.horizon.astype(float))
+        return log_prices._replace(high=jnp.clip(log_prices.high, floor, ceiling))
