@@ -31,6 +31,7 @@ def test_a_gradient_estimate_cannot_be_differentiated():
         jax.grad(slope)(0.45)
 
 
+@pytest.mark.slow
 def test_the_second_derivative_of_opt_is_right():
     def opt(cost):  # One arm, on a budget that binds, earns 0.9 · 0.2 / cost.
         return qb.analyze(qb.Problem.bernoulli([0.9], [[cost]], [0.2])).opt_per_round

@@ -94,7 +94,7 @@ def run(report: Report) -> None:
             [f"a sweep of {alone:.0f} s, into a store", f"{stored / alone - 1:+.0%}"],
             ["the same, on two Dask workers", f"{shared / alone - 1:+.0%}"],
         ]
-        for case in ((10, 10**5, "score"), (10, 10**5, "smoothing"), (100, 10**4, "score")):
+        for case in ((10, 10**5, "score"), (10, 10**5, "blend"), (100, 10**4, "score")):
             ratio, memory = both(gradient_cost, *case)
             label = "full gradient: {} arms, T = {:,}, {}".format(*case)
             rows.append([label, f"{ratio:.1f}× a forward run, {memory:.2f} GB"])

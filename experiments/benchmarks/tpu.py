@@ -55,14 +55,3 @@ def run(report: Report) -> None:
             rows[-1] += [seconds, str(own.kernels), f"{own.bytes_for_a_seed:,.0f}"]
     columns = ["compile, s", "kernels", "bytes a seed"]
     report.table("tpu", ["policy", *columns, *(f"blocks: {name}" for name in columns)], rows)
-    in_turns(report)
-
-
-def in_turns(report: Report) -> None:
-    """A shared machine can drift by half between two rows of the table."""
-    names = ("primal-dual", *report.size(("q-thompson", "q-shots"), ()))
-    turns = [[compilation(name, None).seconds for name in names] for _ in range(report.size(3, 1))]
-    base, *others = map(min, zip(*turns, strict=True))
-    ratios = (f"`{name}` {own / base:.1f}×" for name, own in zip(names[1:], others, strict=True))
-    text = f"The best of three turns for each, round by round: `primal-dual` {base:.1f} s"
-    report.text("tpu-turns", ", ".join([text, *ratios]) + ".")

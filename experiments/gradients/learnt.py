@@ -15,13 +15,13 @@ def run(report: Report) -> None:
     manual, rows = example("learnt-policies"), []
     families = {"two coins": manual.two_coins, "a tight budget": manual.tight_budget}
     for name, family in report.size(families, {"two coins": manual.two_coins}).items():
-        effort = report.size({"steps": 1500, "seeds": 256}, {"steps": 2, "seeds": 8})
+        effort = report.size({"steps": 1000, "seeds": 128}, {"steps": 2, "seeds": 8})
         start, key = manual.Network(jax.random.key(1)), jax.random.key(0)
         policies = {
             "the network": qb.tune(family, start, HORIZON, key, fresh_seeds=2, **effort).policy
         }
         if not report.quick:
-            tuned = qb.tune(family, qb.Thompson(), HORIZON, key, seeds=1024)
+            tuned = qb.tune(family, qb.Thompson(), HORIZON, key, seeds=512)
             width = np.round(tuned.settings["width"], 2)
             policies |= {
                 "`thompson`": qb.Thompson(),

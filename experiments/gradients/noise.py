@@ -12,7 +12,7 @@ from experiments.report import Report
 
 def run(report: Report) -> None:
     problem, rows = qb.Problem.bernoulli(np.linspace(0.5, 0.43, 8)), []
-    methods = report.size(["score", "smoothing", "blend"], [])
+    methods = report.size(["score", "blend"], [])
     for name in report.size(["ucb", "thompson"], ["primal-dual"]):
         arguments = problem, qb.policy(name), report.size(20_000, 20), jax.random.key(0), 1024
         gradient = functools.partial(qb.regret_gradient, *arguments)

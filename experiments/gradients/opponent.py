@@ -67,9 +67,10 @@ def contenders(family: Callable[[jax.Array], qb.Problem]) -> dict[str, qb.Policy
     usual = {f"`{name}`": qb.policy(name, batch=BATCH) for name in ("thompson", "q-shots")}
     policies = dict(usual)
     for name, start in (usual | {"`Hopeful`": Hopeful(BATCH)}).items():
-        tuned = qb.tune(family, start, HORIZON, jax.random.key(0), seeds=384, fresh_seeds=2)
+        tuned = qb.tune(family, start, HORIZON, jax.random.key(0), seeds=192, fresh_seeds=2)
         settings = ", ".join(f"{key} {value:.2g}" for key, value in tuned.settings.items())
         policies[f"{name}, tuned: {settings}"] = tuned.policy
+        print(name, settings, np.round(tuned.history[::4]), flush=True)
     return dict(sorted(policies.items(), key=lambda pair: "q-shots" in pair[0]))
 
 
@@ -98,8 +99,8 @@ def run(report: Report) -> None:
     for name, family in (("opponent-close", close_coins), ("opponent-budget", binding_budget)):
         policies = contenders(family)
         table(
-            report, name, {k: fresh_regrets(family, x, HORIZON, 8192) for k, x in policies.items()}
+            report, name, {k: fresh_regrets(family, x, HORIZON, 4096) for k, x in policies.items()}
         )
         if family is close_coins:
-            runs = {k: sweep(problem, in_rounds(x), HORIZON, 1024) for k, x in policies.items()}
+            runs = {k: sweep(problem, in_rounds(x), HORIZON, 512) for k, x in policies.items()}
             table(report, "opponent", {label: run.regret for label, run in runs.items()})

@@ -6,7 +6,7 @@ import qbwk_jax as qb
 from experiments.measures import Measure, mean, sweep
 from experiments.report import Report
 
-HORIZON, SEEDS = 10**6, 1024
+HORIZON, SEEDS = 10**6, 512
 
 
 def row(noise: float) -> list[object]:
@@ -26,4 +26,4 @@ def run(report: Report) -> None:
     if report.quick:  # It is slow to compile, and the tests hold the slope to a closed form.
         return
     header = ["noise", "regret", "saved by a tenth less noise", "by a central difference"]
-    report.table("noise-slope", header, [row(noise) for noise in (0.03, 0.01, 0.001)])
+    report.table("noise-slope", header, [row(noise) for noise in (0.01, 0.001)])

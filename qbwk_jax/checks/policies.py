@@ -20,6 +20,7 @@ from qbwk_jax.checks.log_probability import check_log_probability
 from qbwk_jax.checks.rules import pure_result, rule, traceable
 from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
 from qbwk_jax.numerics.precision import widened
+from qbwk_jax.policies.contexts.protocol import Blind, ContextualPolicy, Shares, sees_contexts
 from qbwk_jax.policies.protocol import (
     Action,
     Block,
@@ -40,7 +41,7 @@ from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.simulation.engine import simulate
 from qbwk_jax.simulation.environment import Environment
-from qbwk_jax.simulation.job import batch_of, informed
+from qbwk_jax.simulation.job import batch_of, playing
 from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, setting_of
 
 _BATCH = 0.5  # Large, so that a short trial has long blocks.
@@ -57,7 +58,8 @@ def check_policy(
 
     Args:
         policy: the one to check.
-        problems: to try it on; by default coins with two resources, a table and a plain bandit.
+        problems: to try it on; by default coins with two resources, a table and a plain bandit,
+            or for a `ContextualPolicy` a table and coins with contexts.
         horizon: of the trial runs.
 
     Raises:
@@ -65,6 +67,11 @@ def check_policy(
     """
     if not isinstance(policy, Policy):
         raise InputError("A policy must be an instance of a subclass of qb.Policy.")
+    if problems is None and isinstance(policy, ContextualPolicy):
+        coins = Problem.bernoulli(
+            [[0.2, 0.7], [0.6, 0.5], [0.1, 0.3]], context_chances=[0.5, 0.3, 0.2]
+        )
+        problems = [from_catalog("routing"), coins]
     if problems is None:
         problems = [
             from_catalog("complementary"),
@@ -79,27 +86,34 @@ def check_policy(
     for problem, batch in itertools.product(problems, batches):
         with traceable("The policy"), x64_scope(x64_enabled() or batch is not None):
             trial = (policy, problem) if batch is None else widened((policy, problem))
-            _check_one_decision(informed(*trial), trial[1], horizon, batch)
+            _check_one_decision(_deciding(*trial), trial[1], horizon, batch)
         run = functools.partial(simulate, problem, policy, horizon, batch=batch)
         keys = jax.random.split(jax.random.key(0), 16)
         if (broken := np.isnan(jax.vmap(run)(keys).regret)).any():
             if batch is None:
-                _replay(informed(policy, problem), problem, horizon, keys[int(broken.argmax())])
+                _replay(_deciding(policy, problem), problem, horizon, keys[int(broken.argmax())])
             raise InputError(IMPOSSIBLE_ACTION)
         if batch is None and reports_log_probability(policy):
             check_log_probability(policy, problem, horizon)
 
 
-def _replay(policy: Policy, problem: Problem, horizon: int, key: jax.Array) -> None:
+def _deciding(policy: Policy, problem: Problem) -> Policy:
+    """The policy whose methods choose. One that is blind to contexts does so as without them."""
+    form = playing(policy, problem)
+    return form.policy if isinstance(form, Blind) else form
+
+
+def _replay(policy: Any, problem: Problem, horizon: int, key: jax.Array) -> None:
     """Step by step, so that the environment can name the round and the action."""
     world = Environment(problem, horizon, policy)
     select, update = eqx.filter_jit(policy.select), eqx.filter_jit(policy.update)
     state, truth = policy.init(world.setting), world.reset(key)
     for index in range(horizon):
         choosing, drawing = world.keys(key, index)
-        action, state = select(state, choosing)
+        context = (truth.context,) * sees_contexts(policy)
+        action, state = select(state, *context, choosing)
         truth, feedback = world.step(truth, action, drawing)
-        state = update(state, action, feedback)
+        state = update(state, *context, action, feedback)
 
 
 def _warn_if_it_reads_empty_intervals(policy: Policy, setting: Setting) -> None:
@@ -132,13 +146,18 @@ def _check_one_decision(
     if circuits is not None and bare_shots(circuits):
         estimate = Readout(zeros, none, none)
     shown = setting.budget_per_round * horizon, estimate
+    context = (jnp.int32(0),) * sees_contexts(policy)
     suffix = "" if batch is None else "_block"
 
     def in_a_round(start: Any, key: jax.Array) -> tuple:
-        action, middle = _checked_choice("select", policy.select(start, key), Action)
+        action, middle = _checked_choice("select", policy.select(start, *context, key), Action)
         with rule("Each part of an Action must be one integer."):
             chex.assert_rank([jnp.asarray(part) for part in action[:3]], 0)
-        return action, middle, policy.update(middle, action, Feedback(zeros[0], zeros[1:], *shown))
+        return (
+            action,
+            middle,
+            policy.update(middle, *context, action, Feedback(zeros[0], zeros[1:], *shown)),
+        )
 
     def in_a_block(start: Any, key: jax.Array) -> tuple:
         limit = Limit(one, jnp.full(setting.arms, one), jnp.asarray(batch))
@@ -149,19 +168,33 @@ def _check_one_decision(
             chex.assert_shape(block.pulls, (setting.arms,))
             for run in block[1:3]:
                 chex.assert_shape(jnp.asarray(run), (setting.arms,) * min(jnp.ndim(run), 1))
+        return block, middle, after_a_pull(middle)
+
+    def in_shares(start: Any, key: jax.Array) -> tuple:
+        pairs = setting.contexts, setting.arms
+        returned = policy.select_block(
+            start, key, Limit(one, jnp.full(pairs, one), jnp.asarray(batch))
+        )
+        if not (
+            isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], Shares)
+        ):
+            raise InputError("select_block must return (qb.Shares, state).")
+        with rule("Shares needs one number of rounds, and a share for each context and arm."):
+            chex.assert_shape([jnp.asarray(part) for part in returned[0]], [(), pairs])
+        return *returned, after_a_pull(returned[1])
+
+    def after_a_pull(middle: Any) -> Any:
         sums = sampler_of(problem.outcomes, False).start(None)
         counts = None if sums.counts is None else sums.counts.astype(one.dtype).at[0].set(1)
         nothing = zeros[0], zeros[1:]
         totals = Totals(one, *nothing, *nothing, counts, *shown, sums.products)
-        return (
-            block,
-            middle,
-            policy.update_block(middle, Action(jnp.int32(0), 0 * one, 0 * one), totals),
-        )
+        return policy.update_block(middle, *context, Action(jnp.int32(0), 0 * one, 0 * one), totals)
 
     def decide(key: jax.Array) -> tuple:
         start = policy.init(setting)
-        choice, middle, end = (in_a_round if batch is None else in_a_block)(start, key)
+        choice, middle, end = (
+            in_a_round if batch is None else in_shares if context else in_a_block
+        )(start, key)
         for method, state in ((f"select{suffix}", middle), (f"update{suffix}", end)):
             words = (
                 f"{method} must return a state with the structure, shapes and types that init gave."
@@ -174,7 +207,12 @@ def _check_one_decision(
         return choice, end, policy.report(end) | policy.watch(end)
 
     first = pure_result("The policy", decide, jax.random.key(0))
-    if circuits and circuits.failure is None and batch is None and overrides(policy, "update"):
+    if (
+        circuits
+        and circuits.failure is None
+        and not (batch or context)
+        and overrides(policy, "update")
+    ):
         reward = circuits.reward
         if isinstance(reward, PhaseEstimator) and not overrides(reward, "estimate"):
             _warn_if_it_reads_empty_intervals(policy, setting)

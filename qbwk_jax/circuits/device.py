@@ -20,9 +20,9 @@ from qbwk_jax.circuits.journal import Journal
 from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.numerics.randomness import seed_key, typed
 from qbwk_jax.policies.protocol import Policy, bare_shots, circuits_of
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, refuse_contexts
 from qbwk_jax.quantum.faults import QPU
-from qbwk_jax.simulation.job import DEFAULT_BATCH, Job, own_batch, prepare
+from qbwk_jax.simulation.job import DEFAULT_BATCH, Job, checked_problem, own_batch, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.stepping import Request, SteppedRun
 from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, setting_of
@@ -99,6 +99,7 @@ def run_on(
     most_shots = whole_number("most_shots", most_shots, 1, limits.HORIZON)
     if batch is None:
         batch = (own_batch(policy) if isinstance(policy, Policy) else None) or DEFAULT_BATCH
+    refuse_contexts(checked_problem(problem), "run_on")
     prepare(problem, policy, horizon, checkpoints, batch=batch)
     rehearsals = [
         prepare(problem, policy, horizon, checkpoints, batch=batch, qpu=QPU(noise))

@@ -13,7 +13,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
-from qbwk_jax.problems.problem import Problem, origins, require_single, units
+from qbwk_jax.problems.problem import Problem, origins, pair_names, require_single, units
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation, Source
 from qbwk_jax.quantum.tapered import TaperedQAE, random_window
@@ -113,10 +113,12 @@ def outcomes_of(source: Problem | Oracle, of: str | int | None, coordinate: int 
         if (origin := origins(source)) is not None:
             least = float(origin[coordinate])
         require_single(source)
-        if of is None or (isinstance(of, str) and of not in source.arms):
-            raise unknown_name("arm", str(of), source.arms)
-        last = len(source.arms) - 1
-        arm = source.arms.index(of) if isinstance(of, str) else whole_number("of", of, 0, last)
+        if of is None or (isinstance(of, str) and of not in pair_names(source)):
+            raise unknown_name("arm", str(of), pair_names(source))
+        last = len(pair_names(source)) - 1
+        arm = (
+            pair_names(source).index(of) if isinstance(of, str) else whole_number("of", of, 0, last)
+        )
         chances, values = (part[coordinate] for part in source.outcomes.marginals(jnp.int32(arm)))
         unit, own = float(units(source)[coordinate]), None
         if coordinate == 0:

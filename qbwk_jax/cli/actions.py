@@ -64,6 +64,9 @@ def run(given: Given) -> None:
     doubts = given["bias"] or (given["noise"] or "").lower() == LEARN
     order = list(given["policy"] or (("q-shots", "thompson") if doubts else DEFAULT_POLICIES))
     policies, problem = policies_of({**given, "batch": None}, order), problem_of(given)
+    if problem.contexts and not given["policy"]:
+        order = [name for name in order if not name.endswith("two-phase")]
+        policies = {name: policies[name] for name in order}
     costly = given["backend"] == "statevector" or "game" in given["lp"]
     horizon = horizon_of(given, problem, 1000 if costly else 10_000)
     # Primal-dual takes about √T / ρ blocks, where the others take ln T / ρ.
@@ -93,7 +96,8 @@ def crossover(given: Given) -> None:
     problem, scan = problem_of(given), given["hardware"]
     caps = [read_count("--max-run", cap, 1, limits.ROUNDS) for cap in given["max_run"] or ()]
     horizon, seeds = horizon_of(given, problem, 100_000), count_of(given, "seeds", 128, least=2)
-    chosen = given["policy"] or crossover_study.QUANTUM
+    usual = [x for x in crossover_study.QUANTUM if not (problem.contexts and "two-phase" in x)]
+    chosen = given["policy"] or usual
     advise_on_pace(given, horizon, 2 * seeds * len(chosen))
     with progress() as report:
         result = crossover_study.crossover(

@@ -75,8 +75,8 @@ def load(
             raise InputError(f"Only logs can be read together, and '{text}' is a whole problem.")
         if budget or any(word is not None for word in (arm, reward, trials, context)):
             raise InputError(
-                f"--arm, --reward and --budget are for logs, as are --trials and --context, and '{text}' is a "
-                "whole problem."
+                "--arm, --reward and --budget are for logs, as are --trials and --context, and "
+                f"'{text}' is a whole problem."
             )
         return from_catalog(text) if is_named else read_problem(Path(text), encoding)
     # Only a log should wait for pandas.

@@ -27,8 +27,8 @@ def pooled(
 ) -> Problem:
     """Each arm's means are its totals over its trials, which are the last of the `values`.
 
-    Those that are `averaged` hold the mean of a row's pulls, and not their total. With contexts, the
-    `codes` are those of pairs, and `contexts` has the problem's keywords for them.
+    Those that are `averaged` hold the mean of a row's pulls, and not their total. With contexts,
+    the `codes` are those of pairs, and `contexts` has the problem's keywords for them.
     """
     totals, trials = values[:-1].copy(), values[-1]
     whole = totals % 1 == 0

@@ -23,6 +23,9 @@ _AXES = {
         for part in ("value", "lower", "upper", "queries", "shots")
     },
     "budget_curve": ("checkpoint", "resource"),
+    "context_pulls": ("context", "arm"),
+    "passes": ("context",),
+    "prices": ("resource",),
 }
 
 
@@ -52,6 +55,13 @@ def _labels(run: Run, problem: Problem | None) -> dict[str, Any]:
                 f"{len(problem.arms)} and {len(problem.resources)}."
             )
         labels = {"arm": list(problem.arms), "resource": list(problem.resources)}
+    if run.passes is not None:
+        count = np.shape(run.passes)[-1]
+        if problem is not None and len(problem.contexts) != count:
+            raise InputError(
+                f"The runs have {count} contexts, but this problem has {len(problem.contexts)}."
+            )
+        labels["context"] = np.arange(count) if problem is None else list(problem.contexts)
     labels["coordinate"] = ["reward", *map(str, labels["resource"])]
     if run.checkpoints is not None:
         labels["checkpoint"] = np.asarray(run.checkpoints)[(0,) * np.ndim(run.regret)]
@@ -62,7 +72,16 @@ def _flat(fields: dict[str, Any]) -> dict[str, Any]:
     """The ledger and the policy's own figures beside the rest, under names that none shares."""
     plain = {name: x for name, x in fields.items() if name not in ("info", "ledger")}
     plain |= vars(fields["ledger"]) if "ledger" in fields else {}
-    taken = {*plain, "arm", "resource", "seed", "checkpoint", "record", "problem"}
+    taken = {
+        *(name for name, x in plain.items() if x is not None),
+        *["context"] * (plain.get("passes") is not None),
+        "arm",
+        "resource",
+        "seed",
+        "checkpoint",
+        "record",
+        "problem",
+    }
     return plain | {f"info_{k}" if k in taken else k: x for k, x in fields["info"].items()}
 
 
@@ -85,6 +104,8 @@ def _variables(
         if value is None:
             continue
         rest, axes = np.shape(value)[len(leading) :], _AXES.get(name, ())
+        if name.endswith(("_lower", "_upper")) and len(rest) > len(axes) > 0:
+            axes = *axes[:-1], "context", axes[-1]
         if rest != tuple(sizes.get(axis) for axis in axes):
             axes = tuple(f"{name}_{index}" for index in range(len(rest)))
         found[prefix + name] = xr.Variable((*leading, *axes), np.asarray(value))

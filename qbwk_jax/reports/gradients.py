@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, pair_names
 from qbwk_jax.reports.text import literal, number, table, with_error
 from qbwk_jax.sensitivity.tuning import Tuning
 from qbwk_jax.studies.influence import Ranking
@@ -95,7 +95,7 @@ def tuning_record(tuning: Tuning, moved_problem: bool) -> dict[str, Any]:
 
 
 def _means(problem: Problem) -> dict[str, Any]:
-    columns = zip(problem.arms, np.asarray(problem.outcomes.means()).T.tolist(), strict=True)
+    columns = zip(pair_names(problem), np.asarray(problem.outcomes.means()).T.tolist(), strict=True)
     return {
         arm: {"reward": means[0], "cost": dict(zip(problem.resources, means[1:], strict=True))}
         for arm, means in columns
@@ -118,7 +118,9 @@ def tuning_tables(
                 *(f"{number(a, 3)} → {number(b, 3)}" for a, b in zip(old, new, strict=True)),
             ]
 
-        yield table(("arm", original.labels.reward, *original.resources), map(cells, original.arms))
+        yield table(
+            ("arm", original.labels.reward, *original.resources), map(cells, pair_names(original))
+        )
     elif record["settings"]:
         yield table(
             ("setting", "before", "tuned"),

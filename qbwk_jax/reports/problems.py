@@ -13,6 +13,7 @@ from qbwk_jax.problems.analysis import analyze
 from qbwk_jax.problems.catalog import CATALOG
 from qbwk_jax.problems.problem import Problem, units
 from qbwk_jax.problems.theorems import bounds_of
+from qbwk_jax.reports.contexts import contexts_record, contexts_tables, prices_table
 from qbwk_jax.reports.text import literal, number, table
 
 DEGENERATE = (
@@ -36,6 +37,8 @@ def listing() -> Iterator[RenderableType]:
 
 
 def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
+    if problem.contexts:
+        return contexts_record(problem)
     analysis = analyze(problem)
     bounds = bounds_of(analysis, units(problem)[0], as_float(horizon))
     arms, rows = problem.arms, ("time", *problem.resources)
@@ -68,6 +71,9 @@ def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
 
 
 def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
+    if problem.contexts:
+        yield from contexts_tables(problem, record)
+        return
     reward, terms = problem.labels.reward, record["bounds"]
     yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
     if (np.asarray(problem.mean_reward) < 0).all():
@@ -89,16 +95,7 @@ def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
             for a, mean in arms
         ),
     )
-    rows = zip(
-        record["prices"].items(), [1.0, *np.asarray(problem.budget_per_round).tolist()], strict=True
-    )
-    yield table(
-        ("resource", "budget per round", f"price ({reward} per unit)", "binding"),
-        (
-            (name, number(rate), number(price, 6), "yes" * (name in record["binding"]))
-            for (name, price), rate in rows
-        ),
-    )
+    yield prices_table(problem, record)
     symbols = {
         "δ": "delta",
         "σ": "sigma",

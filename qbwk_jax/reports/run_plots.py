@@ -1,5 +1,6 @@
 """Figures of one policy's runs: the story of a traced seed, and the spread over many seeds."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.problems.problem import Problem, scaled_means
+from qbwk_jax.problems.problem import Problem, by_context, scaled_means
 from qbwk_jax.reports.drawing import COLOURS, as_text, curves, panels
 from qbwk_jax.simulation.run import Run, Trace
 
@@ -23,19 +24,25 @@ def run_figure(run: Run, problem: Problem | None, unit: str) -> Figure:
     if np.ndim(run.regret) > 1:
         raise InputError("These are the runs of several problems. Plot one with runs.select(0).")
     arms, resources = _names(run, problem)
+    count = 0 if run.passes is None else np.shape(run.passes)[-1]
+    contexts = [f"context {i}" for i in range(count)]
+    if problem is not None:
+        if len(problem.contexts) != count:
+            raise InputError("The problem has other contexts than these runs.")
+        contexts = list(map(as_text, problem.contexts))
     if run.trace is None:
-        return _spread(run, arms, unit if problem is None else problem.labels.reward)
-    means = None if problem is None else np.asarray(scaled_means(problem))
+        return _spread(run, arms, contexts, unit if problem is None else problem.labels.reward)
+    means = None if problem is None else np.asarray(by_context(problem, scaled_means(problem)))
     if np.ndim(run.regret) == 0:
         title = f"One run, with a regret of {run.regret:.4g}"
-        return _story(run.trace, arms, resources, means, title)
+        return _story(run.trace, arms, resources, means, title, contexts)
     worst = int(np.argmax(run.regret))
     title = (
         f"Seed {worst}, the worst of {len(run.regret):,}, with a regret of {run.regret[worst]:.4g}"
     )
     trace = run.select(worst).trace
     assert trace is not None
-    return _story(trace, arms, resources, means, title)
+    return _story(trace, arms, resources, means, title, contexts)
 
 
 def _names(run: Run, problem: Problem | None) -> tuple[list[str], list[str]]:
@@ -47,15 +54,15 @@ def _names(run: Run, problem: Problem | None) -> tuple[list[str], list[str]]:
     return list(map(as_text, problem.arms)), list(map(as_text, problem.resources))
 
 
-def _name_arms(axes: Axes, arms: Sequence[str]) -> None:
+def _name_arms(axes: Axes, arms: Sequence[str], kind: str = "arm") -> None:
     if len(arms) <= _MOST_NAMES:
         axes.set_yticks(range(len(arms)), arms)
     else:
-        axes.set_ylabel("arm")
+        axes.set_ylabel(kind)
     axes.set_ylim(len(arms) - 0.5, -0.5)
 
 
-def _spread(run: Run, arms: Sequence[str], unit: str) -> Figure:
+def _spread(run: Run, arms: Sequence[str], contexts: Sequence[str], unit: str) -> Figure:
     regrets = np.atleast_1d(np.asarray(run.regret, float))
     pulls, over_time = np.atleast_2d(np.asarray(run.pulls, float)), np.size(run.regret_curve) > 0
     figure, (left, middle, *right) = panels(2 + over_time)
@@ -65,14 +72,31 @@ def _spread(run: Run, arms: Sequence[str], unit: str) -> Figure:
     left.set(xlabel=f"regret ({as_text(unit)})", ylabel="seeds")
     left.yaxis.set_major_locator(MaxNLocator(integer=True))
     _legend_above(left)
-    middle.barh(range(len(arms)), pulls.mean(axis=0), color=COLOURS[0], alpha=0.6)
-    middle.set(xlabel="mean pulls")
-    _name_arms(middle, arms)
+    if contexts:
+        _shares_by_context(middle, run, arms, contexts)
+    else:
+        middle.barh(range(len(arms)), pulls.mean(axis=0), color=COLOURS[0], alpha=0.6)
+        middle.set(xlabel="mean pulls")
+        _name_arms(middle, arms)
     for axes in right:
         regret = list(np.atleast_2d(run.locked_regret_curve).T)
         curves(axes, np.atleast_2d(run.checkpoints)[0], {"mean": regret})
         axes.set(xlabel="round t", ylabel=f"regret already locked in ({as_text(unit)})")
     return figure
+
+
+def _shares_by_context(axes: Axes, run: Run, arms: Sequence[str], contexts: Sequence[str]) -> None:
+    counts = np.concatenate(
+        [np.asarray(run.context_pulls, float), np.asarray(run.passes, float)[..., None]], -1
+    )
+    counts = counts.reshape(-1, *counts.shape[-2:]).sum(axis=0)
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
+    axes.figure.colorbar(image, label="share of the context's rounds")
+    if len(arms) <= _MOST_NAMES:
+        axes.set_xticks(range(len(arms) + 1), [*arms, "(pass)"], rotation=45, ha="right")
+    _name_arms(axes, contexts, "context")
+    axes.grid(False)
 
 
 def _legend_above(axes: Axes) -> None:
@@ -89,11 +113,17 @@ def _story(
     resources: Sequence[str],
     means: np.ndarray | None,
     title: str,
+    contexts: Sequence[str],
 ) -> Figure:
     played = np.asarray(trace.arm) >= 0
     rounds = np.asarray(trace.round, float)[played]
     if not rounds.size:
         raise InputError("This run played no round, so there is nothing to draw.")
+    place = ""
+    if contexts:  # There is room for the bounds of one.
+        shown = int(np.bincount(np.asarray(trace.context)[played]).argmax())
+        trace, place = _in_context(trace, shown), f"\nin {contexts[shown]}"
+        means = None if means is None else means[:, shown]
     bounded = _bounded(trace, played, resources)
     figure, axes = panels(1 + bool(resources) + len(bounded), columns=1, size=(8.5, 2.4))
     logarithmic = rounds[-1] >= _LOGARITHMIC_FROM
@@ -102,7 +132,7 @@ def _story(
         _budgets(axes[1], trace, played, resources)
     for panel, (coordinate, label, ends) in zip(axes[1 + bool(resources) :], bounded, strict=True):
         _bounds(panel, trace, played, arms, ends, None if means is None else means[coordinate])
-        panel.set_ylabel(f"bounds on {label}\n(scaled to 0 … 1)")
+        panel.set_ylabel(f"bounds on {label}{place}\n(scaled to 0 … 1)")
     for panel in axes:
         panel.set_xscale("log" if logarithmic else "linear")
         panel.set_xlim(1 if logarithmic else 0, rounds[-1])
@@ -112,6 +142,18 @@ def _story(
         title + f". A budget ran out in round {rounds[-1]:,.0f}" * bool(spent), fontsize=11
     )
     return figure
+
+
+def _in_context(trace: Trace, context: int) -> Trace:
+    least_axes = {
+        f"{kind}_{end}": n for kind, n in (("reward", 3), ("cost", 4)) for end in ("lower", "upper")
+    }
+    own: dict[str, Any] = {
+        name: np.asarray(part)[..., context, :]
+        for name, part in trace.info.items()
+        if np.ndim(part) == least_axes.get(name)
+    }
+    return dataclasses.replace(trace, info=trace.info | own)
 
 
 def _choices(
@@ -124,7 +166,7 @@ def _choices(
     pulls = np.asarray(trace.pulls, float)[played]
     asked = np.maximum(trace.coherent_reward_queries, trace.coherent_cost_queries)[played]
     # A record does not say which of its arms was coherent, so they share its queries.
-    coherent = pulls * (asked / pulls.sum(axis=1))[:, None]
+    coherent = pulls * (asked / np.maximum(pulls.sum(axis=1), 1))[:, None]
 
     def shares(counts: np.ndarray) -> np.ndarray:
         totals = np.vstack([np.zeros(len(arms)), counts.cumsum(axis=0)])

@@ -35,7 +35,7 @@ from qbwk_jax.simulation.truth import setting_of
 
 METHODS = ("score", "smoothing", "blend")
 POLICY_GRADIENT = "policy-gradient"
-SCORE_HORIZON = 1000  # Up to it, the score is precise enough alone.
+_SCORE_HORIZON = 1000  # Up to it, the score is precise enough alone.
 _FAR_SHARE = 0.25  # Of the pairs, which take twice the step to show its bias.
 _WEIGHTS = {"problem": 3, "policy": 1, "faults": 1}  # In the pairs, where several are smoothed.
 _GROUPS = 32  # Of seeds, whose spread gives a policy gradient's error.
@@ -64,7 +64,7 @@ class Request:
         known, rounds = concrete(horizon), None
         if known is not None and job.batch is None and method != "smoothing":
             rounds = int(known) if reports_log_probability(job.policy) else None
-        usual = "score" if known is not None and known <= SCORE_HORIZON else "blend"
+        usual = "score" if known is not None and known <= _SCORE_HORIZON else "blend"
         return Request(whole_number("seeds", seeds, 1, limits.SEEDS), method or usual, step, rounds)
 
 

@@ -16,8 +16,8 @@ from qbwk_jax.sensitivity.settings import setting_floor
 from qbwk_jax.simulation.job import Job
 
 Values = Float[Array, " *shape"]
-SHARE = 0.15  # Of the way to the LP's nearest kink.
-LEAST, MOST = 0.02, 0.1
+_SHARE = 0.15  # Of the way to the LP's nearest kink.
+_LEAST, _MOST = 0.02, 0.1  # Of the step that the horizon allows.
 
 
 class Step(NamedTuple):
@@ -39,7 +39,7 @@ class Step(NamedTuple):
 def steps_of(job: Job, chosen: Sequence[int], step: float | None) -> dict[int, Step]:
     """For each chosen leaf. A `step` that is given holds for the problem's numbers."""
     leaves, paths, steps = jax.tree.leaves(job), leaf_paths(job), {}
-    usual = jnp.clip(2 / jnp.sqrt(job.horizon.astype(float)), LEAST, MOST)
+    usual = jnp.clip(2 / jnp.sqrt(job.horizon.astype(float)), _LEAST, _MOST)
     for index in chosen:
         leaf, path = leaves[index], paths[index]
         if path[0] != "problem":
@@ -50,7 +50,7 @@ def steps_of(job: Job, chosen: Sequence[int], step: float | None) -> dict[int, S
         if step is None:
             resolved = 32 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf)
             own = own._replace(
-                reach=jnp.minimum(own.reach, jnp.maximum(SHARE * room / together, resolved))
+                reach=jnp.minimum(own.reach, jnp.maximum(_SHARE * room / together, resolved))
             )
         steps[index] = own._replace(spans_a_kink=own.reach > room)
     return steps

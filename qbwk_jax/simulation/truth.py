@@ -34,7 +34,8 @@ CHARGES = ("sample", "mean")
 IMPOSSIBLE_ACTION = (
     "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
     "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
-    "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1."
+    "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1. "
+    "With contexts, the arm one past the last passes, and a context's shares sum to at most 1."
 )
 
 

@@ -34,8 +34,9 @@ def labels(attributes: Mapping[str, Any], optimum: Mapping[str, list[float]]) ->
         "horizon": (("horizon",), np.array(grid["horizons"], np.int64)),
         "seed": (("seed",), np.arange(attributes["seeds"], dtype=np.int64)),
     }
-    for kind in ("arm", "resource"):
-        rows = [entry[f"{kind}s"] for entry in grid["instances"]]
+    with_contexts = any("contexts" in entry for entry in grid["instances"])
+    for kind in ("arm", "resource", *["context"] * with_contexts):
+        rows = [entry.get(f"{kind}s", []) for entry in grid["instances"]]
         width = max(1, *map(len, rows))
         padded = [[*row, *[""] * (width - len(row))] for row in rows]
         found[f"{kind}_name"] = ("instance", kind), padded
@@ -81,7 +82,7 @@ def files(small: Labels, grid: Grid, piece: int) -> dict[str, bytes]:
     for name, (dimensions, values) in small.items():
         packing = {"filters": FILTERS} if name == "seed" else {}
         add(group, name, dimensions, values, compressors=CHECKSUM, **packing)
-    for name, extra in layout.VARIABLES.items():
+    for name, extra in layout.variables(size).items():
         dimensions = (*layout.CELL, "seed", *extra)
         group.create_array(
             name,

@@ -32,7 +32,9 @@ class Format2:
     @staticmethod
     def create(folder: Path, grid: Grid, attributes: Mapping[str, Any]) -> "Format2":
         """The record is written last; without it, a rerun starts this over."""
-        widest = max(len(p.arms) + len(p.resources) for p in grid.instances.values())
+        problems = grid.instances.values()
+        widest = max(len(p.arms) + len(p.resources) for p in problems)
+        widest *= max(len(p.contexts) or 1 for p in problems)
         record = {
             "attributes": {
                 "qbwk_format_version": 2,

@@ -34,6 +34,12 @@ VARIABLES: dict[str, tuple[str, ...]] = {
     "budget_left": ("resource",),
     **dict.fromkeys(("reward", "rounds", "decisions", *LEDGER, *_PHASES, MARKER), ()),
 }
+_WITH_CONTEXTS = {"context_pulls": ("context", "arm"), "passes": ("context",), **VARIABLES}
+
+
+def variables(sizes: Mapping[str, int]) -> dict[str, tuple[str, ...]]:
+    """Those of a store with these dimensions. Only one with contexts has variables for them."""
+    return _WITH_CONTEXTS if "context" in sizes else VARIABLES
 
 
 class Damage(NamedTuple):
@@ -52,7 +58,7 @@ class Survey(NamedTuple):
 
 def chunk_file(name: str, cell: Cell, piece: int) -> str:
     """As Zarr names it."""
-    return f"{name}/" + ".".join(map(str, (*cell, piece, *[0] * len(VARIABLES[name]))))
+    return f"{name}/" + ".".join(map(str, (*cell, piece, *[0] * len(_WITH_CONTEXTS[name]))))
 
 
 def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
@@ -63,13 +69,16 @@ def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
 def columns(runs: Run) -> dict[str, np.ndarray]:
     """The stored variables that `runs` has, with the marker last."""
     found = {**runs.info, **vars(runs.ledger), **vars(runs)}
-    return {name: np.asarray(found[name], np.float64) for name in VARIABLES if name in found}
+    names = (name for name in _WITH_CONTEXTS if found.get(name) is not None)
+    return {name: np.asarray(found[name], np.float64) for name in names}
 
 
 def problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
     """Every number that defines a problem, by name."""
     leaves = jax.tree.leaves_with_path(problem.outcomes)
     named = {"_".join(entry.name for entry in path): np.asarray(leaf) for path, leaf in leaves}
+    if problem.context_weights is not None:
+        named["context_chances"] = np.asarray(problem.context_weights)
     return named | {"budget_per_round": np.asarray(problem.budget_per_round)}
 
 
@@ -103,6 +112,7 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
             "kind": type(problem.outcomes).__name__.lower(),
             "arms": list(problem.arms),
             "resources": list(problem.resources),
+            **({"contexts": list(problem.contexts)} if problem.contexts else {}),
             "digest": digest([x for _, x in sorted(problem_arrays(problem).items())], rounded),
         }
         for label, problem in grid.instances.items()

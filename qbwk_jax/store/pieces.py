@@ -107,7 +107,9 @@ class Pieces:
         for cell, piece in pieces:
             self._entries(cell).pop(str(piece), None)
             pages.add(self._page(cell))
-            files += [chunk_file(name, cell, piece) for name in reversed(layout.VARIABLES)]
+            files += [
+                chunk_file(name, cell, piece) for name in reversed(layout.variables(self.sizes))
+            ]
         self._save(pages)
         for file in files:
             (self.folder / file).unlink(missing_ok=True)
@@ -128,7 +130,7 @@ class Pieces:
         return np.searchsorted(edges, np.arange(self.length), side="right") % 2 == 1
 
     def _blank(self, name: str) -> np.ndarray:
-        shape = (self.length, *(self.sizes[d] for d in layout.VARIABLES[name]))
+        shape = (self.length, *(self.sizes[d] for d in layout.variables(self.sizes)[name]))
         return np.full(shape, np.nan, "<f8")
 
     def _page(self, cell: Cell) -> int:

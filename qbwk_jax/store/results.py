@@ -112,7 +112,7 @@ def _dataset(contents: Contents, shown: np.ndarray) -> xr.Dataset:
         variables[name] = xr.Variable(
             dimensions, array.astype(object) if array.dtype.kind == "U" else array
         )
-    for name, extra in layout.VARIABLES.items():
+    for name, extra in layout.variables(size).items():
         stored = _Variable(contents, name, shown, tuple(size[d] for d in extra))
         lazy = indexing.LazilyIndexedArray(stored)
         variables[name] = xr.Variable((*layout.CELL, "seed", *extra), lazy)

@@ -65,6 +65,7 @@ class Comparison:
             "batch": self.batches.get(name),
             "decisions": mean(runs.decisions),
             "pulls": dict(zip(self.problem.arms, mean(runs.pulls), strict=True)),
+            **self._by_context(runs),
             "budget_left": dict(zip(self.problem.resources, mean(runs.budget_left), strict=True)),
             "ledger": {key: mean(values) for key, values in vars(runs.ledger).items()},
             **{
@@ -74,6 +75,16 @@ class Comparison:
             },
             "seconds": self.seconds[name],
             "compile_seconds": self.compile_seconds[name],
+        }
+
+    def _by_context(self, runs: Run) -> dict[str, Any]:
+        if runs.context_pulls is None or runs.passes is None:
+            return {}
+        pulls, passes = (Mean.of(part).value.tolist() for part in (runs.context_pulls, runs.passes))
+        rows = (dict(zip(self.problem.arms, own, strict=True)) for own in pulls)
+        return {
+            "context_pulls": dict(zip(self.problem.contexts, rows, strict=True)),
+            "passes": dict(zip(self.problem.contexts, passes, strict=True)),
         }
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
-from qbwk_jax.problems.problem import Problem, require_single
+from qbwk_jax.problems.problem import Problem, pair_names, require_single
 from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.sensitivity.evidence import pooled
@@ -35,7 +35,7 @@ _SIGNIFICANT = 2.0
 class Influence:
     """The derivatives of the total regret and reward in one parameter, in the user's units."""
 
-    kind: str  # "reward", "cost", "budget", "setting" or "qpu".
+    kind: str  # "reward", "cost", "budget", "context", "setting" or "qpu".
     arm: str | None
     name: str  # Of the reward, the resource or the setting.
     value: float
@@ -157,7 +157,9 @@ def rank_parameters(
 def _of_problem(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[Influence]:
     optimum, means = relaxation(problem), np.asarray(problem.outcomes.means(), float)
     prices = np.asarray(optimum.prices[1:], float)
-    opt_slope = horizon * np.outer(np.append(1.0, -prices), np.asarray(optimum.shares, float))
+    opt_slope = horizon * np.outer(
+        np.append(1.0, -prices), np.asarray(optimum.shares, float)[: means.shape[1]]
+    )
     slope, se = (
         np.asarray(jax.tree.leaves(tree.outcomes)[0], float)
         for tree in (gradient.problem, gradient.problem_se)
@@ -174,13 +176,14 @@ def _of_problem(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[
             se / variance,
             np.einsum("ija,ia->ja", covariance, opt_slope) / variance,
         )
+    names = pair_names(problem)
     for row, arm in np.argwhere(movable):
         kind, name = (
             ("reward", problem.labels.reward) if row == 0 else ("cost", problem.resources[row - 1])
         )
         yield Influence(
             kind,
-            problem.arms[arm],
+            names[arm],
             name,
             value=float(means[row, arm]),
             regret=float(slope[row, arm]),
@@ -203,6 +206,27 @@ def _of_problem(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[
                 regret,
                 float(horizon * prices[index]) - regret,
                 budget_se,
+                "smoothing",
+            )
+    if problem.context_chances is not None:
+        chances, levels = (
+            np.asarray(x, float) for x in (problem.context_chances, optimum.context_prices)
+        )
+        of_opt = horizon * (levels - chances @ levels)
+        slopes, errors = (
+            np.asarray(x.context_weights) for x in (gradient.problem, gradient.problem_se)
+        )
+        for name, chance, slope, whole, se in zip(
+            problem.contexts, chances, slopes, of_opt, errors, strict=True
+        ):
+            yield Influence(
+                "context",
+                None,
+                name,
+                float(chance),
+                float(slope),
+                float(whole - slope),
+                float(se),
                 "smoothing",
             )
 

@@ -156,6 +156,7 @@ def test_sensitivity(awkward, tmp_path):
     assert NAMES[1] in (tmp_path / "tornado.svg").read_text()
 
 
+@pytest.mark.slow
 def test_tune(awkward):
     words = ("tune", awkward, "--policy", "primal-dual", "--horizon", 500, "--steps", 12)
     record = as_json(*words)

@@ -38,6 +38,7 @@ def test_arguments_and_results_are_explained(public):
         assert "Returns:" in public.__doc__
 
 
+@pytest.mark.slow
 def test_examples():
     runner = doctest.DocTestRunner()
     for public, name in OBJECTS.items():

@@ -238,11 +238,13 @@ class Unsure(Fixed):
     ],
     ids=lambda part: part if isinstance(part, str) else "",
 )
+@pytest.mark.slow
 def test_each_check_rejects_a_wrong_example(check, wrong, words):
     with pytest.raises(qb.InputError, match=words):
         check(wrong)
 
 
+@pytest.mark.slow
 def test_the_checks_pass_what_is_sound():
     for estimator in (Sampling(), qb.TaperedQAE(), qb.Bernstein()):
         assert qb.check_estimator(estimator) is None

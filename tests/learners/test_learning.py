@@ -114,6 +114,7 @@ def test_a_beta_from_one_score_has_its_quantiles_and_no_atom(shapes):
 
 
 @pytest.mark.parametrize("spread", [0.02, 0.004, 0.0])
+@pytest.mark.slow
 def test_the_best_of_many_draws_from_a_log_is_what_many_draws_give(spread):
     """The tail is Gaussian for the widest samples, and exponential for the constant ones."""
     rows = 0.95 + spread * np.linspace(-1.7, 1.7, 40)[:, None]

@@ -42,6 +42,7 @@ def regrets(problem, policy, horizon=30_000, **more):
 
 
 @pytest.mark.parametrize("best", [0.25, 0.3, 0.5, 0.75])
+@pytest.mark.slow
 def test_it_beats_thompson_at_the_turning_points_of_short_shots_too(best):
     problem = qb.Problem.bernoulli([best - 0.1, best, best - 0.02], [[0.25, 0.75, 0.5]], [0.9])
     assert regrets(problem, SHOTS).mean() < 0.6 * regrets(problem, THOMPSON).mean()

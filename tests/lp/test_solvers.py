@@ -94,6 +94,7 @@ def test_generated_problems_against_highs(kind):
 
 
 @pytest.mark.parametrize("name", ["game", pytest.param("quantum-game", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_game_solvers_against_highs(name):
     programs = [
         np.concatenate(parts)
@@ -156,6 +157,7 @@ def test_beales_example_does_not_cycle():
 
 
 @pytest.mark.parametrize("solver", [Simplex(), MirrorDescent()])
+@pytest.mark.slow
 def test_failures_are_reported(solver):
     unbounded = solver.solve([1.0, 2.0], np.zeros((0, 2)), [])
     assert (unbounded.status, unbounded.upper) == (Status.UNBOUNDED, np.inf)
@@ -238,6 +240,7 @@ def test_the_corrected_game_matrix(guess, value):
 
 
 @pytest.mark.parametrize("sampler", [ClassicalGibbs(), UniformGibbs(), HintedGibbs()])
+@pytest.mark.slow
 def test_sampled_weights_reach_the_promised_accuracy(sampler):
     matrix, accuracy = jax.random.uniform(keys(1)[0], (6, 9), minval=-1), jnp.float32(0.2)
     rounds = int(zero_sum.steps_needed(matrix.shape, accuracy) * accuracy / 4) + 1
@@ -256,6 +259,7 @@ def test_sampled_weights_reach_the_promised_accuracy(sampler):
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "bandit", "signed"])
+@pytest.mark.slow
 def test_twelve_decades_against_exact_arithmetic(kind):
     programs = wide_programs(kind, 256)
     optima = np.array([float(exact_optimum(*program)) for program in zip(*programs, strict=True)])

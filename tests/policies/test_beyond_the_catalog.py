@@ -85,6 +85,7 @@ def test_the_quick_stress_test_finds_nothing(family):
         assert checks.findings(trials) == []
 
 
+@pytest.mark.slow
 def test_the_stress_test_finds_what_it_looks_for():
     case, usual = families.case(7, "other coins", 1), np.linspace(90, 110, 100)
     sound = checks.Trial(case, "thompson", checks.mean(usual), checks.mean(usual), usual, [])

@@ -96,6 +96,7 @@ def test_a_degenerate_problem_runs_to_its_end_in_phase_one():
     np.testing.assert_allclose(runs.regret, 0.4 * 20_000 / 3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_second_residual_lp_agrees_with_the_first_and_falls_back():
     first, second = (
         runs_of("two-phase", horizon=50_000, theta=theta, epsilon=1.0) for theta in (0.0, 1.0)
@@ -164,6 +165,7 @@ def test_canonical_runs_are_paid_only_for_queries_that_they_make():
         length = lengths.after(length)
 
 
+@pytest.mark.slow
 def test_hopeless_hardware_falls_back_to_sampling():
     noisy = runs_of("q-primal-dual", noise=0.3)
     assert not noisy.ledger.coherent_reward_queries.any()
@@ -183,6 +185,7 @@ LOWERED = [
 
 
 @pytest.mark.parametrize(("name", "instance", "options"), LOWERED)
+@pytest.mark.slow
 def test_lowers_for_accelerators(name, instance, options):
     problem, policy = qb.load(instance), qb.policy(name, **options)
     batch = jax.jit(jax.vmap(lambda key: qb.simulate(problem, policy, 100, key).regret))
@@ -221,6 +224,7 @@ def test_rewards_far_below_their_largest_value_are_still_told_apart():
     assert not runs_of("clairvoyant", problem, 1000).regret.any()
 
 
+@pytest.mark.slow
 def test_a_tiny_price_beside_a_large_one_is_budgeted():
     arm, ok = np.repeat([0, 1, 2], 10), np.arange(30) % 10 < np.repeat([3, 6, 9], 10)
     usd, seconds = np.array([0, 2e-5, 30])[arm], np.array([1, 3, 9])[arm]

@@ -15,10 +15,12 @@ import qbwk_jax as qb
         ("three-arms", 1.09692),
     ],
 )
+@pytest.mark.slow
 def test_coins_against_scipy(name, floor):
     assert qb.analyze(qb.load(name)).classical_floor == pytest.approx(floor, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_table_against_a_direct_minimisation():
     chances, values = np.array([[0.2, 0.3, 0.5], [0.5, 0.3, 0.2]]), np.array([0.0, 1.0, 4.0])
     nearest = optimize.minimize(
@@ -32,6 +34,7 @@ def test_a_table_against_a_direct_minimisation():
     assert floor == pytest.approx(1.2 / nearest.fun, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_log_of_zeros_and_ones_is_a_coin_and_the_slope_is_the_closed_forms():
     def closed_form(mean):
         return (0.75 - mean) / special.rel_entr([mean, 1 - mean], [0.75, 0.25]).sum()

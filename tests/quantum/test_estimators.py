@@ -103,6 +103,7 @@ def test_rates_too_small_to_sample_hold_for_a_discrete_window(failure):
     ("build", "queries", "failure"),
     [(qb.TaperedQAE, 5, 0.2), (qb.TaperedQAE, 41, 1e-3), (qb.CanonicalQAE, 200, 0.1)],
 )
+@pytest.mark.slow
 def test_both_back_ends_give_one_distribution(build, queries, failure):
     oracle = Oracle([0.5, 0.3, 0.2], [0.1, 0.9, 0.0])
     law, statevector = (

@@ -40,6 +40,7 @@ def test_samplers_draw_from_the_gibbs_distribution(sampler):
     )
 
 
+@pytest.mark.slow
 def test_a_hint_of_sixteen_times_the_samples_is_about_four_times_as_cheap():
     sampler, scores, norm = HintedGibbs(), jnp.zeros(4096), jnp.zeros(())
 
@@ -51,6 +52,7 @@ def test_a_hint_of_sixteen_times_the_samples_is_about_four_times_as_cheap():
     assert 3 < costs(32).mean() / costs(512).mean() < 6
 
 
+@pytest.mark.slow
 def test_maximum_finding_takes_about_the_root_of_the_size():
     costs = []
     for size in (64, 4096):

@@ -53,6 +53,7 @@ def estimates(estimator, means, queries, failure, seeds=4000):
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.01, "max_run": 31}])
 @pytest.mark.parametrize("queries", [2, 300, 100_000])
+@pytest.mark.slow
 def test_the_interval_covers_and_a_narrowed_one_does_not(options, queries):
     means = np.resize(np.float32([0, 1e-4, 0.1464, 0.25, 0.3, 0.49, 0.5, 0.75, 0.999, 1]), 4000)
     found = estimates(qb.Shots(**options), means, jnp.int32(queries), 0.05)
@@ -72,6 +73,7 @@ def test_the_width_falls_as_one_over_the_queries_and_noise_leaves_a_gain():
     assert classical / 10 < width(qb.Shots(noise=0.01), 10**6) < classical / 3
 
 
+@pytest.mark.slow
 def test_the_statevector_gives_the_same_estimates():
     law, exact = (
         qb.Shots(backend=backend).estimate(TABLE, 5000, 0.01, keys(1)[0])

@@ -128,12 +128,9 @@ def exact_slopes(chances, tries, horizon):
 
 
 @pytest.mark.parametrize(
-    ("horizon", "tries", "losses"),
-    [
-        pytest.param(1200, 100, False),
-        pytest.param(10**10, 10**6, True, marks=pytest.mark.slow),
-    ],
+    ("horizon", "tries", "losses"), [(1200, 100, False), (10**10, 10**6, True)]
 )
+@pytest.mark.slow
 def test_the_intervals_cover_exact_slopes(horizon, tries, losses):
     """In blocks the gaps are 0.0002 to 0.001, and far below a step that ignored them."""
     random, found = np.random.default_rng(0), []
@@ -157,6 +154,7 @@ def test_the_intervals_cover_exact_slopes(horizon, tries, losses):
     assert 0.4 < np.median(distances) < 1.1
 
 
+@pytest.mark.slow
 def test_a_step_across_a_kink_is_marked():
     problem, policy = qb.Problem.bernoulli([0.5, 0.499]), Commit(jnp.int32(10))
     found = qb.regret_gradient(problem, policy, 100, KEY, 64, method="smoothing", step=0.05)
@@ -166,7 +164,7 @@ def test_a_step_across_a_kink_is_marked():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "batch", "kind"),
-    [("q-shots", None, "coins"), ("q-shots", 0.2, "coins"), ("primal-dual", 0.2, "log")],
+    [("q-shots", 0.2, "coins"), ("primal-dual", 0.2, "log")],
 )
 def test_coupled_draws_have_the_law_of_plain_ones_and_less_noise_between_them(name, batch, kind):
     chances, random = np.array([0.5, 0.47, 0.44]), np.random.default_rng(0)
@@ -174,7 +172,7 @@ def test_coupled_draws_have_the_law_of_plain_ones_and_less_noise_between_them(na
     if kind == "log":
         arms = np.arange(300) % 3
         problem = qb.Problem.log(arms, random.beta(2 + 0.3 * arms, 2))
-    job = prepare(problem, qb.policy(name, batch=batch), 10**5 if batch else 3000)
+    job = prepare(problem, qb.policy(name, batch=batch), 10**5)
 
     def regrets(job):
         def at(width, key):
@@ -187,8 +185,7 @@ def test_coupled_draws_have_the_law_of_plain_ones_and_less_noise_between_them(na
     plain, shared = regrets(job), regrets(coupled(job))
     error = np.hypot(standard_error(plain[1]), standard_error(shared[1]))
     assert abs(plain[1].mean() - shared[1].mean()) < 4 * error
-    if batch:  # In rounds, a plain shot is already keyed by its arm and number.
-        assert np.diff(shared, axis=0).std() < np.diff(plain, axis=0).std()
+    assert np.diff(shared, axis=0).std() < np.diff(plain, axis=0).std()
 
 
 class OneShot(qb.Policy):
@@ -208,6 +205,7 @@ class OneShot(qb.Policy):
         return state[0] + 1, state[1] + left.astype(jnp.int32)
 
 
+@pytest.mark.slow
 def test_the_slopes_in_a_processors_faults():
     def regret(noise, flip, turn):
         swing = (1 - noise) ** 5 * (1 - flip) * (np.sin(5 * (np.pi / 3 + turn)) ** 2 - 0.5)

@@ -79,6 +79,7 @@ def test_against_every_path_on_coins():
     np.testing.assert_allclose(by_grad, gradient.problem.outcomes.mean, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_against_every_path_on_a_table():
     chances = np.array([[0.15, 0.05, 0.15, 0.65], [0.55, 0.05, 0.25, 0.15]])
     problem = qb.Problem.table(chances, [[0, 0, 1, 1]] * 2, [[[0, 1, 0, 1]] * 2], [0.4])
@@ -92,6 +93,7 @@ def test_against_every_path_on_a_table():
     )
 
 
+@pytest.mark.slow
 def test_smoothing_against_every_path():
     gradient = qb.regret_gradient(
         coins(MEANS), WinStay(), 5, KEY, 100_000, method="smoothing", step=0.03
@@ -110,6 +112,7 @@ def without(monkeypatch, part):
     monkeypatch.setattr(score, "play", forgetful)
 
 
+@pytest.mark.slow
 def test_a_wrong_estimator_fails_the_enumeration(monkeypatch):
     without(monkeypatch, "draws")
     assert not within(
@@ -147,6 +150,7 @@ def test_against_finite_differences(name, monkeypatch):
 @pytest.mark.parametrize(
     "estimator", [qb.TaperedQAE(), qb.CanonicalQAE(), qb.TaperedQAE(noise=0.002)]
 )
+@pytest.mark.slow
 def test_the_score_of_a_readout(estimator):
     """E[f · score] is the derivative of E[f], for any f."""
     plan = estimator.plan(jnp.int32(120), jnp.float32(0.1))
@@ -246,6 +250,7 @@ class Leaning(Fixed):
         return qb.Action(jax.random.bernoulli(key, 0.5 + self.lean).astype(int)), state
 
 
+@pytest.mark.slow
 def test_a_setting_at_zero_has_a_slope():
     problem = qb.Problem.bernoulli([0.5, 0.6])
     gradient = qb.regret_gradient(problem, Leaning(), 200, KEY, 2048, parts=["settings"])

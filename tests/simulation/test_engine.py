@@ -118,6 +118,7 @@ def test_locked_regret_shows_a_burnt_budget_at_once():
     np.testing.assert_allclose(runs.locked_regret_curve[:, 4:].T, [runs.regret] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_estimator_has_its_own_register():
     class Uneven(Spy):
         reward: qb.TaperedQAE
@@ -146,6 +147,7 @@ def test_each_estimator_has_its_own_register():
     np.testing.assert_allclose(runs.info["estimate"], mean, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_uncertified_optimum_is_announced(monkeypatch, tmp_path):
     problem = qb.load("three-arms")
     with pytest.warns(qb.InputWarning, match="could not be certified.*between"):
@@ -243,6 +245,7 @@ def test_vmap_over_problems_and_keys_with_strict_types():
 
 @pytest.mark.parametrize("name", ["q-primal-dual", "q-two-phase", "q-ucb", "q-thompson"])
 @pytest.mark.parametrize("instance", ["complementary", "network-linear", "plain"])
+@pytest.mark.slow
 def test_policies_trace_in_float64(float64, name, instance):
     problem = qb.Problem.bernoulli([0.1, 0.2]) if instance == "plain" else qb.load(instance)
     assert (
@@ -329,6 +332,7 @@ def test_the_conformance_check_passes_a_built_in_policy_and_sweep_stops_a_broken
 
 
 @pytest.mark.parametrize("failure", [None, 1e-4])
+@pytest.mark.slow
 def test_measuring_rewards_and_costs_together_gives_the_same_draws(failure):
     problem, estimator = qb.load("two-resources"), qb.TaperedQAE()
     failure = None if failure is None else jnp.asarray(failure)

@@ -35,6 +35,7 @@ def assert_adds_up(run):
         pytest.param("q-shots", "three-arms", 10**10, {"stride": 3}, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_traced_run_is_the_untraced_one(name, problem, horizon, options, tmp_path):
     problem, policy = qb.load(problem), qb.policy(name)
     run = qb.simulate(problem, policy, horizon, KEY, trace=True, **options)
@@ -76,6 +77,7 @@ class InBlocks(Fixed):
     update_block = update
 
 
+@pytest.mark.slow
 def test_seeds_that_end_early_and_strides_add_up():
     runs = qb.sweep(qb.load("three-arms"), Fixed(0), 100, 16, trace=True, stride=30)
     assert runs.trace.arm.shape == (16, 4) and len(set(runs.rounds)) > 1
@@ -112,6 +114,7 @@ def test_a_trace_that_is_too_large_is_refused():
         qb.simulate(problem, Fixed(), 10, KEY, stride=2)
 
 
+@pytest.mark.slow
 def test_a_batch_of_problems_is_swept_and_analysed_member_by_member():
     problems = jax.vmap(lambda key: qb.random_problem(key, 3, 1))(keys(4))
     second = qb.random_problem(keys(4)[2], 3, 1)
@@ -125,6 +128,7 @@ def test_a_batch_of_problems_is_swept_and_analysed_member_by_member():
             call(problems, *([[Fixed()]] if call is qb.compare else []), 10)
 
 
+@pytest.mark.slow
 def test_objects_show_their_numbers(tmp_path):
     problem = qb.load("three-arms")
     runs = qb.sweep(problem, Fixed(1), 100, 16, checkpoints=[20, 50])
@@ -144,6 +148,7 @@ def test_objects_show_their_numbers(tmp_path):
         qb.plot(problem)
 
 
+@pytest.mark.slow
 def test_an_ordered_print_works_in_blocks(capsys):
     class Talking(InBlocks):
         def select_block(self, state, key, limit):

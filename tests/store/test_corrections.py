@@ -61,6 +61,7 @@ def test_a_store_of_policy_objects_extends(stores):
     assert results["finished_seeds"].values.ravel().tolist() == [4, 4, 3, 4, 4, 4]
 
 
+@pytest.mark.slow
 def test_a_wrongly_solved_lp_is_recomputed_on_request(stores):
     results, said = rerun(first_release.wide(), stores / "wide")
     assert "many decades" in said

@@ -55,6 +55,7 @@ def test_an_edited_policy_helper_or_constant_is_refused(written, old, new):
     assert "The policy mine has been edited" in run(SCRIPT.replace(old, new), written, 3).stderr
 
 
+@pytest.mark.slow
 def test_the_same_policy_resumes_in_a_new_process(written):
     reworded = SCRIPT.replace("favourite", "chosen").replace(
         "class Mine", "# A remark.\nclass Mine"

@@ -232,6 +232,7 @@ def test_seeds_count_as_finished_only_once_they_are_synced(tmp_path, monkeypatch
     assert len(saved) == 2 * CHUNKS
 
 
+@pytest.mark.slow
 def test_a_million_seeds_make_few_files(tmp_path):
     grid = {"instances": ["pricing"], "policies": ["primal-dual"], "horizons": [10**6]}
     plan = read_grid(grid | {"seeds": 10**6})
@@ -268,6 +269,7 @@ def test_a_notebooks_strays_and_a_file_system_without_locks(tmp_path, reference,
     assert_same(found, reference)
 
 
+@pytest.mark.slow
 def test_a_resume_in_another_float_width_warns(store, reference, float64):
     grown, said = with_words(qb.sweep_grid, GRID | {"seeds": 72}, store, chunk_size=16)
     assert "mix float float32 and float64" in said

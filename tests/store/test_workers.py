@@ -83,6 +83,7 @@ def test_no_workers_and_the_loss_of_the_last_are_announced(tmp_path, reference, 
     assert_same(results, reference)
 
 
+@pytest.mark.slow
 def test_a_worker_of_another_version_is_named(tmp_path, monkeypatch, writes):
     real, grid = versions._installed(), GRID | {"seeds": 2}
     with local_cluster(1) as cluster, Client(cluster) as client:

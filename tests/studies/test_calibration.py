@@ -22,6 +22,7 @@ def counts(rng, mean, lengths=LENGTHS, noise=0.01, readout=(0.01, 0.03), turn=0.
 
 
 @pytest.mark.parametrize(("lengths", "noise"), [(LENGTHS, 0.01), (2 ** np.arange(1, 13) - 1, 1e-4)])
+@pytest.mark.slow
 def test_the_interval_covers_and_is_as_narrow_as_the_long_shots_allow(lengths, noise):
     rng = np.random.default_rng(0)
     means = rng.uniform(0.02, 0.98, 24)

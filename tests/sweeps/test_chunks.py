@@ -22,6 +22,7 @@ def assert_same(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
+@pytest.mark.slow
 def test_progress_moves_and_an_interrupt_ends_the_work_inside_one_chunk():
     seen, before = [], set(threading.enumerate())
 
@@ -56,6 +57,7 @@ def test_a_chunk_is_narrowed_to_its_measured_memory(monkeypatch):
 
 
 @pytest.mark.parametrize("fitting", [16, 0])
+@pytest.mark.slow
 def test_running_out_of_memory_retries_narrower_and_then_says_what_to_lower(monkeypatch, fitting):
     whole, play = runner().run(0, 64), chunks.Chunks._play
 
@@ -87,6 +89,7 @@ main()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces the cap.")
+@pytest.mark.slow
 def test_a_sweep_under_a_real_memory_cap_stops_with_one_message():
     words = ["run", "pricing", "--policy", "primal-dual", "--horizon", "9", "--seeds", "1e8"]
     line = [sys.executable, "-c", CAPPED, *words]

@@ -73,6 +73,7 @@ class Uniform(Fixed):
         return qb.Action(jax.random.randint(key, (3,), 0, 2)[2]), state
 
 
+@pytest.mark.slow
 def test_a_grids_threads_keep_the_callers_settings(tmp_path):
     grid = {"instances": {"c": COINS}, "policies": {"u": Uniform()}, "horizons": [50], "seeds": 16}
     with jax.threefry_partitionable(False):
@@ -102,6 +103,7 @@ LOG = qb.Problem.log([0, 1] * 20, np.linspace(-1, 2, 40), np.linspace(0, 1, 40)[
         ),
     ],
 )
+@pytest.mark.slow
 def test_strict_promotion_finds_nothing_to_refuse(problem, name, options):
     with jax.numpy_dtype_promotion("strict"):
         problem = qb.load(problem) if isinstance(problem, str) else problem
@@ -109,6 +111,7 @@ def test_strict_promotion_finds_nothing_to_refuse(problem, name, options):
         assert jax.eval_shape(run, jax.random.split(jax.random.key(0))).regret.shape == (2,)
 
 
+@pytest.mark.slow
 def test_a_nan_that_is_an_answer_does_not_stop_the_debugger():
     with jax.debug_nans(True), jax.debug_infs(True):
         analysis = qb.analyze(qb.Problem.bernoulli([0.5, 0.5, 0.2]))
@@ -116,6 +119,7 @@ def test_a_nan_that_is_an_answer_does_not_stop_the_debugger():
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_an_old_style_key_of_another_generator_runs(generator):
     with jax.default_prng_impl(generator):
         old, new = (

@@ -12,7 +12,8 @@ from qbwk_jax.policies.protocol import Setting
 
 ByResource = Float[Array, " resources"]
 _LEAST_BUDGET = 1e-3  # What an empty budget counts as, so that its price stays finite.
-STEP, POWER = 1.0, 0.5
+_POWER = 0.6  # Steps fall as this power of the rounds.
+_MOST_HASTE = 30
 
 
 class Pacing(NamedTuple):
@@ -20,6 +21,7 @@ class Pacing(NamedTuple):
 
     log_prices: Sum  # A late step is too small for one float.
     spread: ByResource  # The mean square of the relative overspending.
+    drift: ByResource  # Its recent mean.
     horizon: Int[Array, ""]
     rounds_left: Int[Array, ""]
     budget_left: ByResource
@@ -34,7 +36,13 @@ class Pacing(NamedTuple):
         budget, least = rate * setting.horizon.astype(float), jnp.minimum(_LEAST_BUDGET, rate / 10)
         counts = setting.horizon, setting.horizon
         return Pacing(
-            log_prices, jnp.ones_like(rate), *counts, budget, least, jnp.zeros(2, jnp.int32)
+            log_prices,
+            jnp.ones_like(rate),
+            0 * rate,
+            *counts,
+            budget,
+            least,
+            jnp.zeros(2, jnp.int32),
         )
 
     @property
@@ -51,14 +59,20 @@ class Pacing(NamedTuple):
         """A round whose choice is expected to cost this much.
 
         Steps shrink as the prices settle, and grow again as the end nears and the rate can swing.
+        They also grow while the spending errs to one side, since the prices then lag behind.
         """
         played, rate = (self.horizon - self.rounds_left + 1).astype(float), self.rate
         excess = jnp.minimum(costs / rate - 1, played)
         spread = self.spread + (excess**2 - self.spread) / (played + 1)
         nearer = jnp.minimum(played, jnp.maximum(self.rounds_left, 1).astype(float))
-        move = jnp.clip(STEP * excess / jnp.sqrt(spread) / nearer**POWER, -1, 1)
+        memory = nearer**_POWER
+        haste = 1 + jnp.minimum(4 * memory * self.drift**2 / spread, _MOST_HASTE)
+        move = jnp.clip(haste * excess / (jnp.sqrt(spread) * memory), -1, 1)
+        drift = self.drift + (excess - self.drift) / (4 * memory)
         moved = self._within_reach(self.log_prices.add(move))
-        return self._replace(log_prices=moved, spread=spread, rounds_left=self.rounds_left - 1)
+        return self._replace(
+            log_prices=moved, spread=spread, drift=drift, rounds_left=self.rounds_left - 1
+        )
 
     def following(self, plan: Plan, rounds: Int[Array, ""]) -> "Pacing":
         """A block of so many rounds, which plays this solution of the LP."""

@@ -1,0 +1,84 @@
+"""What `qbwk analyze` shows of a problem with contexts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from rich.console import RenderableType
+
+from qbwk_jax.problems.analysis import analyze
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.reports.text import literal, number, table
+
+_SHOWN = 60
+
+
+def contexts_record(problem: Problem) -> dict[str, Any]:
+    analysis, rows = analyze(problem), ("time", *problem.resources)
+
+    def named(names: tuple[str, ...], values: Any) -> dict[str, Any]:
+        return dict(zip(names, (np.asarray(values) + 0).tolist(), strict=True))
+
+    def by_pair(values: Any) -> dict[str, dict[str, float]]:
+        return {
+            key: named(problem.arms, own) for key, own in named(problem.contexts, values).items()
+        }
+
+    held_out = problem.labels.held_out or (None, None)
+    figures = ("opt_per_round", "opt_without_contexts", "context_value", "classical_floor")
+    return {
+        **{name: float(getattr(analysis, name)) for name in figures},
+        "held_out_opt": held_out[0],
+        "held_out_opt_without_contexts": held_out[1],
+        "context_chances": named(problem.contexts, problem.context_chances),
+        "shares": by_pair(analysis.shares),
+        "gaps": by_pair(analysis.gaps),
+        "prices": named(rows, analysis.prices),
+        "context_prices": named(problem.contexts, analysis.context_prices),
+        "binding": [name for name, binds in named(rows, analysis.binding).items() if binds],
+        "degenerate": bool(analysis.degenerate),
+        "certified": bool(analysis.certified),
+        "opt_bounds": np.asarray(analysis.opt_bounds).tolist(),
+    }
+
+
+def contexts_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
+    reward = problem.labels.reward
+    yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
+    yield literal(
+        f"Without contexts it is {number(record['opt_without_contexts'], 7)}, so knowing the "
+        f"context is worth {number(record['context_value'])} in each round."
+    )
+    if record["held_out_opt"] is not None:
+        yield literal(
+            f"On held-out rows, the best plan earns {number(record['held_out_opt'])} with "
+            f"contexts, and {number(record['held_out_opt_without_contexts'])} without."
+        )
+    commonest = sorted(record["context_chances"].items(), key=lambda pair: -pair[1])[:_SHOWN]
+    rows = ((name, _plan(record["shares"][name]), f"{chance:.2%}") for name, chance in commonest)
+    yield table(("context", "the best shares of its rounds", "chance"), rows, names=2)
+    if len(problem.contexts) > _SHOWN:
+        yield literal(f"--json has {len(problem.contexts) - _SHOWN:,} more.")
+    yield prices_table(problem, record)
+    yield literal("The paper's theorems do not cover contexts.")
+    if not record["degenerate"]:
+        yield literal(
+            "Classical floor: in the long run, a classical policy's regret grows by at least "
+            f"{number(record['classical_floor'])} for each unit of ln T."
+        )
+
+
+def _plan(shares: dict[str, float]) -> str:
+    parts = [*shares.items(), ("(pass)", 1 - sum(shares.values()))]
+    return ", ".join(f"{name} {share:.1%}" for name, share in parts if share > 1e-5)
+
+
+def prices_table(problem: Problem, record: dict[str, Any]) -> RenderableType:
+    rates = [1.0, *np.asarray(problem.budget_per_round).tolist()]
+    return table(
+        ("resource", "budget per round", f"price ({problem.labels.reward} per unit)", "binding"),
+        (
+            (name, number(rate), number(price, 6), "yes" * (name in record["binding"]))
+            for (name, price), rate in zip(record["prices"].items(), rates, strict=True)
+        ),
+    )
