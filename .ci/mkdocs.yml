@@ -14,6 +14,7 @@ nav:
   - own-loop.md
   - model.md
   - files.md
+  - contexts.md
   - blocks.md
   - shots.md
   - processors.md
@@ -23,6 +24,7 @@ nav:
   - stress.md
   - paper.md
   - gradients.md
+  - learnt-policies.md
   - scaling.md
   - api.md
   - performance.md
@@ -49,6 +51,6 @@ plugins:
             # Methods that the engine calls on an estimator or a solver are not public.
             filters:
               - "!^_"
-              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|chance_on|has)$"
+              - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|changed|chance_on|has)$"
               - "!^(chance|longest_shot|longest_shot_at_all|length_below|score)$"
               - "!^(queries|search|optimum|allowed_gap|learner|count_type)$"

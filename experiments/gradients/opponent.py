@@ -58,10 +58,6 @@ def close_coins(key: jax.Array) -> qb.Problem:
     return qb.Problem.bernoulli(0.25 + 0.5 * level + 0.08 * jnp.stack(offsets), [[0.2] * 8], [0.8])
 
 
-def binding_budget(key: jax.Array) -> qb.Problem:
-    return qb.random_problem(key, 8, 1, 0.3)
-
-
 def contenders(family: Callable[[jax.Array], qb.Problem]) -> dict[str, qb.Policy]:
     """Each side gets the same steps, seeds and problems."""
     usual = {f"`{name}`": qb.policy(name, batch=BATCH) for name in ("thompson", "q-shots")}
@@ -96,11 +92,8 @@ def run(report: Report) -> None:
             report, "opponent", {"`Hopeful`": sweep(problem, in_rounds(Hopeful()), 100, 64).regret}
         )
         return
-    for name, family in (("opponent-close", close_coins), ("opponent-budget", binding_budget)):
-        policies = contenders(family)
-        table(
-            report, name, {k: fresh_regrets(family, x, HORIZON, 4096) for k, x in policies.items()}
-        )
-        if family is close_coins:
-            runs = {k: sweep(problem, in_rounds(x), HORIZON, 512) for k, x in policies.items()}
-            table(report, "opponent", {label: run.regret for label, run in runs.items()})
+    policies = contenders(close_coins)
+    fresh = {label: fresh_regrets(close_coins, x, HORIZON, 4096) for label, x in policies.items()}
+    table(report, "opponent-close", fresh)
+    runs = {label: sweep(problem, in_rounds(x), HORIZON, 512) for label, x in policies.items()}
+    table(report, "opponent", {label: run.regret for label, run in runs.items()})

@@ -14,11 +14,11 @@ from experiments.measures import Measure, regret
 from experiments.report import Report
 from qbwk_jax.problems.theorems import TheoremBounds
 
-ARMS, BUDGET, BATCH, STEPS, STARTS = 3, 0.4, 0.1, 40, 4
+ARMS, BUDGET, BATCH, STEPS, STARTS = 3, 0.4, 0.1, 30, 3
 _LEAST_REGRET = 5.0  # Added to each side, or the search would end where both are next to 0.
 Bound = Callable[[TheoremBounds], jax.Array]
 BOUNDS: dict[str, tuple[int, Bound]] = {
-    "q-primal-dual": (10**6, lambda terms: terms.primal_dual_quantum + terms.primal_dual_startup),
+    "q-primal-dual": (10**4, lambda terms: terms.primal_dual_quantum + terms.primal_dual_startup),
     "q-two-phase": (10**6, lambda terms: terms.phase_one_quantum + terms.phase_two),
 }
 
@@ -69,13 +69,13 @@ def against_thompson(horizon: int) -> list:
         return jnp.subtract(*(slope(point, policy, horizon, key) for policy in pair))
 
     def ratio(problem: qb.Problem) -> Measure:
-        return Measure.over(*(regret(problem, policy, horizon, 2048, seed=1) for policy in pair))
+        return Measure.over(*(regret(problem, policy, horizon, 1024, seed=1) for policy in pair))
 
     return rows("`q-shots` over `thompson`", horizon, uphill, ratio)
 
 
 def against_bound(name: str, horizon: int, terms: Bound) -> list:
-    policy = qb.policy(name, batch=BATCH)
+    policy = qb.policy(name, batch=BATCH if horizon > 10**4 else None)
 
     def bound(problem: qb.Problem) -> jax.Array:
         return terms(qb.theorem_bounds(problem, horizon))

@@ -44,6 +44,7 @@ class Planner(NamedTuple):
     point: Point  # The last solution, as a warm start.
     work: Work
     break_even: Float[Array, ""] | None
+    unplayed: Int[Array, ""] | None = None  # Of the last block, where that is kept.
 
     @staticmethod
     def start(setting: Setting) -> "Planner":
@@ -57,7 +58,11 @@ class Planner(NamedTuple):
         return self._replace(
             rounds_left=self.rounds_left - feedback.pulls,
             budget_left=jnp.asarray(feedback.budget_left, float),
+            unplayed=None if self.unplayed is None else self.unplayed - feedback.pulls,
         )
+
+    def committed(self, pulls: Int[Array, " arms"]) -> "Planner":
+        return self if self.unplayed is None else self._replace(unplayed=pulls.sum())
 
     def program(self, means: Float[Array, "coordinates arms"]) -> Program:
         """The LP of one round at these means, with what is left spread over the rounds left."""

@@ -37,7 +37,7 @@ class ResolvingPolicy(LearningPolicy):
     def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
         planner, limit = self._plan_block(state, key, limit)
         block = self._block(state.belief, planner.allot(key, limit), limit, planner.intent(0))
-        return block, State(state.belief, planner)
+        return block, State(state.belief, planner.committed(block.pulls))
 
     def update(self, state: State, action: Action, feedback: Observed) -> State:
         belief = self.learner.update(state.belief, action, feedback)

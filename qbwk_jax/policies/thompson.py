@@ -5,12 +5,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import PosteriorLearner
 from qbwk_jax.learners.draws import BestOf, Means
+from qbwk_jax.learners.shot_posterior import ShotLearner
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.planner import Planner
-from qbwk_jax.policies.protocol import Limit
+from qbwk_jax.policies.protocol import Limit, Setting
 from qbwk_jax.policies.resolving import ResolvingPolicy, State
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.shots import is_plain_shots
@@ -77,6 +78,12 @@ class Thompson(ResolvingPolicy):
             return self.own_learner
         return options.posterior_learner(self.estimator, self.width, self.growth, self.patience)
 
+    def init(self, setting: Setting) -> State:
+        state = super().init(setting)
+        if not (setting.in_blocks and isinstance(self.learner, ShotLearner)):
+            return state
+        return state._replace(planner=state.planner._replace(unplayed=0 * setting.horizon))
+
     def _plan(self, state: State, key: PRNGKeyArray) -> Planner:
         return self._plan_on(state, self.learner.draw(state.belief, key).means(), key)
 
@@ -109,4 +116,6 @@ def _owed(last: Planner, limit: Limit) -> tuple[Float[Array, ""], Float[Array, "
     length = jnp.clip(jnp.floor(length), 1, limit.rounds.astype(float))
     # An arm that was in the last plan needs only its share of the block.
     shares = jnp.where(last.point.x > 0, ratio(last.point.x, last.point.x.sum()), 1.0)
-    return length, jnp.maximum(length * shares / limit.pulls.astype(float), 1.0)
+    # A run of shots cuts most blocks short, and the rounds that are lost have had their draws.
+    fresh = length if last.unplayed is None else length - last.unplayed.astype(float)
+    return length, jnp.maximum(fresh * shares / limit.pulls.astype(float), 1.0)

@@ -130,7 +130,7 @@ def test_what_is_wrong_with_a_tables_contexts_is_named():
     ("problem", "policy", "words"),
     [
         ("routing", qb.policy("two-phase"), "do not take contexts"),
-        ("routing", qb.policy("ucb", lp="mirror"), "Leave out the solver"),
+        ("routing", qb.policy("ucb", lp="mirror-descent"), "Leave out the solver"),
         ("pricing", qb.for_contexts(qb.policy("ucb")), "needs a problem with contexts"),
     ],
 )
