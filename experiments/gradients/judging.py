@@ -1,7 +1,9 @@
 """A policy's regrets on problems that no tuning saw, and their tail."""
 
+import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -17,11 +19,12 @@ def fresh_regrets(
 ) -> np.ndarray:
     """One run on each problem. Every policy meets the same problems."""
 
-    def regret(keys: jax.Array) -> jax.Array:
+    @functools.partial(eqx.filter_vmap, in_axes=(None, 0))
+    def regret(policy: qb.Policy, keys: jax.Array) -> jax.Array:
         return qb.simulate(family(keys[0]), policy, horizon, keys[1]).regret
 
     keys = jax.random.split(jax.random.key(FRESH_KEY), (count, 2))
-    return np.asarray(jax.jit(jax.vmap(regret))(keys))
+    return np.asarray(eqx.filter_jit(regret)(policy, keys))
 
 
 def tail(regrets: np.ndarray) -> list[object]:

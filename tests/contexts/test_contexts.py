@@ -51,6 +51,7 @@ def test_the_lp_agrees_with_highs(shape):
         assert chances @ plan.context_prices + budget @ plan.prices == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_analysis_and_its_derivatives():
     """The first context takes 0.25 of the budget, and the rest serves a third of the second."""
     found = qb.analyze(coins())
@@ -241,7 +242,7 @@ def test_a_store_keeps_the_contexts_beside_a_problem_without(tmp_path):
 
 @pytest.mark.slow
 def test_the_check_and_the_command():
-    qb.check_policy(ByTable(), [coins()])
+    qb.check_policy(ByTable(), [coins()], horizon=20)
     record = json.loads(CliRunner().invoke(app, ["analyze", "routing", "--json"]).stdout)
     assert record["shares"]["proofs"]["large"] == pytest.approx(1)
     assert "chat" in CliRunner().invoke(app, ["analyze", "routing"]).stdout

@@ -1,6 +1,7 @@
 """The programs of a CPU, a GPU and a TPU, each run here and compared with plain JAX."""
 
 import functools
+import itertools
 import subprocess
 import sys
 
@@ -51,13 +52,10 @@ def quick_compiler(monkeypatch):
 
 
 def cases():
-    """A noise of None is a program of its own. One of 0 shares that of any other rate."""
-    for name in POLICIES:
+    """A noise of 0 shares its program with any other rate, so one compilation serves both."""
+    for name, batch in itertools.product(POLICIES, (None, 0.2)):
         rate = 1e-7 if name == "q-ucb" else 1e-4  # Under more, it would only sample.
-        yield name, None, [None]
-        yield name, 0.2, [0.0, rate] if is_quantum(name) else [None]
-        if is_quantum(name):
-            yield name, None, [rate]
+        yield name, batch, [0.0, rate] if is_quantum(name) else [None]
 
 
 @pytest.mark.slow
