@@ -12,7 +12,7 @@ from experiments.report import DOCS, Report
 GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
-        "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
+        "catalog", "thompson", "charging", "noise", "own_policy", "front_page", "routing",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
@@ -27,10 +27,13 @@ GROUPS = {
     "long": tuple(
         f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
     ),
-    "stress": ("stress.survey",),
+    "stress": ("stress.survey", "stress.contexts"),
     "benchmarks": tuple(
         f"benchmarks.{name}"
-        for name in ("rounds", "blocks", "scaling", "solvers", "amplitudes", "inputs", "tpu", "gpu")
+        for name in (
+            "rounds", "blocks", "contexts", "scaling", "solvers", "amplitudes", "inputs", "tpu",
+            "gpu",
+        )
     ),
 }  # fmt: skip
 

@@ -8,7 +8,7 @@ import collections
 import json
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -29,18 +29,14 @@ _QUICK_SIZES = Sizes(horizon=500, seeds=16, long_seeds=16, chunk=16)
 Trials = dict[str, Trial]  # On one problem, by policy.
 
 
-def kept_trial(case: families.Case, name: str, quick: bool = False) -> Trial:
-    if quick:
-        return checks.trial(case, name, _QUICK_SIZES)
-    folder = os.environ.get("QBWK_STRESS")
+def kept_trial(case: families.Case, name: str, sizes: Sizes) -> Trial:
+    folder = None if sizes == _QUICK_SIZES else os.environ.get("QBWK_STRESS")
     path = Path(folder or ".", f"{FRESH_SEED} {case} {name}.json")
     if folder and path.exists():
         rounds, blocks, long, broken = json.loads(path.read_text())
         return Trial(case, name, Measure(*rounds), Measure(*blocks), np.array(long), broken)
     with warnings.catch_warnings(action="ignore", category=qb.TailWarning):
-        found = checks.trial(
-            case, name, _RECOMMENDED_SIZES if name in RECOMMENDED else _OTHER_SIZES
-        )
+        found = checks.trial(case, name, sizes)
     if folder:
         path.write_text(json.dumps([found.rounds, found.blocks, found.long.tolist(), found.broken]))
     return found
@@ -87,20 +83,29 @@ def run(report: Report) -> None:
     )
     names, by_family = report.size(POLICIES, RECOMMENDED), collections.defaultdict(list)
     for case in cases:
-        trials = {name: kept_trial(case, name, report.quick) for name in names}
+        sizes = {
+            name: _RECOMMENDED_SIZES if name in RECOMMENDED else _OTHER_SIZES for name in names
+        }
+        trials = {
+            name: kept_trial(case, name, report.size(sizes[name], _QUICK_SIZES)) for name in names
+        }
         by_family[case.family].append(trials)
         print(case, *checks.findings(trials), flush=True)
+    tabulate(report, "stress", by_family)
+
+
+def tabulate(report: Report, prefix: str, by_family: Mapping[str, Sequence[Trials]]) -> None:
     results = [trials for group in by_family.values() for trials in group]
     titles = [f"{what}, `{name}`" for what in ("mean / median", "runaways") for name in RECOMMENDED]
     report.table(
-        "stress-families",
+        f"{prefix}-families",
         ["family", *titles, "`q-shots` / `thompson`", "at worst"],
         [_family_row(*group) for group in by_family.items()],
     )
     report.table(
-        "stress-policies",
+        f"{prefix}-policies",
         ["policy", "broken rules", "runaways", "blocks / rounds", "disagree", "over its twin"],
-        [_policy_row(name, results) for name in names],
+        [_policy_row(name, results) for name in results[0]],
     )
     found = [f"- {line}" for trials in results for line in checks.findings(trials)]
     scaleless = [
@@ -111,4 +116,4 @@ def run(report: Report) -> None:
         if not trials[name].has_a_scale
         and trials[name].long.mean() > checks.MOST_MEAN_OVER_MEDIAN * trials[name].median
     ]
-    report.text("stress-findings", "\n".join(found + scaleless) or "No check failed.")
+    report.text(f"{prefix}-findings", "\n".join(found + scaleless) or "No check failed.")

@@ -16,6 +16,7 @@ from qbwk_jax.numerics.arrays import first, matvec, one_hot, pick, put, ratio, v
 
 ByChoice = Float[Array, "choices contexts"]  # The arms, and then passing.
 _SLACK = -1  # In place of a context.
+_LOG_PRICES = (-16.0, 4.0)  # The range in which the price of a whole budget is sought.
 
 
 class Plan(NamedTuple):
@@ -64,15 +65,20 @@ def best_plan(
     means: Float[Array, "coordinates arms contexts"],
     chances: Float[Array, " contexts"],
     budget: Float[Array, " resources"],
+    hint: Float[Array, " resources"] | None = None,
 ) -> Plan:
-    """The optimum. Its derivatives, of every order, are those on its basis."""
+    """The optimum. Its derivatives, of every order, are those on its basis.
+
+    A `hint` is a guess at the prices, up to a factor, which saves pivots.
+    """
     means, resources = jnp.pad(means, ((0, int(not budget.size)), (0, 1), (0, 0))), budget.size
     budget = budget if resources else jnp.ones(1)
     scale = lax.stop_gradient(ratio(1.0, budget, 1.0))
     program = _Program(means[0], means[1:] * scale[:, None, None], chances, budget * scale)
-    fixed, (choices, contexts), rows = lax.stop_gradient(program), means.shape[1:], budget.size
+    fixed, contexts, rows = lax.stop_gradient(program), chances.size, budget.size
+    worths = hint * budget if hint is not None and resources else jnp.ones(rows)
     start = _Basis(
-        jnp.full(contexts, choices - 1, jnp.int32),
+        _affordable(fixed, lax.stop_gradient(ratio(worths, worths.max(), 1.0))),
         jnp.full(rows, _SLACK, jnp.int32),
         jnp.arange(rows, dtype=jnp.int32),
     )
@@ -83,6 +89,33 @@ def best_plan(
     )
     plan = _plan(program, end)
     return plan._replace(prices=(plan.prices * scale)[:resources])
+
+
+def _affordable(program: _Program, worths: Float[Array, " resources"]) -> Int[Array, " contexts"]:
+    """Each context's best choice, at the lowest multiple of these prices that keeps the budgets.
+
+    From there few pivots are left. From passing everywhere, each context would take one.
+    """
+    choices, contexts = program.reward.shape
+    rows = jnp.arange(choices, dtype=jnp.int32)[:, None]
+    bills = (jnp.maximum(worths, 1e-6)[:, None, None] * program.cost).sum(axis=0)
+
+    def halve(_: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, keys = bracket
+        middle = (low + high) / 2
+        profits = program.reward - jnp.exp(middle) * bills
+        best = jnp.where(profits == profits.max(axis=0)[None], rows, 0).max(axis=0)
+        costs = jnp.where((rows == best[None])[None], program.cost, 0.0).sum(axis=1)
+        fits = (matvec(costs, program.chances) <= program.budget).all()
+        return (
+            jnp.where(fits, low, middle),
+            jnp.where(fits, middle, high),
+            jnp.where(fits, best, keys),
+        )
+
+    passing = jnp.full(contexts, choices - 1, jnp.int32)
+    ends = (jnp.full((), end, bills.dtype) for end in _LOG_PRICES)
+    return lax.fori_loop(0, 6 + contexts.bit_length(), halve, (*ends, passing))[2]
 
 
 def _plan(program: _Program, end: _Search) -> Plan:

@@ -7,13 +7,14 @@ from jaxtyping import Array, Float, Int
 
 from qbwk_jax.learners.messages import Observed
 from qbwk_jax.lp.contextual import Plan
-from qbwk_jax.numerics.arrays import Sum
+from qbwk_jax.numerics.arrays import Sum, matvec, pick, put
 from qbwk_jax.policies.protocol import Setting
 
 ByResource = Float[Array, " resources"]
 _LEAST_BUDGET = 1e-3  # What an empty budget counts as, so that its price stays finite.
 _POWER = 0.6  # Steps fall as this power of the rounds.
 _MOST_HASTE = 30
+_RECENT = 0.1  # The weight of the last choice in a context's usual cost.
 
 
 class Pacing(NamedTuple):
@@ -22,6 +23,8 @@ class Pacing(NamedTuple):
     log_prices: Sum  # A late step is too small for one float.
     spread: ByResource  # The mean square of the relative overspending.
     drift: ByResource  # Its recent mean.
+    usual: Float[Array, "resources contexts"]  # What each context's choices have lately cost.
+    chances: Float[Array, " contexts"]
     horizon: Int[Array, ""]
     rounds_left: Int[Array, ""]
     budget_left: ByResource
@@ -39,6 +42,8 @@ class Pacing(NamedTuple):
             log_prices,
             jnp.ones_like(rate),
             0 * rate,
+            jnp.broadcast_to(rate[:, None], (rate.size, setting.contexts)),
+            jnp.asarray(setting.context_chances),
             *counts,
             budget,
             least,
@@ -55,14 +60,18 @@ class Pacing(NamedTuple):
         left = jnp.maximum(self.budget_left, self.least_budget)
         return left / jnp.maximum(self.rounds_left, 1).astype(float)
 
-    def after(self, costs: ByResource) -> "Pacing":
+    def after(self, costs: ByResource, context: Int[Array, ""]) -> "Pacing":
         """A round whose choice is expected to cost this much.
 
         Steps shrink as the prices settle, and grow again as the end nears and the rate can swing.
         They also grow while the spending errs to one side, since the prices then lag behind.
         """
         played, rate = (self.horizon - self.rounds_left + 1).astype(float), self.rate
-        excess = jnp.minimum(costs / rate - 1, played)
+        # That a dear context has arrived says nothing of the prices, so its usual cost is taken out.
+        usual = pick(self.usual, context)
+        excess = jnp.clip(
+            (costs - usual + matvec(self.usual, self.chances)) / rate - 1, -played, played
+        )
         spread = self.spread + (excess**2 - self.spread) / (played + 1)
         nearer = jnp.minimum(played, jnp.maximum(self.rounds_left, 1).astype(float))
         memory = nearer**_POWER
@@ -71,7 +80,11 @@ class Pacing(NamedTuple):
         drift = self.drift + (excess - self.drift) / (4 * memory)
         moved = self._within_reach(self.log_prices.add(move))
         return self._replace(
-            log_prices=moved, spread=spread, drift=drift, rounds_left=self.rounds_left - 1
+            log_prices=moved,
+            spread=spread,
+            drift=drift,
+            usual=put(self.usual, context, usual + _RECENT * (costs - usual)),
+            rounds_left=self.rounds_left - 1,
         )
 
     def following(self, plan: Plan, rounds: Int[Array, ""]) -> "Pacing":

@@ -22,7 +22,7 @@ Prices = Float[Array, " resources"]
 
 class State(NamedTuple):
     beliefs: Beliefs
-    pricing: Any  # It has `prices`, `after(costs)`, `observe(feedback)` and `report()`.
+    pricing: Any  # It has `prices`, `after(costs, context)`, `observe(feedback)` and `report()`.
 
 
 class Priced(ContextualPolicy):
@@ -58,7 +58,7 @@ class Priced(ContextualPolicy):
         choice = best_choice(means, prices)
         playing, arm = choice < setting.arms, jnp.minimum(choice, setting.arms - 1)
         action = self.learner.action(belief, Intent(arm, prices=prices))
-        pricing = state.pricing.after(jnp.where(playing, pick(means[1:], arm), 0.0))
+        pricing = state.pricing.after(jnp.where(playing, pick(means[1:], arm), 0.0), context)
         return action._replace(arm=choice), State(state.beliefs, pricing)
 
     def update(self, state: State, context: Context, action: Action, feedback: Observed) -> State:  # type: ignore[override]

@@ -11,7 +11,7 @@ from qbwk_jax.learners.messages import Observed
 from qbwk_jax.lp.contextual import best_plan
 from qbwk_jax.numerics.arrays import Sum, one_hot, ratio
 from qbwk_jax.policies.contexts.priced import Priced, State, allowed_rounds, best_choice
-from qbwk_jax.policies.contexts.protocol import Shares
+from qbwk_jax.policies.contexts.protocol import Context, Shares
 from qbwk_jax.policies.protocol import Limit, Setting
 
 ByResource = Float[Array, " resources"]
@@ -32,7 +32,10 @@ class Weights(NamedTuple):
             self.budget * (1 + self.budget.size)
         )
 
-    def after(self, costs: ByResource, rounds: Array | float = 1.0) -> "Weights":
+    def after(self, costs: ByResource, context: Context) -> "Weights":
+        return self.moved(costs, 1.0)
+
+    def moved(self, costs: ByResource, rounds: Array | float) -> "Weights":
         """v ← v (1 + ε)^{C^L}, with every row scaled to the least budget."""
         move = rounds * self.speed * (costs / self.budget - 1)
         return self._replace(log_weights=self.log_weights.add(move))
@@ -71,7 +74,9 @@ class Weighing(Priced):
 
         usual = jnp.minimum(limit.pulls.sum().astype(float), limit.rounds.astype(float))
         owed = ratio(weights.resting - weights.log_weights.value, usual * weights.speed)
-        plan = best_plan(table, chances, weights.budget * jnp.maximum(1 + owed, 0.5))
+        plan = best_plan(
+            table, chances, weights.budget * jnp.maximum(1 + owed, 0.5), weights.prices
+        )
         long = jnp.minimum(allowed_rounds(plan.shares[:-1], limit), usual)
         settles = (usual * weights.speed > _SETTLED) & (long > short)
         shares, length = (
@@ -84,6 +89,6 @@ class Weighing(Priced):
             jnp.log(jnp.maximum(worth, 1e-30)),
             jnp.log(limit.batch * weights.speed + 1e-30),
         )
-        weights = weights.after(spent(shares), length)._replace(resting=resting)
+        weights = weights.moved(spent(shares), length)._replace(resting=resting)
         block = Shares(length.astype(setting.count_type), shares.T / chances[:, None])
         return block, State(state.beliefs, weights)

@@ -5,6 +5,7 @@ A round takes one step towards the LP's prices. A block is long enough to solve 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -21,6 +22,7 @@ from qbwk_jax.policies.contexts.protocol import Context, Shares
 from qbwk_jax.policies.protocol import Action, Limit, Setting
 
 ByPair = Float[Array, "arms contexts"]
+_SPLIT_CONTEXTS = 32  # Thompson's blocks take about so many draws of a context's means, in all.
 
 
 class Resolving(Priced):
@@ -34,7 +36,9 @@ class Resolving(Priced):
         return self._block(state, plan, plan.shares[:-1], self._rounds(plan, limit))
 
     def _plan(self, state: State, key: PRNGKeyArray) -> Plan:
-        return best_plan(self._table(state, key), _chances(state), state.pricing.rate)
+        return best_plan(
+            self._table(state, key), _chances(state), state.pricing.rate, state.pricing.prices
+        )
 
     def _rounds(self, plan: Plan, limit: Limit) -> Float[Array, ""]:
         return allowed_rounds(plan.shares[:-1], limit)
@@ -49,6 +53,10 @@ class Resolving(Priced):
 
 def _chances(state: State) -> Float[Array, " contexts"]:
     return jnp.asarray(state.beliefs.setting.context_chances)
+
+
+def _planned_draws(setting: Setting) -> int:
+    return max(_SPLIT_CONTEXTS // setting.contexts, 1)
 
 
 class _Exploring(NamedTuple):
@@ -66,6 +74,20 @@ class Sampling(Resolving):
     def _means(self, belief: Belief, context: Context, key: PRNGKeyArray) -> Means:
         return self.policy.learner.draw(belief, key).means()
 
+    def _plan(self, state: State, key: PRNGKeyArray) -> Plan:
+        """Rounds set their prices by many draws. So does this LP, which splits each context."""
+        setting, pacing = state.beliefs.setting, state.pricing
+        draws = _planned_draws(setting)
+        tables = jax.vmap(lambda index: self._table(state, derive(key, index, 5)), out_axes=2)(
+            jnp.arange(draws)
+        )
+        split = tables.reshape(*tables.shape[:2], -1), jnp.tile(_chances(state) / draws, draws)
+        plan = best_plan(*split, pacing.rate, pacing.prices)
+        return plan._replace(
+            shares=plan.shares.reshape(-1, draws, setting.contexts).sum(axis=1),
+            context_prices=plan.context_prices.reshape(draws, -1).mean(axis=0),
+        )
+
     def init(self, setting: Setting) -> Any:
         state = super().init(setting)
         if not setting.in_blocks:
@@ -73,7 +95,7 @@ class Sampling(Resolving):
         return _Exploring(*state, jnp.zeros((setting.arms, setting.contexts), bool), jnp.ones(()))
 
     def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Shares, Any]:
-        """One draw sets the plan, though a seldom-pulled pair would have had many in these rounds.
+        """A few draws set the plan, though a seldom-pulled pair would have had many in its rounds.
 
         If the best of those beats the plan, the pair gets the pulls of one block of its own. If it
         does so twice running, it may deserve more, so the blocks get shorter.
@@ -83,7 +105,9 @@ class Sampling(Resolving):
         usual = jnp.maximum(jnp.floor(state.pace * limit.batch * played), 1)
         length = jnp.minimum(self._rounds(plan, limit), usual)
         own = limit.pulls.T.astype(float) / length  # As a share of all rounds.
-        further = jnp.where(plan.shares[:-1] > 0, 0.0, chances[None] / own - 1)
+        further = jnp.where(
+            plan.shares[:-1] > 0, 0.0, chances[None] / own - _planned_draws(state.beliefs.setting)
+        )
         tried = (further > 0) & self._wins(state, plan, further, derive(key, 0, 4))
         extra = jnp.where(tried, own, 0.0)
         taken = extra.sum(axis=0) / chances
