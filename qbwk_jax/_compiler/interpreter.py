@@ -181,6 +181,8 @@ class _Interpreter:
             return bind(eqn, first)
         if name == "concatenate":
             return bind(eqn, *self.widen(operands, flags, everywhere))
+        if name == "dynamic_update_slice" and any(flags[2:]) and not self.gathers:
+            return [_written_by_lane(*self.widen(operands, flags, everywhere))]
         if name in _REDUCTIONS and len(params["axes"]) == 1:
             (axis,) = params["axes"]
             length, on_cpu = first.shape[axis], not self.gathers and self.width > 1
@@ -229,6 +231,17 @@ class _Interpreter:
 
 def _blend(mask: Array, new: Array, old: Array) -> Array:
     return (hints.blend if target() == "cpu" else lax.select)(mask, new, old)
+
+
+def _written_by_lane(array: Array, update: Array, *starts: Array) -> Array:
+    """In place. The scatter that `vmap` makes would transpose the whole array and back."""
+
+    def write(lane: Array, array: Array) -> Array:
+        own = [lax.dynamic_index_in_dim(x, lane, -1, False) for x in starts]
+        part = lax.dynamic_slice_in_dim(update, lane, 1, -1)
+        return lax.dynamic_update_slice(array, part, [*own, lane.astype(own[0].dtype)])
+
+    return lax.fori_loop(0, array.shape[-1], write, array)
 
 
 def _constant(literal: Any) -> Array:

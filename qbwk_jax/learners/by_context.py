@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from qbwk_jax._compiler import materialise
 from qbwk_jax.learners.abstract import Belief, Learner
 from qbwk_jax.learners.messages import Setting
-from qbwk_jax.numerics.arrays import pick, put
+from qbwk_jax.numerics.arrays import overwrite, pick
 
 
 class _TheSetting(NamedTuple):
@@ -38,15 +39,21 @@ class Beliefs(NamedTuple):
         return Beliefs(setting, jax.vmap(of, out_axes=-1)(contexts))
 
     def of(self, context: Int[Array, ""]) -> Belief:
-        return self._whole(jax.tree.map(lambda part: pick(part, context), self.stacked), context)
+        return self._whole(
+            jax.tree.map(lambda part: materialise(pick(part, context)), self.stacked), context
+        )
 
     def updated(
         self, context: Int[Array, ""], change: Callable[[Belief], Belief], wanted: Bool[Array, ""]
     ) -> "Beliefs":
-        old, place = self.of(context), jnp.where(wanted, context, -1)
+        old = self.of(context)
 
         def written(whole: Any, old: Any, new: Any) -> Any:
-            return whole if _is_setting(whole) or new is old else put(whole, place, new)
+            return (
+                whole
+                if _is_setting(whole) or new is old
+                else overwrite(whole, context, jnp.where(wanted, new, old))
+            )
 
         stacked = jax.tree.map(written, self.stacked, old, change(old), is_leaf=_is_setting)
         return Beliefs(self.setting, stacked)

@@ -3,9 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
+from qbwk_jax._compiler import target
+
 SHORT_AXIS = 16
+_FEW_COLUMNS, _FEW_ENTRIES = (
+    8,
+    256,
+)  # Up to either, a select is faster than one write for each seed.
 
 
 def as_float(value: object) -> Float[Array, "..."]:
@@ -35,6 +42,30 @@ def put(
     mask = jnp.broadcast_to(one_hot(index, array.shape[-1]), array.shape)
     column = jnp.broadcast_to(jnp.asarray(value, array.dtype), array.shape[:-1])
     return jnp.where(mask, column[..., None], array)
+
+
+def _is_written_in_place(array: Array) -> bool:
+    large = array.shape[-1] > _FEW_COLUMNS and array.size > _FEW_ENTRIES
+    return large and target() not in ("gpu", "tpu")
+
+
+def overwrite(
+    array: Shaped[Array, "*rest size"], index: Int[Array, ""], value: ArrayLike
+) -> Shaped[Array, "*rest size"]:
+    """`put` for a loop's state, at an index in range. A CPU writes a large one in place."""
+    if not _is_written_in_place(array):
+        return put(array, index, value)
+    column = jnp.broadcast_to(jnp.asarray(value, array.dtype), array.shape[:-1])
+    return lax.dynamic_update_index_in_dim(array, column[..., None], index, -1)
+
+
+def added(
+    counts: Int[Array, " size"], index: Int[Array, ""], more: Int[Array, ""]
+) -> Int[Array, " size"]:
+    """`counts.at[index].add(more)`."""
+    if _is_written_in_place(counts):
+        return overwrite(counts, index, pick(counts, index) + more)
+    return counts + jnp.where(one_hot(index, counts.size), more, counts.dtype.type(0))
 
 
 def first(mask: Bool[Array, " size"]) -> Int[Array, ""]:

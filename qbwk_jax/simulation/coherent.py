@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import by_coordinate
-from qbwk_jax.numerics.arrays import one_hot, pick, put
+from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Circuits, bare_shots
 from qbwk_jax.problems.coins import Bernoulli
@@ -50,7 +50,9 @@ class OpenRuns(NamedTuple):
         opening = paying & (owed == 0)
         length = jnp.where(opening, asked, pick(self.length, arm))
         owed = jnp.where(opening, asked, owed) - jnp.where(paying, queries, owed.dtype.type(0))
-        runs = self._replace(owed=put(self.owed, arm, owed), length=put(self.length, arm, length))
+        runs = self._replace(
+            owed=overwrite(self.owed, arm, owed), length=overwrite(self.length, arm, length)
+        )
         return runs, Payment(opening, paying & (owed == 0), length)
 
     def scored(self, arm: Int[Array, ""], score: Float[Array, " coordinates"]) -> Array | None:
@@ -103,7 +105,7 @@ class Oracles(eqx.Module):
             lambda: self._release(ended, arm, length, ending, nothing),
             lambda: (nothing, zeros),
         )
-        ended = put(runs.ended, arm, ended + ending.astype(jnp.int32))
+        ended = overwrite(runs.ended, arm, ended + ending.astype(jnp.int32))
         return runs._replace(ended=ended, score=runs.scored(arm, score)), estimate
 
     def _release(

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qbwk_jax.learners.messages import Aim, Readout, by_coordinate
 from qbwk_jax.numerics import binomial
-from qbwk_jax.numerics.arrays import one_hot, pick, put
+from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive, normal, uniform
 from qbwk_jax.numerics.special import angle_of, sine
 from qbwk_jax.quantum.faults import if_any
@@ -59,9 +59,9 @@ def pay_shots(
     score = estimator.score(angles, length, shots.astype(float), ones, *if_any(oracles.faults))
     score = spread(jnp.where(is_echo(length), 0.0, score))
     runs = runs._replace(
-        ended=put(runs.ended, arm, ended + ending.astype(jnp.int32)),
+        ended=overwrite(runs.ended, arm, ended + ending.astype(jnp.int32)),
         score=runs.scored(arm, score),
-        aims=put(aims, arm, fixed),
+        aims=overwrite(aims, arm, fixed),
     )
     share = ones / jnp.maximum(shots, 1).astype(float)
     return runs, Readout(spread(share), spread(jnp.where(ending, paid, 0)), spread(shots))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Aim, by_coordinate
-from qbwk_jax.numerics.arrays import Sum, one_hot, pick
+from qbwk_jax.numerics.arrays import Sum, added, pick
 from qbwk_jax.numerics.randomness import Span, derive, uniform
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
 from qbwk_jax.problems.analysis import in_columns, pooled_means
@@ -274,8 +274,7 @@ class Truth(eqx.Module):
         overdrawn = live & (balance.value[1:] < -grace).any()
         return accounts._replace(
             live=live & ~overdrawn,
-            pulls=accounts.pulls
-            + jnp.where(live & one_hot(pull.entry, accounts.pulls.size), pulls, zero),
+            pulls=added(accounts.pulls, pull.entry, jnp.where(live, pulls, zero)),
             balance=balance,
             forfeited=jnp.where(overdrawn, totals[0], accounts.forfeited),
             forfeited_mean=jnp.where(

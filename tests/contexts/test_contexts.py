@@ -12,6 +12,9 @@ from scipy import optimize
 from typer.testing import CliRunner
 
 import qbwk_jax as qb
+from experiments.stress import checks
+from experiments.stress import contexts as generated
+from qbwk_jax._compiler import targeting
 from qbwk_jax.cli.main import app
 from qbwk_jax.files.problem_files import problem_text
 from qbwk_jax.lp.contextual import best_plan
@@ -246,3 +249,26 @@ def test_the_check_and_the_command():
     record = json.loads(CliRunner().invoke(app, ["analyze", "routing", "--json"]).stdout)
     assert record["shares"]["proofs"]["large"] == pytest.approx(1)
     assert "chat" in CliRunner().invoke(app, ["analyze", "routing"]).stdout
+
+
+@pytest.mark.slow
+def test_every_program_keeps_many_contexts_apart():
+    """The CPU's program writes a context's belief in place, and the GPU's selects it."""
+    reward = np.random.default_rng(0).uniform(size=(90, 3))
+    problem = qb.Problem.bernoulli(reward, context_chances=np.full(90, 1 / 90))
+    pulls = {}
+    for program in ("plain", "cpu", "gpu"):
+        with targeting(program):
+            runs = qb.sweep(problem, qb.policy("q-ucb"), 20_000, 16)
+        assert (runs.ledger.coherent_reward_queries > 0).all()
+        pulls[program] = runs.context_pulls.mean(axis=0)
+        assert (pulls[program].argmax(axis=1) == reward.argmax(axis=1)).mean() > 0.85
+    for program in ("cpu", "gpu"):
+        np.testing.assert_allclose(pulls[program], pulls["plain"], atol=5)
+
+
+@pytest.mark.slow
+def test_blocks_agree_with_rounds_and_no_seed_runs_away():
+    case = generated.case(2026, "coins with contexts", 1)
+    found = checks.trial(case, "thompson", checks.Sizes(30_000, 32, 32, 32))
+    assert found.blocks_agree and not found.broken and not found.runaways

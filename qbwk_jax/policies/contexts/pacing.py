@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from qbwk_jax.learners.messages import Observed
 from qbwk_jax.lp.contextual import Plan
-from qbwk_jax.numerics.arrays import Sum, matvec, pick, put
+from qbwk_jax.numerics.arrays import Sum, matvec, overwrite, pick
 from qbwk_jax.policies.protocol import Setting
 
 ByResource = Float[Array, " resources"]
@@ -67,7 +67,7 @@ class Pacing(NamedTuple):
         They also grow while the spending errs to one side, since the prices then lag behind.
         """
         played, rate = (self.horizon - self.rounds_left + 1).astype(float), self.rate
-        # That a dear context has arrived says nothing of the prices, so its usual cost is taken out.
+        # Which context has arrived says nothing of the prices, so its usual cost is taken out.
         usual = pick(self.usual, context)
         excess = jnp.clip(
             (costs - usual + matvec(self.usual, self.chances)) / rate - 1, -played, played
@@ -83,7 +83,7 @@ class Pacing(NamedTuple):
             log_prices=moved,
             spread=spread,
             drift=drift,
-            usual=put(self.usual, context, usual + _RECENT * (costs - usual)),
+            usual=overwrite(self.usual, context, usual + _RECENT * (costs - usual)),
             rounds_left=self.rounds_left - 1,
         )
 
