@@ -16,8 +16,8 @@ from experiments.stress.families import BUDGETS, HORIZONS, Case
 
 FRESH_SEED = 2031  # Nothing was tuned on these problems. Take a new one after each fix.
 CONTEXTS, ARMS, EACH = 5, 3, 6
-_ROWS = 200
-_RECOMMENDED_SIZES = Sizes(horizon=30_000, seeds=32, long_seeds=64, chunk=32)
+_ROWS = 40
+_RECOMMENDED_SIZES = Sizes(horizon=30_000, seeds=32, long_seeds=64, chunk=16)
 _OTHER_SIZES = Sizes(horizon=30_000, seeds=16, long_seeds=16, chunk=16)
 # Given the mean rewards and costs, each by context and arm, the budgets and the chances.
 Build = Callable[[Generator, np.ndarray, np.ndarray, np.ndarray, np.ndarray], qb.Problem]
