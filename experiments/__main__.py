@@ -49,6 +49,11 @@ def main() -> None:
     parser.add_argument(
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
     )
+    parser.add_argument(
+        "--save-as",
+        choices=("pdf", "svg"),
+        help="Also save each figure in this format, in the working directory.",
+    )
     arguments = parser.parse_args()
     words = arguments.names or ["claims", "long", "shots", "processors", "gradients", "stress"]
     chosen = [name for word in words for name in GROUPS.get(word, [word])]
@@ -58,7 +63,9 @@ def main() -> None:
         docs = shutil.copytree(DOCS, Path(scratch, "docs")) if arguments.quick else DOCS
         for name in chosen:
             began = time.perf_counter()
-            importlib.import_module(f"experiments.{name}").run(Report(docs, arguments.quick))
+            importlib.import_module(f"experiments.{name}").run(
+                Report(docs, arguments.quick, arguments.save_as)
+            )
             print(f"{name} took {time.perf_counter() - began:.0f} s\n", flush=True)
 
 

@@ -1,7 +1,7 @@
 """What a coherent consumption query is charged: a fresh sample, or its mean."""
 
 import qbwk_jax as qb
-from experiments.drawing import finish, line, panels
+from experiments.drawing import finish, legends, line, panels
 from experiments.measures import regret
 from experiments.report import Report
 
@@ -17,11 +17,20 @@ def run(report: Report) -> None:
     columns = []
     for panel, (title, problem) in zip(axes, problems.items(), strict=True):
         columns.append([])
-        for look, (name, charge) in enumerate(report.size(cases, cases[:2])):
+        for name, charge in report.size(cases, cases[:2]):
             regrets = [regret(problem, qb.policy(name), t, 256, charge=charge) for t in horizons]
-            line(panel, horizons, regrets, f"{name}, {charge}", look, name.startswith("q-"))
+            line(
+                panel,
+                horizons,
+                regrets,
+                f"{name}, {charge}",
+                charge == "mean",
+                name.startswith("q-"),
+                name,
+            )
             columns[-1].append(regrets[-1])
-        finish(panel, title, "horizon T", "regret", yscale="symlog", ylim=(-0.5, 1e6))
+        finish(panel, title, "horizon T", "regret", yscale="symlog", ylim=(-0.5, 3000))
+    legends(figure)
     report.figure("charging", figure)
     rows = [
         [f"`{name}`", charge, *rest] for (name, charge), *rest in zip(cases, *columns, strict=False)

@@ -5,31 +5,46 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.measures import Measure
-from qbwk_jax.reports.drawing import COLOURS, MARKERS, panels, styles
+from qbwk_jax.reports.drawing import MARKERS, legend_below, panels, styles
 
-__all__ = ["COLOURS", "finish", "guide", "line", "panels", "styles"]
+__all__ = ["finish", "guide", "legends", "line", "panels", "styles"]
+
+# From Tol's muted palette, for what is no policy, so that a policy's colour means that policy.
+_OTHER_COLOURS = ("#332288", "#882255", "#999933", "#44AA99", "#555555", "#AA4499")
+_VARIANTS = (("P", "-."), ("*", ":"), ("X", (0, (5, 1, 1, 1, 1, 1))))
 
 
 def line(
-    axes: Axes, x: Sequence[float], y: Sequence[Measure], label: str, look: int, quantum: bool
+    axes: Axes,
+    x: Sequence[float],
+    y: Sequence[Measure],
+    label: str,
+    look: int,
+    quantum: bool,
+    policy: str | None = None,
 ) -> None:
-    """Points with 95% bars. Quantum series are solid and filled, classical ones are neither."""
+    """Points with 95% bars. Quantum series have filled markers, and classical ones hollow.
+
+    A `policy` has its own colour, and a `look` above 0 then marks a variant of it.
+    """
+    style: dict[str, Any] = {
+        "color": _OTHER_COLOURS[look],
+        "marker": MARKERS[look],
+        "linestyle": "-" if quantum else "--",
+    }
+    if policy is not None:
+        style = styles([policy])[policy]
+        if look:
+            style["marker"], style["linestyle"] = _VARIANTS[look - 1]
+    style["markerfacecolor"] = style["color"] if quantum else "white"
     values, errors = np.transpose(y)
+    size = 7.5 if style["marker"] in "P*X" else 4.5
     axes.errorbar(
-        x,
-        values,
-        1.96 * errors,
-        label=label,
-        color=COLOURS[look],
-        marker=MARKERS[look],
-        markersize=4.5,
-        markerfacecolor=COLOURS[look] if quantum else "white",
-        linestyle="-" if quantum else "--",
-        linewidth=1.3,
-        capsize=2,
+        x, values, 1.96 * errors, label=label, markersize=size, linewidth=1.3, capsize=2, **style
     )
 
 
@@ -47,4 +62,17 @@ def finish(axes: Axes, title: str, xlabel: str, ylabel: str, **more: Any) -> Non
             axis.set_major_formatter("{x:,g}")
             axis.set_minor_formatter(NullFormatter())
     axes.set_title(title, fontsize=10)
-    axes.legend(fontsize=8, frameon=False, handlelength=3)
+
+
+def legends(figure: Figure) -> None:
+    """One under the figure if the first panel's entries serve all, and else one under each."""
+    entries = {axes: axes.get_legend_handles_labels() for axes in figure.axes}
+    lines, labels = entries[figure.axes[0]]
+    if len(entries) > 1 and all(set(own) <= set(labels) for _, own in entries.values()):
+        columns = min(int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, labels)))), 5)
+        look: dict[str, Any] = {"fontsize": 9, "frameon": False, "handlelength": 3}
+        figure.legend(lines, labels, loc="outside lower center", ncols=columns, **look)
+        figure.set_figheight(figure.get_figheight() + 0.3)
+        return
+    for axes, own in entries.items():
+        legend_below(axes, *own)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import finish, line, panels
+from experiments.drawing import finish, legends, line, panels
 from experiments.measures import Measure, mean, slope
 from experiments.report import Report
 
@@ -57,6 +57,7 @@ def run(report: Report) -> None:
         rows.append([name, *slopes, f"{widths[len(counts) // 3].value:.3g}", *constants])
     finish(left, "Error of the estimate", "queries N", "mean absolute error")
     finish(right, "Interval at a failure rate of $10^{-6}$", "queries N", "half-width")
+    legends(figure)
     report.figure("estimation", figure)
     header = ["estimator", "slope of error", "slope of width", "half-width at 4,096"]
     header += ["C1, δ = 1e-2", "1e-6", "1e-12"]

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 from matplotlib.figure import Figure
 
+from qbwk_jax.reports.drawing import save
+
 DOCS = Path(__file__).parents[1] / "docs"
 Size = TypeVar("Size")
 
@@ -16,12 +18,15 @@ Size = TypeVar("Size")
 class Report:
     docs: Path
     quick: bool
+    save_as: str | None = None  # A further format for the figures, in the working directory.
 
     def size(self, full: Size, quick: Size) -> Size:
         return quick if self.quick else full
 
     def figure(self, name: str, figure: Figure) -> None:
-        figure.savefig(self.docs / "figures" / f"{name}.png")
+        save(figure, self.docs / "figures" / f"{name}.png")
+        if self.save_as:
+            save(figure, f"{name}.{self.save_as}")
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         lines = [header, ["---"] * len(header), *rows]

@@ -3,7 +3,7 @@
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import finish, guide, line, panels
+from experiments.drawing import finish, guide, legends, line, panels
 from experiments.measures import mean, sweep
 from experiments.report import Report
 
@@ -43,6 +43,7 @@ def run(report: Report) -> None:
     axes.axvline(bound, color="black", linestyle="-.", label=f"Theorem 3 allows {bound:.1e}")
     title = "q-two-phase on three-arms, T = $10^5$"
     finish(axes, title, r"$\epsilon_\mathrm{LP}$", "regret")
+    legends(figure)
     report.figure("robustness", figure)
     header = ["regret / the simplex's, at ε_LP =", *(f"{eps:g}" for eps in accuracies)]
     report.table("robustness", [*header, "wrong sets"], rows)

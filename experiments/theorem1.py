@@ -3,7 +3,7 @@
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import finish, guide, line, panels
+from experiments.drawing import finish, guide, legends, line, panels
 from experiments.measures import regret
 from experiments.report import Report
 
@@ -35,7 +35,15 @@ def run(report: Report) -> None:
         last = []
         for look, (label, policy) in enumerate(policies.items()):
             regrets = [regret(qb.load(name), policy, horizon, 128) for horizon in horizons]
-            line(panel, horizons, regrets, label, look // 2, label.startswith("q-"))
+            line(
+                panel,
+                horizons,
+                regrets,
+                label,
+                max(look - 1, 0),
+                label.startswith("q-"),
+                label.split(",")[0],
+            )
             last.append(regrets[-1])
         finish(panel, name, "horizon T", "regret")
         ours, theirs = (regret(qb.load(name), policy, horizons[-1], 64) for policy in exact)
@@ -58,5 +66,6 @@ def run(report: Report) -> None:
     rows.append(["gain with exact intervals", *(theirs.over(ours) for ours, theirs in pairs)])
     guide(axes[3], ratios, factors, "1 + √(B/OPT)")
     finish(axes[3], "Ever rarer rewards, T = $10^6$", "B / OPT", "classical / quantum regret")
+    legends(figure)
     report.figure("theorem1", figure)
     report.table("theorem1-factor", ["B/OPT", *(f"{ratio:.3g}" for ratio in ratios)], rows)

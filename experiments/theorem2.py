@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import finish, line, panels
+from experiments.drawing import finish, legends, line, panels
 from experiments.measures import Measure, mean, slope
 from experiments.report import Report
 
@@ -69,6 +69,7 @@ def run(report: Report) -> None:
     finish(axes[0], "One of the first 10,000 iterations", "m + d", "matrix queries")
     finish(axes[1], f"One LP, {accuracy} = 0.05", "m + d", "matrix queries")
     finish(axes[2], f"One LP, m + d = {sizes[1]}", f"1 / {accuracy}", "matrix queries")
+    legends(figure)
     report.figure("theorem2", figure)
     header = ["solver", "slope in m + d: early iteration", "mean iteration", "one LP"]
     header += ["slope in 1/ε_LP"]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import qbwk_jax as qb
-from experiments.drawing import COLOURS, finish, guide, line, panels
+from experiments.drawing import finish, guide, legends, line, panels, styles
 from experiments.measures import mean, regret, slope, sweep
 from experiments.report import Report
 
@@ -38,19 +38,19 @@ def draw_phases(axes: Axes, x: Any, runs: Series, title: str, xlabel: str) -> No
     for name, points in runs.items():
         for look, (phase, key) in enumerate({"I": "one", "II": "two"}.items()):
             regrets = [mean(run.info[f"phase_{key}_regret"]) for run in points]
-            line(axes, x, regrets, f"{name}, Phase {phase}", look, name == NAMES[0])
+            line(axes, x, regrets, f"{name}, Phase {phase}", look, name == NAMES[0], name)
     finish(axes, title, xlabel, "regret", yscale="symlog", ylim=(0, 1e7))
 
 
 def draw_budget(axes: Axes, horizon: int, marks: int) -> None:
     rounds = np.round(horizon * np.linspace(0, 0.99, marks))
-    for look, name in enumerate(NAMES):
+    for name, look in styles(NAMES).items():
         runs = sweep(qb.load("three-arms"), qb.policy(name), horizon, 128, checkpoints=rounds)
         rates = runs.budget_curve[:, :, 0] / (horizon - rounds)
         low, middle, high = np.quantile(rates, [0.05, 0.5, 0.95], axis=0)
-        axes.plot(rounds, middle, ["-", "--"][look], color=COLOURS[look], label=name)
-        axes.fill_between(rounds, low, high, color=COLOURS[look], alpha=0.2, linewidth=0)
-    guide(axes, [0, horizon], [0.5, 0.5], "b")
+        axes.plot(rounds, middle, look["linestyle"], color=look["color"], label=name)
+        axes.fill_between(rounds, low, high, color=look["color"], alpha=0.2, linewidth=0)
+    guide(axes, [0, horizon], [0.5, 0.5], "the rate at the start, b")
     title, ylabel = "three-arms: the median and 90% of runs", "budget left / rounds left"
     finish(axes, title, "round t", ylabel, xscale="linear", yscale="linear")
 
@@ -67,7 +67,7 @@ def run(report: Report) -> None:
     rows = []
     for name, runs in series(cases, **report.size({"failure": 1e-6}, {})).items():
         pulls = [mean(run.info["phase_one_rounds"]) for run in runs]
-        line(axes[0], hardness, pulls, name, 0, name == NAMES[0])
+        line(axes[0], hardness, pulls, name, 0, name == NAMES[0], name)
         regrets = [mean(run.info["phase_one_regret"]) for run in runs]
         left = min(run.info["identified_correctly"].mean() for run in runs)
         rows.append([name, slope(hardness, pulls), slope(hardness, regrets), f"{left:.0%}"])
@@ -99,4 +99,5 @@ def run(report: Report) -> None:
     header = ["regret on `three-arms` at T =", *(f"{t:,}" for t in [*horizons, longest])]
     report.table("theorem3-horizon", header, rows)
     draw_budget(axes[3], report.size(10**5, 1000), 200)
+    legends(figure)
     report.figure("theorem3", figure)

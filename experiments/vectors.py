@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 
 import qbwk_jax as qb
-from experiments.drawing import finish, line, panels
+from experiments.drawing import finish, legends, line, panels
 from experiments.measures import mean, slope
 from experiments.report import Report
 
@@ -31,6 +31,7 @@ def run(report: Report) -> None:
         line(axes, dimensions, costs, name, look, quantum=True)
         rows.append([name, slope(dimensions, costs), costs[0], costs[-1]])
     finish(axes, "The cost of a given accuracy", "coordinates d", "queries × half-width")
+    legends(figure)
     report.figure("vectors", figure)
     ends = [f"queries × half-width, d = {dimensions[0]}", f"d = {dimensions[-1]:,}"]
     report.table("vectors", ["estimator", "slope in d", *ends], rows)

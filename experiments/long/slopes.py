@@ -6,7 +6,7 @@ import numpy as np
 
 import qbwk_jax as qb
 from experiments.catalog import POLICIES
-from experiments.drawing import finish, guide, panels, styles
+from experiments.drawing import finish, guide, legends, panels, styles
 from experiments.measures import Measure, regret
 from experiments.report import Report
 
@@ -35,8 +35,9 @@ def run(report: Report) -> None:
             )
             rows[name].append(Measure((after - before) / span, math.hypot(error, other) / span))
             panel.plot(horizons, [measure.value for measure in regrets], label=name, **look)
-        guide(panel, horizons, floor * np.log(horizons), "F · ln T")
+        guide(panel, horizons, floor * np.log(horizons), "the classical floor, F · ln T")
         finish(panel, problem, "horizon T", "regret")
+    legends(figure)
     report.figure("slopes", figure)
     table = [["the classical floor F", *(f"{floor:.1f}" for floor in floors)], *rows.values()]
     report.table("slopes", ["slope in ln T", *(f"`{problem}`" for problem in problems)], table)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import finish, guide, line, panels
+from experiments.drawing import finish, guide, legends, line, panels
 from experiments.measures import Measure, regret
 from experiments.report import Report
 from experiments.theorem1 import scaled_rewards
@@ -53,11 +53,13 @@ def run(report: Report) -> None:
     for panel, (name, (problem, last)) in zip(axes, chosen.items(), strict=False):
         horizons = [round(10 ** (half / 2)) for half in range(10, 2 * last + 1)]
         ours = regrets(problem, papers, horizons)
-        line(panel, horizons, ours, "Algorithm 1, canonical", 0, quantum=True)
+        line(panel, horizons, ours, "q-primal-dual, canonical", 1, True, "q-primal-dual")
         rows.append([name, f"1e{last}"])
         for look, (label, twin) in enumerate(twins.items(), 1):
             theirs = regrets(problem, twin, horizons)
-            line(panel, horizons, theirs, f"twin, {label}", look, quantum=False)
+            line(
+                panel, horizons, theirs, f"primal-dual, {label}", look % 2 * 2, False, "primal-dual"
+            )
             rows[-1] += [overtakes(horizons, ours, theirs), ours[-1].over(theirs[-1])]
         finish(panel, name, "horizon T", "regret")
     columns = [title for label in twins for title in (f"overtakes {label} at", "last ratio")]
@@ -72,5 +74,6 @@ def run(report: Report) -> None:
         line(axes[5], ratios, gains, f"gain on {label}", look, quantum=False)
     guide(axes[5], ratios, 1 + ratios**0.5, "1 + √(B/OPT)")
     finish(axes[5], "The worst gaps, T = $10^{10}$", "B / OPT", "classical / quantum regret")
+    legends(figure)
     report.figure("long-theorem1", figure)
     report.table("long-theorem1-factor", ["B/OPT", *(f"{ratio:.3g}" for ratio in ratios)], rows)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import finish, guide, line, panels
+from experiments.drawing import finish, guide, legends, line, panels
 from experiments.measures import Measure, mean
 from experiments.processors.coins import WORSE, classical, coins, learning, regrets
 from experiments.report import Report
@@ -62,10 +62,8 @@ def run(report: Report) -> None:
                 ratios.setdefault(name, []).append(own.over(classical(BEST, gap, horizon, 256)))
         for look, (name, own) in enumerate(ratios.items()):
             print(fault, gap, name, *own, sep=" | ")
-            line(panel, sizes, own, name, look, quantum=look != 1)
+            line(panel, sizes, own, f"q-shots {name}", (look + 1) % 3, True, "q-shots")
         guide(panel, sizes, np.ones(len(sizes)), "thompson")
         finish(panel, f"gaps of {gap:g}", label, "regret / thompson's", ylim=(0.005, 1e5))
-        panel.get_legend().remove()
-    entries = axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+    legends(figure)
     report.figure("faults", figure)

@@ -48,11 +48,12 @@ def run(report: Report) -> None:
             )
         panel.set_xticks(range(len(powers)), [f"$10^{power}$" for power in powers])
         panel.set_yticks(range(len(gaps)), [f"{gap:g}" for gap in gaps])
-        panel.set(title=f"noise {noise:g}", xlabel="horizon T", ylabel="gap")
+        panel.set(title=f"noise {noise:g}", xlabel="horizon T", ylabel="gap between the coins")
         panel.grid(False)
         flat = [ratio for row in ratios for ratio in row]
         wins, losses = (int((sign * (values - 1) > 2 * errors).sum()) for sign in (-1, 1))
         rows.append([f"{noise:g}", wins, len(flat) - wins - losses, losses, min(flat), max(flat)])
+    figure.suptitle("The regret of q-shots over that of thompson. Below 1, quantum wins.")
     report.figure("landscape", figure)
     report.table(
         "landscape", ["noise", "wins", "ties", "losses", "best ratio", "worst ratio"], rows

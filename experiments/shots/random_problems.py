@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import qbwk_jax as qb
-from experiments.drawing import COLOURS, finish, guide, panels
+from experiments.drawing import finish, guide, legends, panels, styles
 from experiments.measures import Measure, mean, regret
 from experiments.report import Report
 
@@ -21,11 +21,11 @@ def run(report: Report) -> None:
     classical, rows = regrets("thompson"), []
     figure, (axes,) = panels(size=(5.4, 3.8))
     levels = [measure.value for measure in classical]
-    for name, look in report.size({"q-shots": 5, "q-thompson": 2}, {"q-shots": 5}).items():
+    for name, look in styles(report.size(["q-shots", "q-thompson"], ["q-shots"])).items():
         values, errors = np.transpose(
             [q.over(c) for q, c in zip(regrets(name), classical, strict=True)]
         )
-        axes.errorbar(levels, values, 1.96 * errors, fmt="o", ms=4, color=COLOURS[look], label=name)
+        axes.errorbar(levels, values, 1.96 * errors, label=name, **look | {"linestyle": ""})
         logs = mean(np.log(values))
         geometric = Measure(np.exp(logs.value), np.exp(logs.value) * logs.se)
         counts = [int((sign * (values - 1) > 2 * errors).sum()) for sign in (-1, 1)]
@@ -33,6 +33,7 @@ def run(report: Report) -> None:
     guide(axes, [min(levels), max(levels)], [1, 1], "thompson")
     title = "Random problems whose budgets bind, T = $10^5$"
     finish(axes, title, "thompson's regret", "regret / thompson's", yscale="linear", ylim=(0, None))
+    legends(figure)
     report.figure("random-problems", figure)
     header = ["policy", "geometric mean", "best", "worst", "clear wins", "clear losses"]
     report.table("random-problems", header, rows)

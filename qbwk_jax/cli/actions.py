@@ -43,9 +43,10 @@ _CAP_LADDER = (10_000, 1000, 100)
 
 def _save_plot(result: Any, path: Path | None, unit: str = "reward") -> None:
     if path is not None:
+        from qbwk_jax.reports.drawing import save
         from qbwk_jax.reports.plots import plot
 
-        plot(result, unit).savefig(path)
+        save(plot(result, unit), path)
         say(f"Saved {path}.")
 
 

@@ -1,12 +1,16 @@
 """What all figures share: colours, panels, and curves of the regret with their bands."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from qbwk_jax.policies.names import is_quantum, twin
 from qbwk_jax.reports.text import number
@@ -31,11 +35,15 @@ def styles(names: Sequence[str], coherent: Collection[str] = ()) -> dict[str, di
     """
     # Thompson has two quantum forms, which must not look alike.
     family = {name: name if name in _FAMILIES else twin(name) for name in names}
-    known = set(family.values()) <= set(_FAMILIES)
-    families = _FAMILIES if known else list(dict.fromkeys(family.values()))
+    # A built-in policy keeps its colour in every figure, so the others take those that are left.
+    places = {kind: _FAMILIES.index(kind) for kind in family.values() if kind in _FAMILIES}
+    taken = set(places.values())
+    free = (index for index in itertools.count() if index % len(COLOURS) not in taken)
     chosen = {}
     for name in names:
-        index = families.index(family[name])
+        if family[name] not in places:
+            places[family[name]] = next(free)
+        index = places[family[name]]
         colour, marker = (
             COLOURS[index % len(COLOURS)],
             MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
@@ -63,6 +71,31 @@ def panels(
     return figure, axes
 
 
+def legend_below(axes: Axes, lines: Sequence[Any], labels: Sequence[str]) -> None:
+    """Under the axis's label, where no data can lie. The figure grows to make room for it."""
+    figure = cast(Figure, axes.figure)
+    across = cast(Any, axes.get_subplotspec()).get_geometry()[1]
+    inches = 0.6 + 0.065 * max(map(len, labels), default=0)
+    columns = max(int(figure.get_figwidth() / across / inches), 1)
+    down = ScaledTranslation(0, -0.48, figure.dpi_scale_trans)
+    look: dict[str, Any] = {"fontsize": 8, "frameon": False, "handlelength": 3, "ncols": columns}
+    axes.legend(
+        lines,
+        labels,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=axes.transAxes + down,
+        **look,
+    )
+    figure.set_figheight(figure.get_figheight() + 0.17 * math.ceil(len(labels) / columns) / across)
+
+
+def save(figure: Figure, path: Path | str) -> None:
+    """In the format of the path's suffix. Publishers refuse the Type 3 fonts of the default."""
+    with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+        figure.savefig(path)
+
+
 def curves(
     axes: Axes, x: Any, regrets: Mapping[str, Sequence[Any]], coherent: Collection[str] = ()
 ) -> dict[str, Mean]:
@@ -79,7 +112,7 @@ def curves(
         last = regrets[name][-1] if len(x) else ()
         labels.append(name + (f" (worst regret {number(max(last), 3)})" if len(last) else ""))
     # Given explicitly, because Matplotlib drops a label that starts with an underscore.
-    axes.legend(lines, list(map(as_text, labels)), fontsize=8, frameon=False, handlelength=3)
+    legend_below(axes, lines, list(map(as_text, labels)))
     return means
 
 

@@ -117,10 +117,11 @@ def _regret_over_time(comparison: Comparison) -> Figure:
     finals = [abs(float(np.mean(runs.regret))) for runs in comparison.runs.values()]
     if max(finals) > 20 * min(finals) > 0:
         axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(min(finals))))
-    axes.set(
-        xlabel="round t",
-        ylabel=f"regret already locked in ({as_text(comparison.problem.labels.reward)})",
-    )
+    unit = as_text(comparison.problem.labels.reward)
+    axes.set(xlabel="round t", ylabel=f"regret so far ({unit}); lower is better")
+    if horizon < LONG_HORIZON:
+        axes.xaxis.set_major_formatter("{x:,.10g}")
+        axes.locator_params("x", nbins=6)
     axes.set_title(_TITLE.format(comparison.seeds), fontsize=10)
     return figure
 

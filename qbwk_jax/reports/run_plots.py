@@ -81,7 +81,7 @@ def _spread(run: Run, arms: Sequence[str], contexts: Sequence[str], unit: str) -
     for axes in right:
         regret = list(np.atleast_2d(run.locked_regret_curve).T)
         curves(axes, np.atleast_2d(run.checkpoints)[0], {"mean": regret})
-        axes.set(xlabel="round t", ylabel=f"regret already locked in ({as_text(unit)})")
+        axes.set(xlabel="round t", ylabel=f"regret so far ({as_text(unit)})")
     return figure
 
 
@@ -179,7 +179,7 @@ def _choices(
         colours = LinearSegmentedColormap.from_list("share", [(COLOURS[half], 0.2), COLOURS[half]])
         axes.pcolormesh(edges, rows.ravel(), cells, cmap=colours, vmin=0, vmax=1, rasterized=True)
     keys = [axes.plot([], [], color=colour, linewidth=6)[0] for colour in COLOURS[:2]]
-    kinds = ["pulled", "coherently"][: 1 + bool(asked.any())]
+    kinds = ["pulls", "coherent queries"][: 1 + bool(asked.any())]
     _legend_beside(axes, keys[: len(kinds)], kinds)
     _name_arms(axes, arms)
     axes.grid(False)
