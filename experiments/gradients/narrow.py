@@ -6,10 +6,10 @@ import qbwk_jax as qb
 from experiments.measures import Measure, mean, sweep
 from experiments.report import Report
 
-CASES = [  # The policy, the gap, and what a failure earns.
-    ("thompson", 1e-3, 0),
-    ("thompson", 3e-4, -0.5),
-    ("q-shots", 1e-3, 0),
+CASES = [  # The policy, the gap, what a failure earns, and the seeds of a central difference.
+    ("thompson", 1e-3, 0, 4096),
+    ("thompson", 3e-4, -0.5, 16_384),
+    ("q-shots", 1e-3, 0, 4096),
 ]
 
 
@@ -20,14 +20,16 @@ def coins(chances: np.ndarray, failure: float) -> qb.Problem:
     return qb.Problem.table(np.stack([1 - chances, chances], axis=1), outcomes)
 
 
-def row(name: str, gap: float, failure: float, horizon: int, seeds: int) -> list[object]:
+def row(
+    name: str, gap: float, failure: float, reference: int, horizon: int, seeds: int
+) -> list[object]:
     chances, policy = 0.6 - gap * np.arange(4), qb.policy(name, batch=0.05)
     ranking = qb.rank_parameters(coins(chances, failure), policy, horizon, seeds)
     slopes = {found.arm: Measure(found.regret, found.se) for found in ranking.parameters}
 
     def difference(move: np.ndarray) -> Measure:
         up, down = (
-            sweep(coins(chances + sign * move, failure), policy, horizon, seeds, seed=1).regret
+            sweep(coins(chances + sign * move, failure), policy, horizon, reference, seed=1).regret
             for sign in (1, -1)
         )
         return mean((up - down) / (2 * move.max()))

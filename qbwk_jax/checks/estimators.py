@@ -112,6 +112,6 @@ def _require_fair_widths(estimator: Any, radii: np.ndarray) -> None:
             raise InputError(
                 f"With {most:,} queries and a failure rate of {_FAILURE}, {name}'s interval on the "
                 f"angle has a half-width of about {radii[-1]:.2g}, but its `radius` says "
-                f"{said:.2g}. Policies choose the lengths of runs by it, so define radius(queries, "
+                f"{said:.2g}. Policies choose circuits' lengths by it, so define radius(queries, "
                 "failure)."
             )

@@ -1,1 +1,1 @@
-"""Runs of amplitude estimation as circuits, through Qiskit."""
+"""The circuits of amplitude estimation, through Qiskit."""

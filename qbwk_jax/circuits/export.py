@@ -1,4 +1,4 @@
-"""One run of an estimator on one oracle, as OpenQASM 3 with its outcome law."""
+"""One circuit of an estimator on one oracle, as OpenQASM 3 with its outcome law."""
 
 import dataclasses
 import importlib.util
@@ -22,7 +22,7 @@ from qbwk_jax.sweeps.in_memory import root_key
 
 @dataclasses.dataclass(frozen=True)
 class Circuit:
-    """A run in the gates u and cx, on fully connected qubits."""
+    """A circuit in the gates u and cx, on fully connected qubits."""
 
     estimator: str
     qasm: str = dataclasses.field(repr=False)
@@ -44,7 +44,7 @@ def circuit(
     of: str | int | None = None,
     seed: int = 0,
 ) -> Circuit:
-    """Build one run of amplitude estimation as a circuit. It needs the extra `circuits`.
+    """Build one circuit of amplitude estimation. It needs the extra `circuits`.
 
     Args:
         source: an oracle, such as a `quantum.Preparation`, or a problem.
@@ -52,7 +52,7 @@ def circuit(
         queries: the most oracle calls. A shot takes an odd number, and the others 2M - 1 for a
             power of two M.
         of: for a problem, the name or index of the arm whose reward is estimated.
-        seed: draws the tapered window's shift and offset. Use another for each run.
+        seed: draws the tapered window's shift and offset. Use another for each circuit.
 
     Returns:
         The text as `qasm` and the object as `qiskit`; its `queries`, `qubits`, `two_qubit_gates`
@@ -138,7 +138,7 @@ def outcomes_of(source: Problem | Oracle, of: str | int | None, coordinate: int 
             f"most {2**limits.ORACLE_QUBITS:,}. Round them first."
         )
     pooled = np.bincount(index, np.asarray(chances, float)[possible])
-    if own is not None:  # A long run would magnify the rounding of its mean to float32.
+    if own is not None:  # A long circuit would magnify the rounding of its mean to float32.
         distinct, pooled = np.arange(2.0), np.array([1 - own.mean, own.mean])
     return Scaled(pooled / pooled.sum(), distinct, least, unit, own)
 

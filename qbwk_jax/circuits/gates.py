@@ -1,4 +1,4 @@
-"""The gates of an oracle, of its Grover iterate and of a run, in the basis u and cx."""
+"""The gates of an oracle, of its Grover iterate and of an estimator, in the basis u and cx."""
 
 from typing import NamedTuple
 

@@ -138,7 +138,7 @@ def crossover(
         "A noise rate to try, or learn. Repeatable.", "RATE",
     )] = None,
     bias: o.Bias = None, qpu: o.Qpu = None,
-    max_run: Annotated[list[str] | None, o.text("A cap on runs to try. Repeatable.", "N")] = None,
+    max_run: Annotated[list[str] | None, o.text("A circuit's cap to try. Repeatable.", "N")] = None,
     seed: o.Seed = 0, plot: o.Plot = None, json: o.Json = False,
     estimator: o.Estimator = None, lp: o.Lp = "simplex", lp_eps: o.LpEps = None,
     charge: o.Charge = "sample", batch: o.Batch = None,
@@ -228,7 +228,7 @@ def circuit(
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None,
 ) -> None:
-    """Export one run of amplitude estimation on an arm's reward. Needs Qiskit."""
+    """Export one circuit of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())
 
 

@@ -66,7 +66,7 @@ Estimator = Annotated[
     str | None,
     _option(
         _POLICY,
-        "tapered (default), canonical or shots for coherent runs; bernstein (default), "
+        "tapered (default), canonical or shots for coherent queries; bernstein (default), "
         "clopper-pearson or hoeffding for samples; or yours, as FILE.py:NAME.",
         "NAME",
     ),
@@ -102,7 +102,7 @@ Qpu = Annotated[
         "FAULT=VALUE",
     ),
 ]
-MaxRun = Annotated[str | None, _option(_POLICY, "The most queries in one coherent run.", "N")]
+MaxRun = Annotated[str | None, _option(_POLICY, "The most queries in one circuit.", "N")]
 Charge = Annotated[
     str,
     _option(

@@ -45,7 +45,7 @@ def policy(
         backend: `"law"` or `"statevector"`, for quantum policies.
         noise: the depolarising rate of a coherent query that the policy assumes. With `"learn"`,
             `q-shots` learns it and the readout errors from its shots.
-        max_run: the most queries in one coherent run.
+        max_run: the most queries in one circuit.
         lp: the solver's name, for policies that solve LPs. Yours is named as a policy is.
         lp_eps: that solver's accuracy.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.

@@ -22,7 +22,7 @@ class AffineSpan(NamedTuple):
         centre = jnp.where(listed, values, 0.0).sum(axis=1) / support.counts.astype(float)[None]
         varies = jnp.where(listed, values != values[:, :1], False).any(axis=1)
         centred = jnp.where(listed & varies[:, None], values - centre[:, None], 0.0)
-        # A run's error in a mean grows with its square root, which sets the projection's units.
+        # A circuit's error in a mean grows with its square root, which sets the projection's units.
         unit = jnp.sqrt(centre)
         scaled = centred * ratio(1.0, unit)[:, None]
         with jax.default_matmul_precision("highest"):

@@ -1,7 +1,7 @@
-"""The posterior of an angle θ after coherent runs, under their real outcome law.
+"""The posterior of an angle θ after circuits, under their real outcome law.
 
 It is held as its quantiles at fixed normal scores, so a draw is one interpolation. The outermost
-quantiles stay at 0 and π/2: no run, however unlucky, can rule out the truth.
+quantiles stay at 0 and π/2: no circuit, however unlucky, can rule out the truth.
 """
 
 from collections.abc import Callable
@@ -56,7 +56,7 @@ def update(
     readout: Scalar,
     resolution: Scalar,
 ) -> Quantiles:
-    """Multiply in one run's likelihood. Before the first, the prior is a Beta on the mean."""
+    """Multiply in one circuit's likelihood. Before the first, the prior is a Beta on the mean."""
     heads, tails = beta_shapes
     mode = jnp.arctan2(jnp.sqrt(heads), jnp.sqrt(tails))
     knots = _knots(quantiles)

@@ -1,4 +1,4 @@
-"""Confidence bounds from amplitude estimation, under three schedules of coherent runs."""
+"""Confidence bounds from amplitude estimation, under three schedules of circuits."""
 
 from typing import NamedTuple
 
@@ -20,11 +20,11 @@ from qbwk_jax.quantum.vectors import vector_estimator
 class Scheduled(NamedTuple):
     intervals: Intervals
     lengths: RunLengths
-    runs: Int[Array, "oracles arms"]  # The length of each open or next run; 0 to sample.
+    runs: Int[Array, "oracles arms"]  # The length of each open or next circuit; 0 to sample.
 
 
 class CoherentBounds(BoundsLearner):
-    """Each run that ends is followed by a longer one, until that would tell no more."""
+    """Each circuit that ends is followed by a longer one, until that would tell no more."""
 
     sampled: SampledBounds
     estimator: QuantumEstimator
@@ -56,7 +56,7 @@ class CoherentBounds(BoundsLearner):
         return Scheduled(intervals, lengths, put(belief.runs, action.arm, run))
 
     def _first_run(self, belief: Scheduled, arm: Int[Array, ""]) -> Lengths:
-        """The run with which a sampled oracle turns coherent now, or 0."""
+        """The circuit with which a sampled oracle turns coherent now, or 0."""
         return jnp.zeros_like(belief.lengths.shortest)
 
     def bounds(self, belief: Scheduled) -> Bounds:
@@ -74,7 +74,7 @@ class CoherentBounds(BoundsLearner):
 
 
 class DoublingBounds(CoherentBounds):
-    """Algorithm 1's schedule: every arm starts with the shortest run that tells anything."""
+    """Algorithm 1's schedule: every arm starts with the shortest circuit that tells anything."""
 
     def init(self, setting: Setting) -> Scheduled:
         belief = super().init(setting)
@@ -82,7 +82,7 @@ class DoublingBounds(CoherentBounds):
 
 
 class EpochBounds(CoherentBounds):
-    """Algorithm 2's schedule: one run for each of the rule's epochs, and samples outside them."""
+    """Algorithm 2's schedule: one circuit in each epoch of the rule, and samples outside them."""
 
     def action(self, belief: Scheduled, intent: Intent) -> Action:
         lengths, epoch = belief.lengths, jnp.asarray(intent.epoch)
@@ -95,7 +95,7 @@ class EpochBounds(CoherentBounds):
 
 
 class AdaptiveBounds(CoherentBounds):
-    """Samples an oracle until a run as long as the samples so far beats as many again."""
+    """Samples an oracle until a circuit as long as the samples so far beats as many again."""
 
     def _first_run(self, belief: Scheduled, arm: Int[Array, ""]) -> Lengths:
         lengths, tally = belief.lengths, belief.intervals.tally.of(arm)

@@ -1,4 +1,4 @@
-"""A posterior that takes in single runs of amplitude estimation, under their real outcome law."""
+"""A posterior that takes in each circuit of amplitude estimation, under its real outcome law."""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, cast
@@ -25,9 +25,9 @@ from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.vectors import Coordinatewise
 
 Quantiles = Float[Array, "knots coordinates arms"]
-# A run of N queries has an angle variance near 9/N², and N coin flips have 1/4N.
+# A circuit of N queries has an angle variance near 9/N², and N coin flips have 1/4N.
 _BREAK_EVEN = 36.0
-# Each run ends a block, so runs that cannot grow must stop. Samples take over after this many.
+# Each circuit ends a block, so they must grow or stop. Samples take over after this many.
 _MOST_CAPPED_RUNS = 400
 
 
@@ -35,13 +35,13 @@ class Estimated(NamedTuple):
     sampled: Sampled
     lengths: RunLengths
     span: AffineSpan | None
-    runs: Int[Array, "oracles arms"]  # The length of each open or next run; 0 to sample.
-    quantiles: Quantiles  # Of each angle. All 0 until a run has ended.
-    capped: Int[Array, "oracles arms"] | None  # In blocks, the runs of the longest length so far.
+    runs: Int[Array, "oracles arms"]  # The length of each open or next circuit; 0 to sample.
+    quantiles: Quantiles  # Of each angle. All 0 until a circuit has ended.
+    capped: Int[Array, "oracles arms"] | None  # In blocks, how many had the longest length.
 
 
 class Evidence(NamedTuple):
-    """What one run says of an angle."""
+    """What one circuit says of an angle."""
 
     likelihood: Callable[[Float[Array, " grid"]], Float[Array, " grid"]]
     centre: Float[Array, ""]
@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
 
 
 class CoherentPosterior(PosteriorLearner):
-    """Samples each oracle until a run would tell more, and then estimates it in growing runs."""
+    """Samples each oracle until a circuit would tell more, and then goes over to growing ones."""
 
     sampled: SampledPosterior
     estimator: QuantumEstimator
@@ -118,14 +118,14 @@ class CoherentPosterior(PosteriorLearner):
             drawn = materialise(jnp.where(estimated, sine(angles) ** 2, means))
             if belief.span is None:
                 return drawn
-            # Separate runs do not know how a table ties rewards to costs: put their draw on it.
+            # Separate circuits do not know how a table ties rewards to costs: put their draw on it.
             return jnp.where(estimated.all(axis=0)[None], belief.span.project(drawn), means)
 
         scores = normal(derive(key, 2), estimated.shape)
         return sampled.refined(scores, replaced, estimated.all(axis=0))
 
     def _first_run(self, belief: Estimated, arm: Int[Array, ""], tally: Tally) -> Lengths:
-        """A run about as long as the samples so far, if it beats as many again; else 0."""
+        """A circuit about as long as the samples so far, if it beats as many again; else 0."""
         lengths, span = belief.lengths, belief.span
         length = lengths.near(tally.samples[: lengths.oracles])
         heads, tails = tally.beta_shapes
@@ -143,7 +143,7 @@ class CoherentPosterior(PosteriorLearner):
     def _absorb(
         self, quantiles: Quantiles, arm: Int[Array, ""], tally: Tally, estimate: Estimate
     ) -> Quantiles:
-        """Take the runs that have just ended into the arm's posteriors."""
+        """Take the circuits that have just ended into the arm's posteriors."""
         size, count_type = tally.samples.size, estimate.queries.dtype
         sharing = by_coordinate(1, size - 1, size).astype(count_type)
 
@@ -157,14 +157,14 @@ class CoherentPosterior(PosteriorLearner):
         return put(quantiles, arm, updated)
 
     def _break_even(self, lengths: RunLengths) -> Float[Array, " oracles"]:
-        """The length from which a run tells `patience` times as much as so many coin flips."""
+        """The length from which a circuit tells `patience` times as much as so many coin flips."""
         return self.patience * _BREAK_EVEN * lengths.circuits.astype(float) ** 2
 
     def _evidence(self, estimate: Estimate) -> Evidence:
         estimator, (value, _, _, queries) = cast(PhaseEstimator, self.estimator), estimate
         plan = estimator.plan(jnp.maximum(queries, 1), None)
         readout = jnp.arctan2(jnp.sqrt(value), jnp.sqrt(1 - value))
-        # A float32 mean near 1 cannot name its angle as finely as a very long run could.
+        # A float32 mean near 1 cannot name its angle as finely as a very long circuit could.
         eps = jnp.finfo(value.dtype).eps
         rounding = eps / jnp.sqrt(1 - value + eps)
         finest = jnp.minimum(1 / rounding, 2.0 ** longest_exponent(queries.dtype))

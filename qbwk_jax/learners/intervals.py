@@ -86,7 +86,7 @@ class ClassicalEstimator(Module):
 
 
 class Hoeffding(ClassicalEstimator):
-    """The radius √(ln(2/δ) / 2n), which ignores the variance.
+    """The radius √(ln(2 / failure) / 2n), which ignores the variance.
 
     It is [Hoeffding's (1963)](https://doi.org/10.1080/01621459.1963.10500830), and the paper's
     kind of interval.
@@ -132,7 +132,7 @@ class Bernstein(ClassicalEstimator):
 class ClopperPearson(Bernstein):
     """The exact binomial interval on coins, and `Bernstein` on any other outcomes.
 
-    On coins `Bernstein` misses at about a twentieth of its failure rate, where a tapered run uses
+    On coins `Bernstein` misses at about a twentieth of its failure rate, where `tapered` uses
     all of it. The interval of [Clopper and Pearson (1934)](https://doi.org/10.1093/biomet/26.4.404)
     leaves the classical side nothing to spare.
     """

@@ -132,7 +132,7 @@ def checked_horizon(horizon: ArrayLike) -> Int[Array, ""]:
 class Action(NamedTuple):
     """The arm to play, and how to query its two oracles.
 
-    A run of 0 measures the query at once. A positive one makes it coherent: it joins the arm's
+    A length of 0 measures the query at once. A positive one makes it coherent: it joins the arm's
     open run or, if there is none, opens a run of that many queries.
 
     Attributes:
@@ -147,7 +147,7 @@ class Action(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """What a run of bare shots needs beside its length. It is fixed when the run opens."""
+    """What a bare shot needs beside its length. It is fixed when the circuit opens."""
 
     resource: Int[Array, " *arms"]  # The one whose cost is measured.
     reward_shots: Int[Array, " *arms"]  # The run is this many shots of one odd length.
@@ -215,7 +215,7 @@ class Limit(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The pulls that a policy commits to. Those of an arm stop early if its coherent run ends.
+    """The pulls that a policy commits to. Those of an arm stop early if its circuit ends.
 
     Attributes:
         pulls: of each arm.
@@ -273,7 +273,7 @@ class Circuits(NamedTuple):
         reward: the estimator of rewards.
         cost: that of consumption vectors, or None if they are only sampled. An estimator of one
             mean is run on each resource in turn, with an equal share of the queries.
-        failure: the rate at which an interval may miss. None asks for single runs without one.
+        failure: the rate at which an interval may miss. None asks for single circuits without one.
             With `Shots`, such a run is one shot, whose feedback has a `Readout`. The
             shots of the consumption oracle take the resources in turn.
     """
@@ -332,7 +332,7 @@ def answer_in(setting: Setting, feedback: Observed, form: type[Answer]) -> Answe
     if any(part.shape != (size,) for part in parts):
         raise InputError(
             f"Each part of the {form.__name__} needs {size} entries: the "
-            "reward's, and then each resource's. Give 0 queries where no run has ended."
+            "reward's, and then each resource's. Give 0 queries where no circuit has ended."
         )
     require_unit("An estimate's value", parts[0])
     return form._make(parts)

@@ -1,4 +1,4 @@
-"""The geometric schedule of the lengths of an arm's coherent runs."""
+"""The geometric schedule of the lengths of an arm's circuits."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from qbwk_jax.learners.messages import Action, Circuits, Setting
 from qbwk_jax.quantum.estimator import Estimate, Plan, longest_exponent, planned
 
 Lengths = Int[Array, " oracles"]
-RETIRED = -1  # In place of a length: more runs would tell no more, so sample for good.
+RETIRED = -1  # In place of a length: more circuits would tell no more, so sample for good.
 
 
 class RunLengths(NamedTuple):
@@ -18,8 +18,8 @@ class RunLengths(NamedTuple):
 
     shortest: Lengths  # The first with a radius of at most 1, as in the paper; 0 if none has.
     longest: Lengths  # Beyond it, noise or a cap stops the interval from shrinking.
-    circuits: Lengths  # A run is this many circuits of one odd length.
-    constant: Float[Array, " oracles"]  # Radius times queries, at the longest run.
+    circuits: Lengths  # How often one odd length is repeated.
+    constant: Float[Array, " oracles"]  # Radius times queries, at the longest circuit.
     growth: Float[Array, ""]
 
     @staticmethod
@@ -56,13 +56,13 @@ class RunLengths(NamedTuple):
         return self.shortest.size
 
     def after(self, length: Lengths) -> Lengths:
-        """The run that follows one of `length`."""
+        """The circuit that follows one of `length`."""
         most = 2.0 ** longest_exponent(length.dtype) / 2 / self.circuits.astype(float)
         grown = jnp.ceil(self._register(length) * self.growth - 1e-3)
         return self._length(jnp.minimum(grown, most))
 
     def near(self, count: Lengths) -> Lengths:
-        """The schedule's longest run of at most about `count` queries, or its shortest."""
+        """The schedule's longest circuit of at most about `count` queries, or its shortest."""
         times = jnp.maximum(count, self.shortest).astype(float)
         times = times / jnp.maximum(self.shortest, 1).astype(float)
         steps = jnp.maximum(jnp.floor(jnp.log(times) / jnp.log(self.growth)), 0)

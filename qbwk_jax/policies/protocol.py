@@ -144,7 +144,7 @@ def circuits_of(source: Policy | Circuits | None, setting: Setting) -> Circuits 
     )
     if bare_shots(circuits) and cost and _differ(reward, cost):
         raise InputError(
-            "With Shots and no failure rate, each run is one shot, so costs need the same Shots. "
+            "With Shots and no failure rate, a circuit is one shot, so costs need the same Shots. "
             "For intervals from two different estimators, give Circuits a failure rate."
         )
     return circuits
@@ -156,7 +156,7 @@ def _differ(reward: QuantumEstimator, cost: VectorEstimator) -> bool:
 
 
 def bare_shots(circuits: Circuits) -> bool:
-    """Whether a run is a shot and shows its qubit, where it would otherwise show an estimate."""
+    """Whether a circuit is a shot and shows its qubit, and not an estimate."""
     return is_plain_shots(circuits.reward) and circuits.failure is None
 
 

@@ -116,6 +116,6 @@ def _owed(last: Planner, limit: Limit) -> tuple[Float[Array, ""], Float[Array, "
     length = jnp.clip(jnp.floor(length), 1, limit.rounds.astype(float))
     # An arm that was in the last plan needs only its share of the block.
     shares = jnp.where(last.point.x > 0, ratio(last.point.x, last.point.x.sum()), 1.0)
-    # A run of shots cuts most blocks short, and the rounds that are lost have had their draws.
+    # The end of a shot cuts most blocks short, and the rounds that are lost have had their draws.
     fresh = length if last.unplayed is None else length - last.unplayed.astype(float)
     return length, jnp.maximum(fresh * shares / limit.pulls.astype(float), 1.0)

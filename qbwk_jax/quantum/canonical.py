@@ -1,4 +1,4 @@
-"""The paper's estimator: the median of runs of Brassard et al.'s amplitude estimation."""
+"""The paper's estimator: the median of circuits of Brassard et al.'s amplitude estimation."""
 
 from typing import ClassVar
 
@@ -18,14 +18,14 @@ _BEARABLE_LOSS = 0.05
 class CanonicalQAE(PhaseEstimator):
     """Textbook amplitude estimation, on a register whose size M is a power of two.
 
-    A run of [Brassard et al. (2000)](https://arxiv.org/abs/quant-ph/0005055) lands within π/M of
-    the angle with probability 8/π² or more, and the binomial tail gives the number of runs for a
-    median. If the queries do not pay for that many, the interval is [0, 1].
+    A circuit of [Brassard et al. (2000)](https://arxiv.org/abs/quant-ph/0005055) lands within
+    π/M of the angle with probability 8/π² or more, and the binomial tail gives the number of
+    circuits for a median. If the queries do not pay for that many, the interval is [0, 1].
 
     Args:
         backend: `"law"` samples the closed form, `"statevector"` runs the circuit.
         noise: the chance that a query depolarises the whole register. It is taken as known.
-        max_run: the most queries that one coherent run may hold.
+        max_run: the most queries that one circuit may hold.
         **fields: those that a subclass declares.
     """
 

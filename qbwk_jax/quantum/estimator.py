@@ -48,7 +48,7 @@ class Estimate(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How queries are spent: the median of `repeats` runs, each on `size` register values."""
+    """How queries are spent: the median of `repeats` circuits, each on `size` register values."""
 
     size: Int[Array, ""]
     repeats: Int[Array, ""]
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
 
 
 class QuantumEstimator(Module):
-    """The base of amplitude estimators: a mean to within O(log(1/δ) / queries), as in Lemma 2.
+    """The base of amplitude estimators, whose error is O(log(1 / failure) / queries) by Lemma 2.
 
     A subclass defines `estimate`, which every policy then calls. It reads the oracle through
     `count_ones`. If its intervals are far from the default `radius`, it defines that too.
@@ -78,7 +78,7 @@ class QuantumEstimator(Module):
     noise: Scalar | None
     max_run: Int[Array, ""] | None
     sizes_only_double: ClassVar[bool] = False
-    radius_falls_as_one_over_n: ClassVar[bool] = True  # Up to the longest useful run.
+    radius_falls_as_one_over_n: ClassVar[bool] = True  # Up to the longest useful circuit.
     # The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6 and
     # before sizes are rounded to powers of two. A test derives it from the two plans.
     multivariate_from: ClassVar[float] = math.inf
@@ -123,7 +123,7 @@ class QuantumEstimator(Module):
         return self.noise is None and self.max_run is None and self.backend == "law"
 
     def radius(self, queries: Int[Array, ""], failure: Scalar) -> Scalar:
-        """How wide an estimate usually comes out. Policies choose the lengths of runs by it.
+        """How wide an estimate usually comes out. Policies choose the lengths of circuits by it.
 
         Args:
             queries: the most that it may use.
@@ -179,7 +179,7 @@ class QuantumEstimator(Module):
         return 0.5 + self.intact(length) * (jnp.minimum(chance, 1.0) - 0.5)
 
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
-        """The narrowest interval that `queries` pay for. With no `failure`, a single run."""
+        """The narrowest interval that `queries` pay for. With no `failure`, a single circuit."""
         failure = as_float(USUAL_FAILURE) if failure is None else failure
         radius = as_float(self.radius(queries, failure))
         return Plan((queries + 1) // 2, jnp.int32(1), jnp.zeros(()), radius, failure)
@@ -233,7 +233,7 @@ class QuantumEstimator(Module):
         return estimate
 
     def intact(self, queries: Int[Array, " *shape"]) -> Float[Array, " *shape"]:
-        """The chance that no query of a run depolarises."""
+        """The chance that no query of a circuit depolarises."""
         if self.noise is None:
             return jnp.ones(jnp.shape(queries))
         return jnp.exp(queries.astype(float) * jnp.log1p(-self.noise))
@@ -241,7 +241,7 @@ class QuantumEstimator(Module):
     def longest_run(
         self, queries: Int[Array, " *shape"], loss: Array | float
     ) -> Int[Array, " *shape"]:
-        """`queries`, cut to the cap and to a run that depolarises with at most chance `loss`."""
+        """`queries`, cut to the cap and to a length that depolarises with at most chance `loss`."""
         if self.max_run is not None:
             queries = jnp.minimum(queries, self.max_run.astype(queries.dtype))
         if self.noise is not None:
@@ -301,7 +301,7 @@ def require_failure(failure: ArrayLike) -> None:
 
 
 def longest_exponent(count_type: Any) -> int:
-    """No run is longer than 2 to this power, which is beyond the horizons of the type."""
+    """No circuit is longer than 2 to this power, which is beyond the horizons of the type."""
     return 30 if jnp.iinfo(count_type).bits == 32 else 41
 
 
@@ -322,7 +322,7 @@ def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
 
 
 def _as_count(queries: ArrayLike) -> Int[Array, ""]:
-    """In blocks, a run's length comes in 64 bits and needs them."""
+    """In blocks, a circuit's length comes in 64 bits and needs them."""
     wide = isinstance(queries, Array) and queries.dtype == jnp.int64
     return jnp.asarray(queries, jnp.int64 if wide else jnp.int32)
 

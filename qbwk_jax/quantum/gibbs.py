@@ -134,7 +134,7 @@ def _reject(scores: Scores, ceiling: Scores, key: PRNGKeyArray) -> tuple[Int[Arr
 
 
 def _estimate_log_total(hint: Hint, scores: Scores, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
-    """ln Σ exp(scores), by one run of amplitude estimation on the chance of accepting."""
+    """ln Σ exp(scores), by one circuit of amplitude estimation on the chance of accepting."""
     log_mass = jax.nn.logsumexp(hint.ceiling)
     least = jnp.exp(hint.log_total - 1.5 - log_mass)
     taper = jnp.full((), 8.0)

@@ -1,4 +1,4 @@
-"""The error law of a run with a Kaiser window.
+"""The error law of a circuit with a Kaiser window.
 
 With M register values, the scaled error x = M · (angle error) has a density in proportion to
 W(x)², where W(x) = sinh √(β² - x²) / √(β² - x²) is the Fourier transform of the window

@@ -1,4 +1,4 @@
-"""The median of several runs, sized by the exact binomial tail."""
+"""The median of several circuits, sized by the exact binomial tail."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from qbwk_jax.numerics.randomness import derive
 
 MOST_REPEATS = 255
 Scalar = Float[Array, ""]
-# One run: a folded angle, and the derivative in θ of the log-probability of its draw.
+# One circuit: a folded angle, and the derivative in θ of the log-probability of its draw.
 Reader = Callable[[PRNGKeyArray], tuple[Scalar, Scalar]]
 _LEVEL_STEP, _LEVELS = 0.25, 241  # The table's grid of -ln(failure).
 
@@ -33,14 +33,14 @@ def _majority_odds(success: float) -> np.ndarray:
 
 
 def repeats_for(failure: Scalar, success: float) -> Int[Array, ""]:
-    """The fewest runs whose median misses at rate `failure`; over `MOST_REPEATS` if none do."""
+    """The fewest circuits whose median misses at rate `failure`; over `MOST_REPEATS` if none do."""
     odds = jnp.asarray(_majority_odds(success).astype(failure.dtype))
     return 2 * jnp.sum(odds < -jnp.log(failure), dtype=jnp.int32) + 1
 
 
 @functools.cache
 def _log_miss_rates(repeats: tuple[int, ...]) -> np.ndarray:
-    """By level and number of runs. Each is lowered by what interpolation could add to it."""
+    """By level and number of circuits. Each is lowered by what interpolation could add to it."""
     levels = _LEVEL_STEP / 2 * np.arange(2 * _LEVELS - 1)
     rates = -np.geomspace(math.log(2), 70, 2000)
     fine = np.stack(
@@ -52,7 +52,7 @@ def _log_miss_rates(repeats: tuple[int, ...]) -> np.ndarray:
 
 
 def allowed_miss_rates(failure: Scalar, repeats: tuple[int, ...]) -> Float[Array, " repeats"]:
-    """How often each run may miss, if the median of each number of runs may at rate `failure`."""
+    """How often each circuit may miss, if the median of each number of them may at rate `failure`."""
     table = jnp.asarray(_log_miss_rates(repeats).astype(failure.dtype))
     place = -jnp.log(failure) / _LEVEL_STEP
     row = jnp.clip(place.astype(jnp.int32), 0, _LEVELS - 2)

@@ -21,11 +21,11 @@ from qbwk_jax.quantum.statevector import grover_powers, require_fits
 class PhaseEstimator(QuantumEstimator):
     @abc.abstractmethod
     def error_density(self, error: Float[Array, " *shape"], plan: Plan) -> Float[Array, " *shape"]:
-        """The density of the angle error of one noiseless run, before it is folded."""
+        """The density of the angle error of one noiseless circuit, before it is folded."""
 
     @abc.abstractmethod
     def _read_law(self, angle: Scalar, plan: Plan, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
-        """Draw a run's readout from the closed form."""
+        """Draw a circuit's readout from the closed form."""
 
     @abc.abstractmethod
     def _read_statevector(self, branches: Array, plan: Plan, key: PRNGKeyArray) -> Scalar:
@@ -37,7 +37,7 @@ class PhaseEstimator(QuantumEstimator):
 
     @abc.abstractmethod
     def _repeats_runs(self) -> bool:
-        """Whether a plan can hold more than one run."""
+        """Whether a plan can hold more than one circuit."""
 
     def register(self, most_queries: ArrayLike, outcomes: int) -> int | None:
         if self.backend == "law":
@@ -91,7 +91,7 @@ class PhaseEstimator(QuantumEstimator):
     def likelihood(
         self, readout: Scalar, angles: Float[Array, " grid"], plan: Plan
     ) -> Float[Array, " grid"]:
-        """The density of one run's folded readout at each true angle, noise included."""
+        """The density of one circuit's folded readout at each true angle, noise included."""
         images = jnp.stack([readout - angles, readout + angles, readout + angles - jnp.pi])
         intact = self.intact(2 * plan.size - 1)
         return intact * self.error_density(images, plan).sum(axis=0) + (1 - intact) * 2 / jnp.pi
@@ -104,7 +104,7 @@ class PhaseEstimator(QuantumEstimator):
         return lambda key: (self._read_statevector(branches, plan, key), jnp.zeros(()))
 
     def _with_noise(self, read: Reader, plan: Plan, faults: Faults | None) -> Reader:
-        """Depolarising commutes with every gate, so one coin for each run decides it exactly."""
+        """Depolarising commutes with every gate, so one coin decides it exactly."""
         if self.noise is None and faults is None:
             return read
         truth = self if faults is None else faults

@@ -28,7 +28,7 @@ from qbwk_jax.quantum.oracle import Oracle
 
 Values = Float[Array, " *shape"]
 _BEARABLE_LOSS = 0.4  # N·v², the information in a query, peaks at N = 0.5 / noise.
-_SHOTS_FOR_A_LEVEL = 8.0  # Times ln(2/δ): enough for the next stage to be about twice as deep.
+_SHOTS_FOR_A_LEVEL = 8.0  # Times ln(2 / failure): the next stage can then be twice as deep.
 _CANDIDATES = 32
 
 

@@ -71,14 +71,14 @@ def readout_law(
 
 
 def outcome_law(oracle: Oracle, size: int, *, noise: ArrayLike = 0.0) -> Float[Array, " size"]:
-    """The law of one run of canonical amplitude estimation, from its statevector.
+    """The law of one circuit of canonical amplitude estimation, from its statevector.
 
     It is differentiable in the oracle's probabilities and values, at means of 0 and 1 too.
 
     Args:
         oracle: of a number.
         size: M, the number of values of the phase register.
-        noise: the depolarising rate of each of the run's 2M - 1 queries.
+        noise: the depolarising rate of each of the circuit's 2M - 1 queries.
 
     Returns:
         The probability of each readout y = 0 … M - 1, whose estimate is sin²(πy / M).

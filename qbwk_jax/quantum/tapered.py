@@ -1,4 +1,4 @@
-"""Amplitude estimation in one run, with a Kaiser window on the phase register."""
+"""Amplitude estimation in one circuit, with a Kaiser window on the phase register."""
 
 from typing import ClassVar
 
@@ -23,14 +23,14 @@ class TaperedQAE(PhaseEstimator):
     The register is prepared in a Kaiser window with a random phase offset, which makes the error
     independent of the mean. The window is sampled at a random shift too, drawn in proportion to
     its squared norm, which makes the error law that of the continuous window at every size.
-    Under noise or a cap, it takes the median of shorter runs where that is narrower.
+    Under noise or a cap, it takes the median of shorter circuits where that is narrower.
 
     Windows of this kind are studied by [Patel et al. (2024)](https://arxiv.org/abs/2403.18927).
 
     Args:
         backend: `"law"` samples the closed form, `"statevector"` runs the circuit.
         noise: the chance that a query depolarises the whole register. It is taken as known.
-        max_run: the most queries that one coherent run may hold.
+        max_run: the most queries that one circuit may hold.
         **fields: those that a subclass declares.
 
     Example:
@@ -45,7 +45,7 @@ class TaperedQAE(PhaseEstimator):
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         once = jnp.int32(1)
         if failure is None:
-            # Information for each query, N·e^(-pN) or so, peaks near one fault in a run.
+            # Information for each query, N·e^(-pN) or so, peaks near one fault in a circuit.
             size = (jnp.maximum(self.longest_run(queries, 0.5), 1) + 1) // 2
             taper = jnp.full((), _SINGLE_RUN_TAPER)
             return Plan(size, once, taper, jnp.full((), jnp.pi / 2))

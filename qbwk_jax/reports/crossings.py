@@ -56,7 +56,7 @@ def hardware_needs(result: Crossover) -> Iterator[str]:
         same = [c for c in result.crossings if (c.policy, c.rival) == (ideal.policy, ideal.rival)]
         for field, wording, sign in (
             ("noise", f"{'an assumed' if result.qpu else 'a'} noise rate of {{:g}} per query", 1),
-            ("max_run", "runs capped at {:,} queries", -1),
+            ("max_run", "circuits capped at {:,} queries", -1),
         ):
             tried = sorted(
                 (sign * getattr(c, field), c.horizon is not None)
@@ -97,7 +97,7 @@ def crossover_tables(result: Crossover, unit: str) -> Iterator[RenderableType]:
         title = (
             f"{'Assumed noise' if result.qpu else 'Noise'} rate {noise:g}"
             if noise is not None
-            else f"Runs capped at {cap:,}"
+            else f"Circuits capped at {cap:,}"
             if cap is not None
             else usual[0].upper() + usual[1:]
         )

@@ -1,4 +1,4 @@
-"""Coherent runs: count the queries, and release each estimate only once it is paid for."""
+"""Coherent circuits: count the queries, and release each estimate only once it is paid for."""
 
 import functools
 from typing import Any, NamedTuple
@@ -38,14 +38,14 @@ class OpenRuns(NamedTuple):
 
     owed: Int[Array, "oracles arms"]
     length: Int[Array, "oracles arms"]
-    ended: Int[Array, "oracles arms"]  # How many runs have.
+    ended: Int[Array, "oracles arms"]  # How many circuits have.
     score: Float[Array, "coordinates arms"] | None  # d log P(all readouts) / d scaled means.
-    aims: Int[Array, "parts arms"] | None  # Of each open run of bare shots.
+    aims: Int[Array, "parts arms"] | None  # Of each open circuit of bare shots.
 
     def paid(
         self, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike
     ) -> tuple["OpenRuns", "Payment"]:
-        """Pay `queries` of each run that is `asked` for, which must owe that many."""
+        """Pay `queries` of each circuit that is `asked` for, which must owe that many."""
         owed, paying = pick(self.owed, arm), asked > 0
         opening = paying & (owed == 0)
         length = jnp.where(opening, asked, pick(self.length, arm))
@@ -120,14 +120,14 @@ class Oracles(eqx.Module):
         measure = self._measure_together if _are_alike(self.circuits) else self._measure_apart
         estimate, score = measure(ended, arm, length)
         paid = by_coordinate(length[0], length[-1], size)
-        # A run too short for even the smallest circuit has measured nothing.
+        # Queries too few for even the smallest circuit have measured nothing.
         due = by_coordinate(ending[0], ending[-1] & (cost is not None), size)
         valid = due & (estimate.queries <= paid)
         estimate = jax.tree.map(lambda new, empty: jnp.where(valid, new, empty), estimate, nothing)
         return estimate._replace(queries=jnp.where(due, paid, 0)), jnp.where(valid, score, 0.0)
 
     def _run_key(self, ended: Counts, arm: Int[Array, ""], oracle: ArrayLike) -> PRNGKeyArray:
-        """An arm's k-th run has its own, so two policies or nearby problems share their luck."""
+        """An arm's k-th circuit has its own, so policies or nearby problems share their luck."""
         return derive(derive(self.key, arm, oracle), pick(ended, jnp.asarray(oracle)))
 
     def _measure_apart(self, ended: Counts, arm: Int[Array, ""], length: Counts) -> Measured:
@@ -173,7 +173,7 @@ class Oracles(eqx.Module):
 
 
 def _are_alike(circuits: Circuits) -> bool:
-    """Whether the reward and every cost take one ideal run of the default estimator."""
+    """Whether the reward and every cost take one ideal circuit of the default estimator."""
     return type(circuits.cost) is Coordinatewise and all(
         type(estimator) is TaperedQAE and estimator.is_ideal
         for estimator in (circuits.reward, circuits.cost.estimator)

@@ -46,7 +46,7 @@ class ContextBlocks(Blocks):
             if (largest := now.largest) is not None:
                 this = recorded(action, pulls.dtype), totals, context
                 largest = either(totals.pulls > largest[1].pulls, this, largest)
-            # The rounds have arrived, so those beyond the end of a coherent run are played too.
+            # The rounds have arrived, so those beyond the end of a circuit are played too.
             waiting = now.waiting - jnp.where(one_hot(pair, pulls.size), totals.pulls, 0)
             return Progress(waiting, state, accounts, largest)
 
@@ -80,7 +80,7 @@ class ContextBlocks(Blocks):
         return dealt[:, :-1].ravel(), dealt[:, -1], legal, action_of
 
     def _deal_pulls(self, block: Any, limit: Limit, accounts: Accounts, key: PRNGKeyArray) -> Dealt:
-        """Of a blind policy, whose pulls of an arm still stop when its coherent run ends."""
+        """Of a blind policy, whose pulls of an arm still stop when its circuit ends."""
         pulls, legal, action_of = unpacked(block, limit)
 
         def room(arm: Count) -> Count:

@@ -25,7 +25,7 @@ class EnvironmentState(Module):
     """A run so far, in the problem's own units. A policy must not be shown it."""
 
     accounts: Accounts
-    key: PRNGKeyArray  # For the readouts of coherent runs, and for the contexts.
+    key: PRNGKeyArray  # For the readouts of circuits, and for the contexts.
     context: Int[Array, ""] | None = None  # Of the next round. A policy may be shown it.
     contexts: int = eqx.field(static=True, default=0, repr=False)
 
@@ -64,7 +64,7 @@ class Environment(Module):
         horizon: T, up to 1e9.
         policy: the one that will play. Only its `circuits` are read, so a classical policy need
             not be given. With contexts, a policy that is no `ContextualPolicy` cannot pass, and
-            its coherent runs see an arm over all contexts.
+            its circuits see an arm over all contexts.
         circuits: the estimators behind coherent queries, where there is no policy object.
         charge: as for `simulate`.
         qpu: as for `simulate`.
@@ -115,7 +115,7 @@ class Environment(Module):
         """Start a run.
 
         Args:
-            key: decides the readouts of all its coherent runs, and the context of every round.
+            key: decides the readouts of all its circuits, and the context of every round.
 
         Returns:
             The state, which has `done`, `rounds`, `pulls`, `reward` and `budget_left`. With
@@ -161,7 +161,7 @@ class Environment(Module):
             return f"it asks for a negative run, of {min(reward_run, cost_run)} queries"
         if oracles is None:
             return (
-                "it asks for a coherent run without `circuits`. Define that method and, in your "
+                "it asks for a circuit without `circuits`. Define that method and, in your "
                 "own loop, give qb.Environment the policy"
             )
         if cost_run > 0 and oracles.circuits.cost is None and self._setting.resources:

@@ -39,7 +39,7 @@ class Trace(Module):
         round: how many rounds have been played by the end of the record.
         decisions: the rounds or blocks that it covers.
         arm: that of its last round or, in its last block, the arm with the most pulls.
-        reward_run: the length of the coherent run that this arm's query joined, or 0 for a sample.
+        reward_run: the length of the circuit that this arm's query joined, or 0 for a sample.
         cost_run: the same, for the consumption oracle.
         feedback: what the policy was shown for it: a `Feedback` or, in blocks, `Totals`.
         pulls: of each arm.

@@ -1,4 +1,4 @@
-"""Runs of bare shots. They end too often for a rare branch, so every round draws their qubits."""
+"""Bare shots. They end too often for a rare branch, so every round draws their qubits."""
 
 from typing import cast
 
@@ -75,7 +75,7 @@ def _ones(
     chances: ByOracle,
     rising: Bool[Array, " oracles"] | None,
 ) -> ByOracle:
-    """An arm's k-th run has its own key. Only in blocks does a run hold several shots.
+    """An arm's k-th circuit has its own key. Only in blocks is it repeated for several shots.
 
     Coupled runs say where the chance is `rising` with the mean. A lucky draw then speaks for a
     higher mean in both, even if their shots differ in length.

@@ -70,7 +70,7 @@ class Pull(NamedTuple):
     aim: Aim | None
     coherent: Bool[Array, " coordinates"]
     averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
-    oracle: Int[Array, ""]  # Whose coherent runs it joins.
+    oracle: Int[Array, ""]  # Whose circuits it joins.
     entry: Int[Array, ""]  # Where `Accounts.pulls` counts it.
     passes: Bool[Array, ""] | None = None
 

@@ -16,7 +16,7 @@ from tests.support import Fixed, agrees, highs, keys, standard_error
 
 
 class Spy(qb.Policy):
-    """Alternates two arms in coherent runs of 7 queries, and records all that it is shown."""
+    """Alternates two arms in circuits of 7 queries, and records all that it is shown."""
 
     def circuits(self, setting):
         return qb.Circuits(qb.TaperedQAE(), qb.quantum.Coordinatewise(), jnp.asarray(0.1))

@@ -7,7 +7,7 @@ from scipy import stats
 
 from qbwk_jax.studies import selftest
 
-# A back end on which a rare branch is never taken, so that no coherent run ever ends.
+# A back end on which a rare branch is never taken, so that no circuit ever ends.
 SKIPPING = """
 from qbwk_jax._compiler import rare_branches
 rare_branches.lane_by_lane = lambda branch, taken, inputs, flags, usual: usual

@@ -18,7 +18,7 @@ from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
 from tests.support import standard_error
 
-# Wide gaps and narrow intervals, so that a short run reaches coherent runs and Phase II.
+# Wide gaps and narrow intervals, so that a short run reaches circuits and Phase II.
 PROBLEM = qb.Problem.bernoulli([0.9, 0.5, 0.3], [[0.8, 0.2, 0.6]], [0.5])
 NARROW = {"width": 0.3, "failure": 1e-3}
 SEEDS = 64

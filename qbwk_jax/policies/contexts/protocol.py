@@ -26,7 +26,7 @@ class ContextualPolicy(Policy):
     """The base of a policy that sees each round's context, and may let the round pass.
 
     It has the methods of `Policy`, with the context's index after the state. `init` finds the
-    contexts' chances in its setting. A coherent run belongs to a context and an arm, and goes on
+    contexts' chances in its setting. A circuit belongs to a context and an arm, and goes on
     when that context comes again. A `log_probability` takes (state, context, action).
 
     To offer a batched form, also define `select_block(state, key, limit)`, which returns `Shares`
@@ -81,7 +81,7 @@ class ContextualPolicy(Policy):
     def query(self, state: Any, context: Context, arm: Int[Array, ""], limit: Limit) -> Action:
         """Choose how to query a pair's pulls in a block. By default they are sampled.
 
-        It is asked again for the pulls that are left when a coherent run ends.
+        It is asked again for the pulls that are left when a circuit ends.
 
         Args:
             state: the current one.
@@ -96,7 +96,7 @@ class ContextualPolicy(Policy):
 
 
 class Blind(ContextualPolicy):
-    """A policy that is not shown the context. Its coherent runs see an arm over all contexts."""
+    """A policy that is not shown the context. Its circuits see an arm over all contexts."""
 
     policy: Any
 
