@@ -52,7 +52,7 @@ def _log_miss_rates(repeats: tuple[int, ...]) -> np.ndarray:
 
 
 def allowed_miss_rates(failure: Scalar, repeats: tuple[int, ...]) -> Float[Array, " repeats"]:
-    """How often each circuit may miss, if the median of each number of them may at rate `failure`."""
+    """How often a circuit may miss, if the median of each number of them may at this rate."""
     table = jnp.asarray(_log_miss_rates(repeats).astype(failure.dtype))
     place = -jnp.log(failure) / _LEVEL_STEP
     row = jnp.clip(place.astype(jnp.int32), 0, _LEVELS - 2)
