@@ -5,31 +5,26 @@ site_dir: ../build/site
 theme: readthedocs
 nav:
   - index.md
-  - policies.md
-  - traces.md
-  - own-policy.md
-  - own-estimator.md
-  - own-learner.md
-  - own-solver.md
-  - own-loop.md
-  - model.md
-  - files.md
-  - contexts.md
-  - blocks.md
-  - shots.md
-  - processors.md
-  - devices.md
-  - results.md
-  - long-horizons.md
-  - stress.md
-  - paper.md
-  - gradients.md
-  - learnt-policies.md
-  - scaling.md
-  - api.md
-  - performance.md
-  - architecture.md
-  - contributing.md
+  - Learning: [tutorial.md, glossary.md, notebooks.md]
+  - How-to:
+      - files.md
+      - policies.md
+      - contexts.md
+      - traces.md
+      - blocks.md
+      - scaling.md
+      - gradients.md
+      - learnt-policies.md
+      - shots.md
+      - processors.md
+      - devices.md
+      - own-policy.md
+      - own-estimator.md
+      - own-learner.md
+      - own-solver.md
+      - own-loop.md
+  - Results: [results.md, long-horizons.md, stress.md, performance.md]
+  - Reference: [model.md, api.md, paper.md, architecture.md, contributing.md]
 validation:
   omitted_files: warn
   anchors: warn

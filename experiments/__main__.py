@@ -12,7 +12,7 @@ from experiments.report import DOCS, Report
 GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
-        "catalog", "thompson", "charging", "noise", "own_policy", "front_page", "routing",
+        "catalog", "thompson", "charging", "noise", "own_policy", "front_page", "routing", "tutorial",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
@@ -27,6 +27,7 @@ GROUPS = {
     "long": tuple(
         f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
     ),
+    "notebooks": ("notebooks.renew",),
     "stress": ("stress.survey", "stress.contexts"),
     "benchmarks": tuple(
         f"benchmarks.{name}"
@@ -44,7 +45,7 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="*",
-        help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all but benchmarks.",
+        help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all but benchmarks and notebooks.",
     )
     parser.add_argument(
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."

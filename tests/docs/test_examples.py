@@ -7,9 +7,10 @@ from pathlib import Path
 import nbformat
 import pytest
 import typer
-from nbclient import NotebookClient
 
 import qbwk_jax as qb
+from experiments import tutorial
+from experiments.notebooks import renew
 from qbwk_jax.cli.main import app
 from qbwk_jax.files.grids import read_grid
 
@@ -25,7 +26,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p.stem != "tutorial"], ids=lambda p: p.name
+)
 @pytest.mark.slow
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -73,12 +76,50 @@ def test_the_lines_that_the_map_quotes_are_in_the_code():
     assert [line for path, line in quoted if line.replace(" ", "") not in sources[path]] == []
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda path: path.stem
-)
-@pytest.mark.slow
-def test_notebooks_show_tables_and_plots(path, tmp_path):
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def shows_a_table_and_a_plot(notebook):
+    kinds = {kind for output in outputs_of(notebook) for kind in output.get("data", {})}
+    return {"text/html", "image/png"} <= kinds
+
+
+@pytest.mark.parametrize("path", renew.PATHS, ids=lambda path: path.stem)
+def test_notebooks_are_saved_small_and_with_their_output(path):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert {"text/html", "image/png"} <= {kind for o in outputs for kind in o.get("data", {})}
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert code[0].source == renew.first_cell()
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert shows_a_table_and_a_plot(notebook) and path.stat().st_size < 100_000
+    assert "stderr" not in [output.get("name") for output in outputs_of(notebook)]
+    assert f"`{path.stem}`" in text(ROOT / "docs/notebooks.md")
+
+
+@pytest.mark.parametrize("path", renew.PATHS, ids=lambda path: path.stem)
+@pytest.mark.slow
+def test_notebooks_run(path):
+    notebook = nbformat.read(path, as_version=4)
+    if path != renew.PATHS[0]:  # All have the same self-test, which takes a minute.
+        (cell,) = [cell for cell in notebook.cells if "selftest" in cell.metadata.get("tags", ())]
+        cell.source = "%matplotlib inline"
+    renew.execute(notebook)
+    assert shows_a_table_and_a_plot(notebook)
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_its_real_output_and_draws_the_right_conclusions(tmp_path):
+    """Another processor rounds differently, so the random figures are held to the conclusions."""
+
+    def words(output):
+        return sorted(re.sub(r"[-+]?[\d.]+", "0", output).split())
+
+    outputs, names = tutorial.play(tmp_path)
+    shown = blocks(ROOT / "docs/tutorial.md", "text")
+    assert [outputs[i] for i in (0, 1, 5)] == [shown[i] for i in (0, 1, 5)]
+    assert list(map(words, outputs)) == list(map(words, shown))
+    regrets = {name: runs.regret.mean() for name, runs in names["compared"].runs.items()}
+    assert 2 * regrets["q-shots"] < regrets["thompson"] < 335
+    assert names["ratios"][0.01] < 0.4 and 0.6 < names["ratios"][0.1] < 1.6
+    signs = {found.arm: found.regret > 0 for found in names["ranking"].parameters[:4]}
+    assert signs == {"plain": False, "reviews": True, "small gift": True, "large gift": False}

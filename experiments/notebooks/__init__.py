@@ -1,0 +1,1 @@
+"""Tours for Jupyter and Colab, and the script that renews their output."""
