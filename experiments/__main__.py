@@ -27,8 +27,8 @@ GROUPS = {
     "long": tuple(
         f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
     ),
-    "notebooks": ("notebooks.renew",),
     "stress": ("stress.survey", "stress.contexts"),
+    "notebooks": ("notebooks.renew",),
     "benchmarks": tuple(
         f"benchmarks.{name}"
         for name in (
@@ -45,7 +45,7 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="*",
-        help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all but benchmarks and notebooks.",
+        help=f"Any of {', '.join([*GROUPS, *scripts])}. Default: all but the last two groups.",
     )
     parser.add_argument(
         "--quick", action="store_true", help="Run at toy sizes, on a scratch copy of docs/."
