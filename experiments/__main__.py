@@ -12,7 +12,8 @@ from experiments.report import DOCS, Report
 GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
-        "catalog", "thompson", "charging", "noise", "own_policy", "front_page", "routing", "tutorial",
+        "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
+        "routing", "tutorial",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(

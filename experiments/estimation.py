@@ -34,7 +34,7 @@ def half_width(estimate: qb.quantum.Estimate) -> Measure:
 
 
 def constant(name: str, failure: float, seeds: int) -> str:
-    """C1 = queries · half-width / ln(1/δ), at the hardest mean."""
+    """C1 = queries · half-width / ln(1 / failure), at the hardest mean."""
     found = estimates(name, 0.5, 2**16, failure, seeds)
     return f"{half_width(found).value * int(found.queries[0]) / -math.log(failure):.2f}"
 
@@ -60,5 +60,5 @@ def run(report: Report) -> None:
     legends(figure)
     report.figure("estimation", figure)
     header = ["estimator", "slope of error", "slope of width", "half-width at 4,096"]
-    header += ["C1, δ = 1e-2", "1e-6", "1e-12"]
+    header += ["C1, f = 1e-2", "1e-6", "1e-12"]
     report.table("estimation", header, rows)
