@@ -69,8 +69,8 @@ def t4() -> tuple[Any, ...]:
     return tuple(described.devices)
 
 
-def compilation(name: str, batch: float | None = None) -> Compilation:
-    program = compiled_for("gpu", t4(), name, batch)
+def compilation(name: str, batch: float | None = None, problem: str = PROBLEM) -> Compilation:
+    program = compiled_for("gpu", t4(), name, batch, problem)
     text = program.compilation.executable.as_text()
     return Compilation(kernels_in_a_round(text), program.bytes_on_a_device / SEEDS)
 

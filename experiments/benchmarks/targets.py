@@ -21,10 +21,10 @@ def has_a_network() -> bool:
 
 
 def compiled_for(
-    target: str, devices: tuple[Any, ...], name: str, batch: float | None
+    target: str, devices: tuple[Any, ...], name: str, batch: float | None, problem: str
 ) -> CompiledLoop:
     with targeting(target):
-        job = prepare(qb.load(PROBLEM), qb.policy(name, batch=batch), 10**5)
+        job = prepare(qb.load(problem), qb.policy(name, batch=batch), 10**5)
         with x64_scope(job.wide):
             optimum = eqx.filter_eval_shape(relax, job.problem)
             simulator, start = eqx.filter_eval_shape(opening, job, optimum)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-from experiments.benchmarks.targets import SEEDS, compiled_for, has_a_network
+from experiments.benchmarks.targets import PROBLEM, SEEDS, compiled_for, has_a_network
 from experiments.catalog import POLICIES
 from experiments.report import Report
 
@@ -31,9 +31,11 @@ def devices() -> list[Any]:
     return list(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
 
 
-def compilation(name: str, batch: float | None, chips: int = 1) -> Compilation:
+def compilation(
+    name: str, batch: float | None, chips: int = 1, problem: str = PROBLEM
+) -> Compilation:
     chosen, began = tuple(devices()[:chips]), time.perf_counter()
-    program = compiled_for("tpu", chosen, name, batch)
+    program = compiled_for("tpu", chosen, name, batch, problem)
     seconds = program.compilation.ended - began
     called = program.compilation.executable.as_text().partition("\nENTRY ")[0]
     kernels = len(re.findall(r" fusion\(", called))

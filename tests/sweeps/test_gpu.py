@@ -20,6 +20,11 @@ def test_blocks_compile_for_a_t4():
     assert 0 < gpu.compilation("thompson", 0.05).bytes_for_a_seed <= 32_000
 
 
+@compiles
+def test_contexts_compile_for_a_t4():
+    assert 0 < gpu.compilation("q-shots", problem="routing").bytes_for_a_seed <= 32_000
+
+
 @pytest.mark.slow
 def test_a_gpu_waits_for_the_host_only_where_the_data_decides():
     assert 1000 / 128 < gpu.waits("primal-dual", 1000, 16) <= 1000 / 64

@@ -15,3 +15,7 @@ def test_a_sweep_compiles_for_a_tpu_within_its_memory(name, batch):
 
 def test_a_sweep_compiles_for_four_chips():
     assert 0 < tpu.compilation("q-primal-dual", None, chips=4).bytes_for_a_seed <= 16_000
+
+
+def test_contexts_compile_for_a_tpu():
+    assert 0 < tpu.compilation("thompson", None, problem="routing").bytes_for_a_seed <= 32_000
