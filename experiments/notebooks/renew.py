@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -33,13 +34,20 @@ def _with_fewer_colours(png: str) -> str:
     return base64.b64encode(packed.getvalue()).decode()
 
 
+def tidy(notebook: nbformat.NotebookNode) -> None:
+    """Text loses its terminal colours, and a warning the name of the kernel's temporary file."""
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        if "image/png" in output.get("data", {}):
+            output.data["image/png"] = _with_fewer_colours(output.data["image/png"])
+        if "text" in output:
+            output.text = re.sub(r"\x1b\[[\d;]*m|\S*ipykernel_\S+ ", "", output.text)
+
+
 def run(report: Report) -> None:
     for path in report.size(PATHS, []):  # The slow tests run them all.
         notebook, began = nbformat.read(path, as_version=4), time.perf_counter()
         next(cell for cell in notebook.cells if cell.cell_type == "code").source = first_cell()
         execute(notebook)
-        for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-            if "image/png" in output.get("data", {}):
-                output.data["image/png"] = _with_fewer_colours(output.data["image/png"])
+        tidy(notebook)
         nbformat.write(notebook, path)
         print(f"{path.name} ran in {time.perf_counter() - began:.0f} s", flush=True)

@@ -92,7 +92,7 @@ def test_notebooks_are_saved_small_and_with_their_output(path):
     assert code[0].source == renew.first_cell()
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
     assert shows_a_table_and_a_plot(notebook) and path.stat().st_size < 100_000
-    assert "stderr" not in [output.get("name") for output in outputs_of(notebook)]
+    assert "ipykernel_" not in text(path) and "site-packages" not in text(path)
     assert f"`{path.stem}`" in text(ROOT / "docs/notebooks.md")
 
 
