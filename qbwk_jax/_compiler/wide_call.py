@@ -40,6 +40,8 @@ def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, program: Clos
 
 _wide_call = Primitive("in_64_bits")
 _wide_call.multiple_results = True
+# JAX 0.12 would ask for a rule to expand the high-level operations inside, which `_lower` does.
+_wide_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _wide_call.def_impl(_evaluate)
 _wide_call.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
 mlir.register_lowering(_wide_call, _lower)

@@ -324,7 +324,8 @@ def refuse_contexts(problem: Problem, subject: str) -> None:
 
 def _is_one_known_problem(problem: Problem) -> bool:
     """A gradient has the type of a problem too, but its leaves are slopes or None."""
-    leaves = jax.tree.leaves(problem, is_leaf=lambda leaf: leaf is None)
+    numbers = problem.outcomes, problem.budget_per_round
+    leaves = jax.tree.leaves(numbers, is_leaf=lambda leaf: leaf is None)
     if not all(eqx.is_array(leaf) and concrete(leaf) is not None for leaf in leaves):
         return False
     table = getattr(problem.outcomes, "table", problem.outcomes)

@@ -73,5 +73,9 @@ def _slopes(changes: Float[Array, " pairs"], ups: Array, widths: Point) -> Slope
     known = (credits.sum(axis=0)[None] - credits) / (pairs + moving.sum(dtype=float))
     rest = changes - (known * signs).sum(axis=1)
     effects = Slope.of(known + rest[:, None] * signs)
-    slope = Slope(ratio(effects.value, widths), ratio(jnp.sqrt(effects.variance), widths) ** 2)
+    # Shared luck can cancel all noise, and rounding is then the error that is left.
+    error = jnp.maximum(
+        jnp.sqrt(effects.variance), 4 * jnp.finfo(changes.dtype).eps * jnp.abs(effects.value)
+    )
+    slope = Slope(ratio(effects.value, widths), ratio(error, widths) ** 2)
     return slope.blind(~moving)
