@@ -100,9 +100,9 @@ def test_notebooks_are_saved_small_and_with_their_output(path):
 @pytest.mark.slow
 def test_notebooks_run(path):
     notebook = nbformat.read(path, as_version=4)
-    if path != renew.PATHS[0]:  # All have the same self-test, which takes a minute.
-        (cell,) = [cell for cell in notebook.cells if "selftest" in cell.metadata.get("tags", ())]
-        cell.source = "%matplotlib inline"
+    (cell,) = [cell for cell in notebook.cells if "selftest" in cell.metadata.get("tags", ())]
+    # The self-test takes a minute, and has tests of its own.
+    cell.source = cell.source.replace('"selftest"', '"selftest", "--help"')
     renew.execute(notebook)
     assert shows_a_table_and_a_plot(notebook)
 
