@@ -88,10 +88,8 @@ def _folds(problem: Problem, pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     low[0], high = min(float(outcomes.least_reward()), 0.0), np.asarray(outcomes.largest())[:, None]
     share = (np.asarray(outcomes.means(), float) - low) / np.maximum(high - low, 1e-30)
     shrink = np.maximum(pulls / 1e8, 1)  # NumPy's draws count no further than 1e9.
-    good, left = (
-        np.round(share.clip(0, 1) * (pulls // shrink)).astype(np.int64),
-        (pulls // shrink).astype(np.int64),
-    )
+    left = (pulls // shrink).astype(np.int64)
+    good = np.round(share.clip(0, 1) * left).astype(np.int64)
     dealt = []
     for fold, size in enumerate(counts):
         taken = left // (_FOLDS - fold) + (left % (_FOLDS - fold) > 0)

@@ -9,10 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 from qbwk_jax._compiler import target
 
 SHORT_AXIS = 16
-_FEW_COLUMNS, _FEW_ENTRIES = (
-    8,
-    256,
-)  # Up to either, a select is faster than one write for each seed.
+# Up to either, a select is faster than one write for each seed.
+_FEW_COLUMNS, _FEW_ENTRIES = 8, 256
 
 
 def as_float(value: object) -> Float[Array, "..."]:

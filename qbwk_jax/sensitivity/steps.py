@@ -63,9 +63,8 @@ def _room(job: Job, index: int) -> tuple[Values, float]:
         return free.budgets, 1.0
     if leaf_paths(job)[index][-1] == "context_weights":  # More rounds of a kind take more budget.
         dearest = job.problem.mean_cost.max(axis=2)
-        return ratio(free.budgets[:, None], dearest, jnp.inf).min(
-            axis=0, initial=jnp.inf
-        ), leaf.size**0.5
+        room = ratio(free.budgets[:, None], dearest, jnp.inf).min(axis=0, initial=jnp.inf)
+        return room, leaf.size**0.5
 
     def totals(leaf: Values) -> Array:
         return with_leaves(job, {index: leaf}).problem.outcomes.means().sum(axis=1)
