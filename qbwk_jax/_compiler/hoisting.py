@@ -69,7 +69,7 @@ class _Hoist:
         kept: list[Any] = []
         passed: dict[Any, Any] = {}
         for eqn in jaxpr.eqns:
-            operands = [x if isinstance(x, Literal) else known.get(x) for x in eqn.invars]
+            operands: list = [x if isinstance(x, Literal) else known.get(x) for x in eqn.invars]
             unchanging = all(x is not None for x in operands)
             moves = unchanging and _can_move(eqn)
             self.complete &= moves or not unchanging

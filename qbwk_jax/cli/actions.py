@@ -228,7 +228,8 @@ def calibrate(given: Given) -> None:
     from qbwk_jax.studies import calibration
 
     require_writable(given["plot"], figure=True)
-    options = {name: given[name] for name in ("decimal", "encoding", "sheet")}
+    names = ("decimal", "encoding", "sheet", "queries", "iterates", "shots", "ones")
+    options = {name: given[name] for name in names}
     fit = calibration.calibrate(given["counts"], run=given["run"] or (), **options)
     show(calibration_record(fit), calibration_tables(fit), given["json"])
     _save_plot(fit, given["plot"])

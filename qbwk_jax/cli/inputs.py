@@ -23,7 +23,7 @@ Given = Mapping[str, Any]  # A command's parameters, by name.
 _BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9
 _LOG_OPTIONS = (
     "arm", "reward", "trials", "skip_bad_rows", "decimal", "encoding", "sheet", "means", "totals",
-    "context",
+    "context", "propensity",
 )  # fmt: skip
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

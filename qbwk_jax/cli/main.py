@@ -13,6 +13,7 @@ import typer
 from qbwk_jax import __version__
 from qbwk_jax.cli import options as o
 from qbwk_jax.cli.output import say
+from qbwk_jax.cli.repeats import Command
 
 app = typer.Typer(
     help="Bandits with knapsacks, classical and quantum. The quantum parts are simulated.",
@@ -20,6 +21,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+command = app.command(cls=Command)
 _RESUME = "Finished chunks are saved. Run the same command again to go on."
 
 
@@ -80,7 +82,7 @@ def list_names() -> None:
 
 
 # fmt: off
-@app.command()
+@command
 def analyze(
     instance: o.Instance,
     horizon: o.Horizon = None,
@@ -89,13 +91,13 @@ def analyze(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
-    context: o.Context = None,
+    context: o.Context = None, propensity: o.Propensity = None,
 ) -> None:
     """Solve a problem's LP: OPT, shares, prices, hardness, and the theorems' bounds."""
     _perform("analyze", locals())
 
 
-@app.command()
+@command
 def run(
     instance: o.Instance,
     policy: Annotated[list[str] | None, o.text(
@@ -117,13 +119,13 @@ def run(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
-    context: o.Context = None,
+    context: o.Context = None, propensity: o.Propensity = None,
 ) -> None:
     """Compare policies on a problem, over many seeds."""
     _perform("run", locals())
 
 
-@app.command()
+@command
 def crossover(
     instance: o.Instance,
     policy: Annotated[list[str] | None, o.text(
@@ -146,13 +148,13 @@ def crossover(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
-    context: o.Context = None,
+    context: o.Context = None, propensity: o.Propensity = None,
 ) -> None:
     """Find the horizon from which quantum policies win, and the hardware that they need."""
     _perform("crossover", locals())
 
 
-@app.command()
+@command
 def sensitivity(
     instance: o.Instance,
     policy: Annotated[str, o.text(
@@ -172,13 +174,13 @@ def sensitivity(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
-    context: o.Context = None,
+    context: o.Context = None, propensity: o.Propensity = None,
 ) -> None:
     """Rank the means, budgets and settings by how much they move regret and reward."""
     _perform("sensitivity", locals())
 
 
-@app.command()
+@command
 def tune(
     instances: Annotated[list[str], typer.Argument(help="One problem, or a family of them.")],
     policy: Annotated[str, o.text("The policy to tune: a name, or FILE.py:NAME.", "NAME")],
@@ -208,13 +210,13 @@ def tune(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
-    context: o.Context = None,
+    context: o.Context = None, propensity: o.Propensity = None,
 ) -> None:
     """Tune a policy's settings, or find where it is weakest or gains most."""
     _perform("tune", locals())
 
 
-@app.command()
+@command
 def circuit(
     instance: o.Instance,
     of: Annotated[str, o.text("The arm whose reward is estimated.", "ARM")],
@@ -226,18 +228,26 @@ def circuit(
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
-    context: o.Context = None,
+    context: o.Context = None, propensity: o.Propensity = None,
 ) -> None:
     """Export one circuit of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())
 
 
-@app.command()
+@command
 def calibrate(
     counts: Annotated[str, typer.Argument(help="A table with the columns queries, shots, ones.")],
     run: Annotated[list[str] | None, o.text(
         "Fit only the rows with this name in the column run. Repeatable.", "NAME",
     )] = None,
+    queries: Annotated[str | None, o.text(
+        "Each shot's queries. Default: queries.", "COLUMN",
+    )] = None,
+    iterates: Annotated[str | None, o.text(
+        "In place of --queries: each shot's Grover iterates.", "COLUMN",
+    )] = None,
+    shots: Annotated[str, o.text("How many shots. Default: shots.", "COLUMN")] = "shots",
+    ones: Annotated[str, o.text("How many of them read 1. Default: ones.", "COLUMN")] = "ones",
     plot: o.Plot = None, json: o.Json = False,
     decimal: o.Decimal = None, encoding: o.Encoding = None, sheet: o.Sheet = None,
 ) -> None:
@@ -245,7 +255,7 @@ def calibrate(
     _perform("calibrate", locals())
 
 
-@app.command()
+@command
 def sweep(
     grid: Annotated[Path, typer.Argument(help="A TOML grid.")],
     out: Annotated[Path, o.text("The folder for the results.", "DIR")],
@@ -261,7 +271,7 @@ def sweep(
     _perform("sweep", locals())
 
 
-@app.command()
+@command
 def report(
     folder: Annotated[Path, typer.Argument(help="The --out of a sweep.")],
     baseline: Annotated[str | None, o.text("Pair every policy with this one only.", "NAME")] = None,
@@ -274,7 +284,7 @@ def report(
     _perform("report", locals())
 
 
-@app.command()
+@command
 def verify(
     folder: Annotated[Path, typer.Argument(help="The --out of a sweep.")],
     json: o.Json = False,
@@ -283,7 +293,7 @@ def verify(
     _perform("verify", locals())
 
 
-@app.command()
+@command
 def selftest(json: o.Json = False) -> None:
     """Check this machine's back end against known answers. Exits with 1 if any is wrong."""
     _perform("selftest", locals())

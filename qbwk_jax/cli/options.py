@@ -26,10 +26,14 @@ Arm = Annotated[
 ]
 Reward = Annotated[
     str | None,
-    _option(_LOG, "The column of rewards or, with one for each arm, such as ok_{arm}.", "COLUMN"),
+    _option(_LOG, "The column of rewards, or several, as in ok_{arm} or ok_{context}.", "COLUMN"),
 ]
 Context = Annotated[
-    str | None, _option(_LOG, "What is known of a round before its arm is chosen.", "COLUMN")
+    list[str] | None,
+    _option(_LOG, "What is known of a round before its arm is chosen. Repeatable.", "COLUMN"),
+]
+Propensity = Annotated[
+    str | None, _option(_LOG, "The chance with which each row's arm was chosen.", "COLUMN")
 ]
 Trials = Annotated[
     str | None, _option(_LOG, "Each row holds the totals of this many pulls.", "COLUMN")

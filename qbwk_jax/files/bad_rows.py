@@ -20,7 +20,7 @@ _CLEARLY = 2.5  # Standard errors.
 
 
 class Entries(NamedTuple):
-    """A table's rows or, if it is wide, those of each arm in turn."""
+    """A table's rows or, if it is wide, those of each group of columns in turn."""
 
     cells: Cells
     codes: np.ndarray  # The arm, or -1.
@@ -35,7 +35,7 @@ def with_blanks(entries: Entries, data: np.ndarray, blank: float) -> Entries:
     pulled = data & (entries.codes >= 0) & (values[-1] > 0 if entries.has_trials else True)
     for number, entry in np.argwhere(np.isnan(values[:outcomes]) & pulled):
         place, cell = entries.cells.locate(number, entry)
-        if _is_empty(cell, _DASHES):
+        if is_empty(cell, _DASHES):
             if blank < 0 < number:
                 raise InputError(f"{place} is empty, and --blank is {blank:g}. {NO_REFUNDS}.")
             values[number, entry] = blank
@@ -44,8 +44,8 @@ def with_blanks(entries: Entries, data: np.ndarray, blank: float) -> Entries:
 
 def usable(entries: Entries, data: np.ndarray, skip_bad_rows: bool) -> np.ndarray:
     """Those of the `data` that are sound. Any other is an error, unless it may be skipped."""
-    cells, codes, names, values, has_trials = entries
-    wrong = _wrong(values, has_trials)
+    cells, codes, names, _, has_trials = entries
+    wrong = _wrong(entries)
     if has_trials:
         data = data & ~_idle(entries)
     faulty = np.zeros(len(cells.lines), bool)
@@ -101,11 +101,15 @@ def _unlike_the_others(entries: Entries, bad: np.ndarray, keep: np.ndarray) -> s
     return ""
 
 
-def _wrong(values: np.ndarray, has_trials: bool) -> np.ndarray:
+def _wrong(entries: Entries) -> np.ndarray:
+    _, codes, _, values, has_trials = entries
     wrong = ~(np.abs(values) < 1e30)
     wrong[1:] |= values[1:] < 0
     if has_trials:
-        wrong[-1] |= (values[-1] == 0) | (np.floor(values[-1]) != values[-1])
+        wrong[-1] |= np.floor(values[-1]) != values[-1]
+        # Totals can come a day after their trials, but not without any.
+        pulled = codes[(values[-1] > 0) & ~wrong.any(axis=0)]
+        wrong[-1] |= (values[-1] == 0) & ~np.isin(codes, pulled)
     return wrong
 
 
@@ -113,11 +117,11 @@ def _idle(entries: Entries) -> np.ndarray:
     """No trials and no totals."""
     idle = ((entries.values == 0) | np.isnan(entries.values)).all(axis=0)
     for number, entry in np.argwhere(np.isnan(entries.values) & idle):
-        idle[entry] &= _is_empty(entries.cells.locate(number, entry)[1], _DASHES)
+        idle[entry] &= is_empty(entries.cells.locate(number, entry)[1], _DASHES)
     return idle
 
 
-def _is_empty(cell: Any, fillers: str = "") -> bool:
+def is_empty(cell: Any, fillers: str = "") -> bool:
     is_nan = isinstance(cell, float) and np.isnan(cell)
     return cell is None or is_nan or not str(cell).strip().strip(fillers)
 
@@ -133,7 +137,7 @@ def _cause(entries: Entries, wrong: np.ndarray, entry: int) -> tuple[str, bool]:
     (place, cell), value = cells.locate(number, entry), entries.values[number, entry]
     shown = f"{place}: '{str(cell)[:40]}'"
     is_trials = entries.has_trials and number == len(wrong) - 1
-    if _is_empty(cell, _DASHES):
+    if is_empty(cell, _DASHES):
         head = entries.values[number, :_EXAMINED]
         offer = "" if is_trials else ". If an empty cell means 0, give --blank 0"
         # Where a column never says 0, it may well leave its zeros empty.
@@ -143,7 +147,7 @@ def _cause(entries: Entries, wrong: np.ndarray, entry: int) -> tuple[str, bool]:
     if not abs(value) < 1e30:
         return f"{shown} is too large", True
     if is_trials and value == 0:
-        return f"{place}: it has totals but no trials. Add them to another row of its arm", True
+        return f"{place}: it has totals but no trials, and no other row of its arm has any", True
     if is_trials:
         return f"{shown} is not a whole number of trials", True
     return f"{shown} is negative. {NO_REFUNDS}. Count a refund in the reward", True

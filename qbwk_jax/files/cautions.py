@@ -40,11 +40,17 @@ def words(header: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|%", re.sub("(?<=[a-z])(?=[A-Z])", " ", header).casefold()))
 
 
-def first_numbers(cells: Cells, column: int, most: int | None = None) -> np.ndarray:
-    """Of any column. Where 1,000 can be read in two ways, it is a thousand."""
-    rows = cells.first_rows[:most]
+def one(kind: str) -> str:
+    return f"an {kind}" if kind == "arm" else f"a {kind}"
+
+
+def first_numbers(
+    cells: Cells, column: int, most: int | None = None, smaller: bool = False
+) -> np.ndarray:
+    """Of any column. Where 1,000 can be read in two ways, it is a thousand unless `smaller`."""
+    rows, choose = cells.first_rows[:most], np.fmin if smaller else np.fmax
     readings = (read_number(str(row[column]) if column < len(row) else "") for row in rows)
-    return np.array([np.fmax(point, comma) for point, comma, _ in readings], float)
+    return np.array([choose(point, comma) for point, comma, _ in readings], float)
 
 
 def warn_about_totals(cells: Cells) -> None:
@@ -106,6 +112,24 @@ def _ignores(column: np.ndarray, trials: np.ndarray) -> bool:
     return bool(2 * np.log(column).std() < np.log(column / trials).std())
 
 
+def warn_about_late_totals(cells: Cells, entries: np.ndarray) -> None:
+    if entries.size:
+        more = f", as have {entries.size - 1:,} more" * (entries.size > 1)
+        warn(
+            f"{cells.place(entries[0] % len(cells.lines))} has totals but no trials{more}. Such "
+            "totals were taken to have come late, and were pooled with the arm's other rows."
+        )
+
+
+def warn_about_means(where: str, reward: str, values: np.ndarray) -> None:
+    coins = ((values >= 0) & (values <= 1)).all()
+    warn(
+        f"{where}: each arm has one number for each context, which was read as its mean, and the "
+        f"contexts are equally likely.{f' Each pull has a {reward!r} of 0 or 1.' * bool(coins)} If "
+        "the table also counts the pulls, name those columns as in --trials 'n_{context}'."
+    )
+
+
 def warn_about_few_rows(where: str, names: Sequence[str], counts: np.ndarray, advice: str) -> None:
     rows = zip(names, counts, strict=True)
     if few := [f"'{name}' ({count:.0f})" for name, count in rows if count < _FEW_ROWS]:
@@ -117,11 +141,10 @@ def warn_about_few_rows(where: str, names: Sequence[str], counts: np.ndarray, ad
 
 
 def warn_about_names(where: str, names: Sequence[str], kind: str = "arm") -> None:
-    one = f"an {kind}" if kind == "arm" else f"a {kind}"
     first_spelling: dict[str, str] = {}
     for name in names:
         if re.fullmatch(rf"(grand|sub)?({TOTAL})(:.*)?", plain(name)):
-            warn(f"{where}: '{name}' was read as {one}. Delete it if it is a totals row.")
+            warn(f"{where}: '{name}' was read as {one(kind)}. Delete it if it is a totals row.")
         if (other := first_spelling.setdefault(" ".join(name.casefold().split()), name)) != name:
             warn(
                 f"{where}: '{other}' and '{name}' differ only in case or spacing, and were read "

@@ -63,14 +63,14 @@ class Cells:
         return line if column is None else f"{line}, column '{self.layout.header[column]}'"
 
     def locate(self, number: int, entry: int) -> tuple[str, Any]:
-        """The place and cell of an entry of a wanted number. A wide table's arms follow in turn."""
-        arm, row = divmod(entry, len(self.lines))
-        column = self.layout.numbers[number][arm]
+        """The place and cell of an entry of a wanted number. A wide table's groups come in turn."""
+        group, row = divmod(entry, len(self.lines))
+        column = self.layout.numbers[number][group]
         return self.place(row, column), self.columns[column][row]
 
 
 def require_size(rows: int, where: str, layout: Layout | None = None) -> None:
-    arms = 1 if layout is None else len(layout.numbers[0])
-    if rows * arms > limits.LOG_ROWS:
-        each = f", counting one for each of its {arms:,} arms" if arms > 1 else ""
+    groups = 1 if layout is None else len(layout.numbers[0])
+    if rows * groups > limits.LOG_ROWS:
+        each = f", counting one for each of its {groups:,} arms or contexts" if groups > 1 else ""
         raise InputError(f"{where} has more than the limit of {limits.LOG_ROWS:,} rows{each}.")

@@ -44,6 +44,7 @@ _LOG_KEYS = (
     "means",
     "totals",
     "context",
+    "propensity",
 )
 Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizon.
 

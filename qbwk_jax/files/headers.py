@@ -8,7 +8,8 @@ from typing import NamedTuple
 from qbwk_jax.base.errors import InputError, unknown_name
 
 SEARCHED_ROWS = 100
-ARM = "{arm}"
+ARM, CONTEXT = "{arm}", "{context}"
+SLOT = re.compile(r"\{(?:arm|context)\}")  # Where a name stands in those of a wide table's columns.
 Row = Sequence[object]
 
 
@@ -17,14 +18,14 @@ class Layout(NamedTuple):
 
     header: list[str]
     names: int | None  # The column of arm names.
-    numbers: list[list[int]]  # For each wanted number its column or, if wide, one for each arm.
-    arms: list[str] | None = None  # Of a wide table.
-    contexts: int | None = None  # The column of their names.
+    numbers: list[list[int]]  # For each wanted number its column or, if wide, one for each group.
+    groups: list[str] | None = None  # The arms or the contexts that a wide table has columns for.
+    contexts: tuple[int, ...] = ()  # The columns whose cells together name a row's context.
 
     @property
     def worded(self) -> list[int]:
         """The columns whose cells are names, even if they look like numbers."""
-        return [index for index in (self.names, self.contexts) if index is not None]
+        return [index for index in (self.names, *self.contexts) if index is not None]
 
     @property
     def indices(self) -> list[int]:
@@ -38,31 +39,34 @@ class Wanted(NamedTuple):
 
     arm: str | None
     numbers: tuple[str, ...]
-    context: str | None = None
+    contexts: tuple[str, ...] = ()
 
     @property
-    def wide(self) -> bool:
-        return any(ARM in name for name in self.numbers)
+    def slot(self) -> str | None:
+        """What a wide table has a column for."""
+        return next((found[0] for name in self.numbers if (found := SLOT.search(name))), None)
 
     @property
     def names_arms(self) -> bool:
         """Whether the table itself does, and not the name of its file or sheet."""
-        return self.arm is not None or self.wide
+        return self.arm is not None or self.slot == ARM
 
     @property
     def columns(self) -> list[str]:
         """Those that have a name to look for."""
-        return [name for name in (self.arm, *self.numbers, self.context) if name]
+        return [name for name in (self.arm, *self.numbers, *self.contexts) if name]
 
     def fit(self, row: Row) -> tuple[int, int]:
         """How many of the names a row has, and then how like a header it is."""
         cells = [str(cell).strip() for cell in row if cell is not None and plain(cell)]
-        names = {plain(name) for name in self.columns if ARM not in name}
+        names = {plain(name) for name in self.columns if not SLOT.search(name)}
         found = len(names.intersection(map(plain, cells)))
-        if not self.wide:
+        if self.slot is None:
             return found, 0 if found == len(names) else len(cells)
         worded = [cell for cell in cells if re.search(r"[^\W\d]", cell)]
-        matches = [len(arms_in(worded, name)) for name in set(self.numbers) if ARM in name]
+        if self.slot == CONTEXT and self.arm:  # The header is known, so contexts may be numbers.
+            worded = cells if found == len(names) else worded
+        matches = [len(groups_in(worded, name)) for name in set(self.numbers) if self.slot in name]
         return found + sum(map(bool, matches)), sum(matches) * 2 + (len(cells) > 1)
 
     def is_met(self, fit: tuple[int, int]) -> bool:
@@ -83,11 +87,11 @@ def spelled(header: Row) -> list[str]:
     return ["" if cell is None else str(cell).strip() for cell in header]
 
 
-def arms_in(header: Sequence[str], pattern: str) -> list[tuple[str, int]]:
-    """The arm's name in each column that matches, and that column."""
+def groups_in(header: Sequence[str], pattern: str) -> list[tuple[str, int]]:
+    """The arm's or the context's name in each column that matches, and that column."""
     before, after = (
         r"[\s_\-]+".join(map(re.escape, re.split(r"[\s_\-]+", part)))
-        for part in unicodedata.normalize("NFC", pattern).split(ARM, 1)
+        for part in SLOT.split(unicodedata.normalize("NFC", pattern), maxsplit=1)
     )
     shape = re.compile(f"{before}(.+?){after}", re.IGNORECASE | re.DOTALL)
     found = (shape.fullmatch(unicodedata.normalize("NFC", cell).strip("\ufeff")) for cell in header)

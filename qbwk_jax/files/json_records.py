@@ -27,7 +27,7 @@ def from_json(text: str, wanted: Wanted, where: str) -> Cells:
 
     head = list(itertools.islice(records(), SEARCHED_ROWS))
     header = _keys(head)
-    if wanted.wide or not wanted.is_met(wanted.fit(header)):  # A key may first come late.
+    if wanted.slot or not wanted.is_met(wanted.fit(header)):  # A key may first come late.
         header = _keys(records())
     if not header and (number := next((n for n, record in head if record is None), None)):
         raise InputError(f"{where}, {noun} {number}: {_FAULT}. No row can be used.")

@@ -1,28 +1,41 @@
-"""Which columns of a header hold what: in a long table, or in a wide one with some for each arm."""
+"""Which columns of a header hold what: in a long table, or in a wide one with groups of them."""
 
 import re
 from collections.abc import Sequence
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
-from qbwk_jax.files.headers import ARM, Layout, Row, Wanted, arms_in, position, repeated, spelled
+from qbwk_jax.files.cautions import one
+from qbwk_jax.files.headers import (
+    ARM,
+    Layout,
+    Row,
+    Wanted,
+    groups_in,
+    position,
+    repeated,
+    spelled,
+)
 
 _SEPARATORS = r"[\s_\-.:|/]"
 
 
 def layout_of(row: Row, wanted: Wanted, where: str) -> Layout:
     header = spelled(row)
-    contexts = None if wanted.context is None else position(header, wanted.context, where)
-    layout = (
-        _wide(header, wanted.numbers, contexts, where)
-        if wanted.wide
-        else _long(header, wanted, where)
-    )
-    if contexts is not None and contexts in [layout.names, *(own[0] for own in layout.numbers)]:
-        raise InputError(
-            f"{where}: the column '{header[contexts]}' cannot be the context too. A context is "
-            "what is known before the arm is chosen."
-        )
+    contexts = tuple(position(header, name, where) for name in wanted.contexts)
+    if wanted.slot is None:
+        layout = _long(header, wanted, where)
+    else:
+        names = None if wanted.arm is None else position(header, wanted.arm, where)
+        layout = _wide(Layout(header, names, [], None, contexts), wanted, where)
+    for index in contexts:
+        if contexts.count(index) > 1:
+            raise InputError(f"{where}: the column '{header[index]}' is given twice as a context.")
+        if index in [layout.names, *(own[0] for own in layout.numbers)]:
+            raise InputError(
+                f"{where}: the column '{header[index]}' cannot be the context too. A context is "
+                "what is known before the arm is chosen."
+            )
     return layout._replace(contexts=contexts)
 
 
@@ -52,36 +65,38 @@ def wide_advice(header: Sequence[str], reward: str) -> str:
     return ""
 
 
-def _wide(header: list[str], patterns: Sequence[str], contexts: int | None, where: str) -> Layout:
-    shared = {name: position(header, name, where) for name in patterns if ARM not in name}
-    taken, spellings = {*shared.values(), contexts}, dict[str, str]()
+def _wide(worded: Layout, wanted: Wanted, where: str) -> Layout:
+    header, patterns, slot = worded.header, wanted.numbers, wanted.slot or ARM
+    kind, most = ("arm", limits.ARMS) if slot == ARM else ("context", limits.CONTEXTS)
+    shared = {name: position(header, name, where) for name in patterns if slot not in name}
+    taken, spellings = {*shared.values(), *worded.worded}, dict[str, str]()
     columns: dict[str, dict[str, int]] = {}
     # A column belongs to the longest pattern that it matches: `cost_a` is no arm of `{arm}`.
-    for pattern in sorted(dict.fromkeys(p for p in patterns if ARM in p), key=len, reverse=True):
+    for pattern in sorted(dict.fromkeys(p for p in patterns if slot in p), key=len, reverse=True):
         own = columns[pattern] = {}
-        matches = [match for match in arms_in(header, pattern) if match[1] not in taken]
-        for arm, index in matches:
-            if pattern != ARM or len(columns) == 1:
-                spellings.setdefault(arm.casefold(), arm)
-            if own.setdefault(arm.casefold(), index) != index and arm.casefold() in spellings:
-                raise repeated(where, own[arm.casefold()], index, header[index])
+        matches = [match for match in groups_in(header, pattern) if match[1] not in taken]
+        for group, index in matches:
+            if pattern != slot or len(columns) == 1:
+                spellings.setdefault(group.casefold(), group)
+            if own.setdefault(group.casefold(), index) != index and group.casefold() in spellings:
+                raise repeated(where, own[group.casefold()], index, header[index])
             taken.add(index)
         if not own:
             raise InputError(
                 f"{where} has no column of the form '{pattern}'. It has: "
                 f"{', '.join(list(filter(None, header))[:20])}."
             )
-    whole_number(f"{where}: the number of arms", len(spellings), 1, limits.ARMS)
+    whole_number(f"{where}: the number of {kind}s", len(spellings), 1, most)
     for pattern, own in columns.items():
-        if lacking := [arm for key, arm in spellings.items() if key not in own]:
+        if lacking := [group for key, group in spellings.items() if key not in own]:
             raise InputError(
-                f"{where} has no column '{pattern.replace(ARM, lacking[0])}', though other "
-                f"columns make '{lacking[0]}' an arm. Add it, or rename those."
+                f"{where} has no column '{pattern.replace(slot, lacking[0])}', though other "
+                f"columns make '{lacking[0]}' {one(kind)}. Add it, or rename those."
             )
-    leading = columns[next(name for name in patterns if ARM in name)]
+    leading = columns[next(name for name in patterns if slot in name)]
     spellings = {key: spellings[key] for key in sorted(spellings, key=leading.__getitem__)}
     numbers = [
         [shared[name] if name in shared else columns[name][key] for key in spellings]
         for name in patterns
     ]
-    return Layout(header, None, numbers, list(spellings.values()))
+    return worded._replace(numbers=numbers, groups=list(spellings.values()))

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from qbwk_jax.base.errors import InputError, unknown_name
-from qbwk_jax.files.headers import ARM, Wanted, plain
+from qbwk_jax.files.headers import ARM, SLOT, Wanted, plain
 from qbwk_jax.files.numbers import require_mark
 from qbwk_jax.files.problem_files import read_problem
+from qbwk_jax.files.text import is_there, path_of
 from qbwk_jax.files.toml import amount, table
 from qbwk_jax.problems.catalog import CATALOG, from_catalog
 from qbwk_jax.problems.problem import Problem
@@ -34,7 +35,8 @@ def load(
     blank: float | None = None,
     means: str | Sequence[str] = (),
     totals: str | Sequence[str] = (),
-    context: str | None = None,
+    context: str | Sequence[str] | None = None,
+    propensity: str | None = None,
 ) -> Problem:
     """A problem from the catalog, from a TOML file, or from a log of pulls or of their totals.
 
@@ -42,7 +44,8 @@ def load(
         source: a catalog name, a path, a pandas DataFrame, or a list of logs. A log may be CSV,
             TSV, xlsx, Parquet, JSON Lines or ARFF.
         arm: a log's column of arm names. Without it, each of several files or sheets is an arm.
-        reward: a log's column of rewards. In a wide table, a pattern such as `"score_{arm}"`.
+        reward: a log's column of rewards. In a wide table, a pattern such as `"score_{arm}"` or
+            `"score_{context}"`.
         budget: for each of a log's cost columns or patterns, the budget for one round.
         trials: the column that counts the pulls whose totals each row holds.
         skip_bad_rows: leave out, and count in a warning, rows with a missing or unreadable value.
@@ -52,7 +55,10 @@ def load(
         blank: the number that an empty cell of a reward or a cost stands for.
         means: with `trials`, the columns that hold the mean of a row's pulls, and not their total.
         totals: with `trials`, columns that do hold totals, though they look like means.
-        context: a log's column that says what is known of a round before its arm is chosen.
+        context: a log's column that says what is known of a round before its arm is chosen. With
+            a list of columns, each combination of their values is a context.
+        propensity: the column of the chances with which a log's arms were chosen. Among the rows
+            of an arm, each then weighs by the inverse of its chance.
 
     Returns:
         The problem, in the file's own units and names.
@@ -61,10 +67,11 @@ def load(
         >>> qb.load("pricing").resources
         ('stock',)
     """
-    words = {"arm": arm, "reward": reward, "trials": trials, "decimal": decimal, "context": context}
-    for name, word in (words | {"encoding": encoding, "sheet": sheet}).items():
+    words = {"arm": arm, "reward": reward, "trials": trials, "propensity": propensity}
+    for name, word in (words | {"decimal": decimal, "encoding": encoding, "sheet": sheet}).items():
         if not isinstance(word, str | None):
             raise InputError(f"{name} must be text, but it is {word!r}.")
+    contexts = _columns("context", context)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     for one in sources:
         text = os.fspath(one) if isinstance(one, str | os.PathLike) else ""
@@ -73,10 +80,10 @@ def load(
             continue
         if len(sources) > 1:
             raise InputError(f"Only logs can be read together, and '{text}' is a whole problem.")
-        if budget or any(word is not None for word in (arm, reward, trials, context)):
+        if budget or contexts or any(word is not None for word in words.values()):
             raise InputError(
-                "--arm, --reward and --budget are for logs, as are --trials and --context, and "
-                f"'{text}' is a whole problem."
+                "--arm, --reward and --budget are for logs, as are --trials, --context and "
+                f"--propensity, and '{text}' is a whole problem."
             )
         return from_catalog(text) if is_named else read_problem(Path(text), encoding)
     # Only a log should wait for pandas.
@@ -88,15 +95,12 @@ def load(
         str(name): amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)
         for name, rate in table(budget or {}, "budget").items()
     }
-    wanted = Wanted(arm, (reward or "", *rates, *([] if trials is None else [trials])), context)
+    further = (name for name in (propensity, trials) if name is not None)
+    wanted = Wanted(arm, (reward or "", *rates, *further), contexts)
     if reward is None:
         may_hold_sheets(logs[0])  # A file in another format is better told so.
         raise InputError(NEEDS_COLUMNS)
-    if wanted.wide and (arm is not None or any(name.count(ARM) > 1 for name in wanted.numbers)):
-        raise InputError(
-            "{arm} stands once in a column's name, for a table with a column for each arm. It "
-            "cannot go with --arm."
-        )
+    _require_one_shape(wanted, propensity)
     require_mark(decimal)
     if blank is not None and not _is_finite(blank := _python(blank)):
         raise InputError(f"blank must be a finite number, but it is {blank!r}.")
@@ -105,18 +109,46 @@ def load(
     for number in stated[0] & stated[1]:
         raise InputError(f"'{wanted.numbers[number]}' is given both as --means and as --totals.")
     options = skip_bad_rows, decimal, encoding, sheet, blank
-    return read_logs(logs, Reading(wanted, trials is not None, *options, *stated), rates)
+    reading = Reading(wanted, trials is not None, propensity is not None, *options, *stated)
+    return read_logs(logs, reading, rates)
+
+
+def _require_one_shape(wanted: Wanted, propensity: str | None) -> None:
+    slots = [SLOT.findall(name) for name in wanted.numbers]
+    if any(own not in ([], [wanted.slot]) for own in slots):
+        raise InputError(
+            "{arm} or {context} stands once in a column's name, and only one of the two can be "
+            "used. If a table has columns for both, turn it into one with a row for each arm."
+        )
+    if wanted.slot == ARM and wanted.arm is not None:
+        raise InputError(
+            "{arm} is for a table with a column for each arm. It cannot go with --arm."
+        )
+    if propensity is None:
+        return
+    if wanted.slot is not None:
+        raise InputError(
+            f"--propensity is for a log in which each row chose one arm. With {wanted.slot}, a row "
+            "holds several pulls."
+        )
+    if [*map(plain, wanted.columns)].count(plain(propensity)) > 1:
+        raise InputError(f"The column '{propensity}' cannot be the propensity too.")
+
+
+def _columns(option: str, names: object) -> tuple[str, ...]:
+    names = [names] if isinstance(names, str) else [] if names is None else names
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must name one column or a list of them, but it is {names!r}.")
+    return tuple(names)
 
 
 def _is_finite(number: object) -> bool:
     return type(number) in (int, float) and abs(cast(float, number)) < 1e30
 
 
-def _stated(option: str, names: object, outcomes: Sequence[str] | None) -> frozenset[int]:
+def _stated(option: str, given: object, outcomes: Sequence[str] | None) -> frozenset[int]:
     """The places of these columns among the reward and the costs."""
-    names = [names] if isinstance(names, str) else names or []
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise InputError(f"{option} must name one column or a list of them, but it is {names!r}.")
+    names = _columns(option, given or None)
     if outcomes is None:
         if names:
             raise InputError(f"--{option} needs --trials. Without it, each row is one pull.")
@@ -140,8 +172,8 @@ def _logs(sources: Sequence[object]) -> "list[Path | pd.DataFrame]":
             raise InputError(
                 f"A catalog name, a path or a DataFrame is needed, not {type(source).__name__}."
             )
-        logs.append(path := Path("/dev/stdin" if source == "-" else source))
-        if not os.path.exists(path):
+        logs.append(path := path_of(source))
+        if not is_there(path):
             if path.suffix or len(path.parts) > 1:
                 raise InputError(f"There is no file {path}.")
             raise unknown_name("catalog problem", str(source), CATALOG)

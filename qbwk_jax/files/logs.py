@@ -3,27 +3,30 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.files import cautions
+from qbwk_jax.files import cautions, propensities
 from qbwk_jax.files.bad_rows import Entries, usable, with_blanks
 from qbwk_jax.files.cells import Cells, require_size
 from qbwk_jax.files.columns import arm_names, number_columns
-from qbwk_jax.files.contexts import paired, with_held_out
-from qbwk_jax.files.headers import ARM, Wanted
+from qbwk_jax.files.contexts import Contexts, contexts_of, named, paired
+from qbwk_jax.files.headers import ARM, CONTEXT, SLOT, Wanted
+from qbwk_jax.files.held_out import with_held_out
 from qbwk_jax.files.layouts import wide_advice
 from qbwk_jax.files.row_names import without_row_names
 from qbwk_jax.files.summary_rows import summary_rows
 from qbwk_jax.files.tables import may_hold_sheets, read_tables
-from qbwk_jax.files.totals import pooled
-from qbwk_jax.problems.problem import Problem, relabelled
+from qbwk_jax.files.totals import Rows, pooled
+from qbwk_jax.problems.problem import Problem, relabelled, with_effective_rows
+from qbwk_jax.problems.weighting import effective_rows, inverse_weights
 
 Source = Path | pd.DataFrame
+Name = TypeVar("Name")
 NEEDS_COLUMNS = (
     "A log needs --arm COLUMN and --reward COLUMN, and --budget COLUMN=AMOUNT for each resource. "
     "If it has a column for each arm, leave out --arm and put {arm} where the names stand, as in "
@@ -35,7 +38,8 @@ class Reading(NamedTuple):
     """How to read each file."""
 
     wanted: Wanted
-    has_trials: bool
+    has_trials: bool  # They are the last of the wanted numbers.
+    has_propensity: bool  # It comes after the costs.
     skip_bad_rows: bool
     decimal: str | None
     encoding: str | None
@@ -53,7 +57,8 @@ class _Part(NamedTuple):
     codes: np.ndarray
     values: np.ndarray
     advice: str  # For when its arms have few rows.
-    contexts: tuple[list[str], np.ndarray] | None  # Their names, and each row's code.
+    contexts: Contexts | None
+    propensity: np.ndarray | None
 
 
 def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, float]) -> Problem:
@@ -68,33 +73,43 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
         )
     values = np.concatenate([part.values for part in parts], axis=1)
     require_size(codes.size, where)
-    pulls = np.bincount(codes, values[-1] if reading.has_trials else None)
-    cautions.warn_about_few_rows(where, arms, pulls, parts[0].advice)
+    trials = values[-1] if reading.has_trials else np.ones(codes.size)
+    if wanted.slot != CONTEXT or reading.has_trials:
+        cautions.warn_about_few_rows(where, arms, np.bincount(codes, trials), parts[0].advice)
     cautions.warn_about_names(where, arms)
     reward, *costs = [_label(name) for name in wanted.numbers[: 1 + len(budget)]]
     # The horizon's own row is called "time".
     resources = [f"{name} (column)" if name == "time" else name or "cost" for name in costs]
     rates, reward = list(budget.values()), reward or "reward"
-    trials, pairs, places = values[-1] if reading.has_trials else None, codes, None
-    given: dict[str, Any] = {}
-    if wanted.context is not None:
-        contexts, places = _merged([part.contexts for part in parts if part.contexts])
-        pairs, chances = paired(where, wanted.context, (contexts, places), (arms, codes), trials)
-        given = {"contexts": contexts, "context_chances": chances}
-    if reading.has_trials:
-        columns = [reward, *resources]
-        problem = pooled(
-            where, columns, pairs, values, rates, arms, resources, reading.means, given
-        )
+    names: dict[str, Any] = {"arms": arms, "resources": resources}
+    pairs, places, propensity = codes, None, None
+    if parts[0].contexts is not None:
+        spellings, places = _merged([part.contexts for part in parts if part.contexts])
+        contexts = named(spellings)
+        pairs, chances = paired(where, wanted, (contexts, places), (arms, codes), trials)
+        names |= {"contexts": contexts, "context_chances": chances}
+    if reading.has_propensity:
+        propensity = np.concatenate([p.propensity for p in parts if p.propensity is not None])
+    weights = np.ones(codes.size) if propensity is None else inverse_weights(propensity, pairs)
+    pulls, effective = np.bincount(pairs, trials), effective_rows(weights, pairs, trials)
+    of_means = wanted.slot == CONTEXT and not reading.has_trials and bool(pulls.max() == 1)
+    if of_means:
+        cautions.warn_about_means(where, reward, values[0])
+    if reading.has_trials or of_means:
+        outcomes = values[: 1 + len(budget)]
+        rows = Rows(pairs, outcomes, trials, weights, reading.means, [0] if of_means else [])
+        problem = pooled(where, [reward, *resources], rows, rates, names)
+        if propensity is not None:
+            problem = with_effective_rows(problem, effective, pulls)
     else:
-        given |= {"context": places, "arms": arms, "resources": resources}
-        problem = Problem.log(codes, values[0], values[1:], rates, **given)
-    if wanted.context is not None:
-        problem = with_held_out(where, problem, np.bincount(pairs, trials))
+        names |= {"context": places, "propensity": propensity}
+        problem = Problem.log(codes, values[0], values[1:], rates, **names)
+    if places is not None and not of_means:
+        problem = with_held_out(where, problem, effective)
     return relabelled(problem, reward=reward)
 
 
-def _merged(parts: Sequence[tuple[list[str], np.ndarray]]) -> tuple[list[str], np.ndarray]:
+def _merged(parts: Sequence[tuple[list[Name], np.ndarray]]) -> tuple[list[Name], np.ndarray]:
     """The names in all files, and each row's code among them."""
     names = list(dict.fromkeys(name for own, _ in parts for name in own))
     index = {name: code for code, name in enumerate(names)}
@@ -118,7 +133,7 @@ def _tables(sources: Sequence[Source], reading: Reading) -> Iterator[tuple[Cells
 
 
 def _label(column: str) -> str:
-    return column.replace(ARM, "").strip(" _-.:|/()[]") if ARM in column else column
+    return SLOT.sub("", column).strip(" _-.:|/()[]") if SLOT.search(column) else column
 
 
 def _file_names(sources: Sequence[Source]) -> list[str]:
@@ -127,11 +142,11 @@ def _file_names(sources: Sequence[Source]) -> list[str]:
     if len(paths) < len(sources):
         raise InputError("Several DataFrames need `arm`, since they have no names of their own.")
     bare = [path.with_name(Path(path.name.removesuffix(".gz")).stem) for path in paths]
-    for named in ([path.name for path in bare], bare, paths):
-        if len(set(named)) == len(paths):
+    for names in ([path.name for path in bare], bare, paths):
+        if len(set(names)) == len(paths):
             break
     top = os.path.commonpath([path.parent for path in paths])
-    return [name if isinstance(name, str) else name.relative_to(top).as_posix() for name in named]
+    return [name if isinstance(name, str) else name.relative_to(top).as_posix() for name in names]
 
 
 def _read(
@@ -139,54 +154,56 @@ def _read(
 ) -> _Part:
     if not (size := len(cells.lines)):
         raise InputError(f"{cells.where} has a header but no rows.")
-    if {column for column in reading.wanted.numbers if ARM in column} == {ARM}:
-        cells = without_row_names(cells, reading.wanted.numbers.index(ARM))
-    layout, values = (
-        cells.layout,
-        number_columns(cells, reading.decimal, currencies, reading.has_trials),
-    )
-    if layout.names is None:
-        names = layout.arms or [str(name)]
-        codes, own_codes = np.repeat(np.arange(len(names)), size), None
+    wanted, has_trials = reading.wanted, reading.has_trials
+    if wanted.slot and {name for name in wanted.numbers if wanted.slot in name} == {wanted.slot}:
+        cells = without_row_names(cells, wanted.numbers.index(wanted.slot), wanted.slot)
+    values, chances = number_columns(cells, reading.decimal, currencies, has_trials), None
+    if reading.has_propensity:
+        chances = values[number := len(values) - 1 - has_trials]
+        cells, values, column = propensities.taken_out(cells, values, number)
+    elif wanted.slot is None:
+        propensities.warn_if_unused(cells)
+    layout, own_codes = cells.layout, None
+    if layout.names is not None:
+        own_codes, names = arm_names(cells.columns[layout.names])
+        codes = np.resize(own_codes, values.shape[1])
+    elif wanted.slot == ARM:
+        names, codes = list(layout.groups or ()), np.arange(values.shape[1]) // size
     else:
-        codes, names = arm_names(cells.columns[layout.names])
-        own_codes = codes
+        names, codes = [str(name)], np.zeros(values.shape[1], int)
     by_column, headers = values.reshape(-1, size), cells.repeated_headers()
     by_column[:, headers] = np.nan
     data = ~summary_rows(cells, own_codes, names, by_column)
     data[headers] = False
-    if layout.contexts is not None:
-        places, contexts = arm_names(cells.columns[layout.contexts])
-        for row in np.flatnonzero(data & (places < 0) & ~np.isnan(by_column).all(axis=0)).tolist():
-            cells.faults.setdefault(
-                row, f"the context, '{layout.header[layout.contexts]}', is missing"
-            )
-    entries = Entries(cells, codes, names, values, reading.has_trials)
+    filled = data & ~np.isnan(by_column).all(axis=0)
+    contexts = contexts_of(cells, wanted, filled)
+    if chances is not None:
+        pulled = data & np.nan_to_num(values).any(axis=0) if has_trials else data & (codes >= 0)
+        propensities.note_impossible(cells, column, chances, pulled)
+    entries, data = Entries(cells, codes, names, values, has_trials), np.resize(data, codes.size)
     if reading.blank is not None:
-        entries = with_blanks(entries, np.resize(data, codes.size), reading.blank)
-    keep = usable(entries, np.resize(data, codes.size), reading.skip_bad_rows)
-    if layout.contexts is not None:  # Without a context, even `--blank` does not make a row.
-        keep &= np.resize(places >= 0, keep.size)
+        entries = with_blanks(entries, data, reading.blank)
+    keep = usable(entries, data, reading.skip_bad_rows)
+    if contexts is not None:  # Without a context, even `--blank` does not make a row.
+        keep &= contexts[1] >= 0
+        seen, places = np.unique(contexts[1][keep], return_inverse=True)
+        contexts = [contexts[0][code] for code in seen], places
     if not keep.any():
         raise InputError(f"{cells.where} has no row with any trials.")
-    if reading.has_trials and not reading.skip_bad_rows:
-        for code in np.setdiff1d(codes[np.resize(data, codes.size) & (codes >= 0)], codes[keep])[
-            :5
-        ]:
+    if has_trials and not reading.skip_bad_rows:
+        for code in np.setdiff1d(codes[data & (codes >= 0)], codes[keep])[:5]:
             cautions.warn(f"{cells.where}: '{names[code]}' has no trials, so it is not an arm.")
     used, codes = np.unique(codes[keep], return_inverse=True)
     values, advice = entries.values[:, keep], ""
-    if reading.has_trials:
-        cautions.warn_about_rates(cells, values, reading.means | reading.totals)
+    if has_trials:
+        cautions.warn_about_late_totals(cells, np.flatnonzero(keep)[values[-1] == 0])
+        cautions.warn_about_rates(cells, values[:, values[-1] > 0], reading.means | reading.totals)
     else:
         cautions.warn_about_totals(cells)
         cautions.warn_about_outliers(cells, values, np.flatnonzero(keep))
-    if used.size == codes.size and not reading.has_trials:
-        advice = wide_advice(layout.header, reading.wanted.numbers[0]) or (
+    if used.size == codes.size and not has_trials:
+        advice = wide_advice(layout.header, wanted.numbers[0]) or (
             " If each row holds the totals of many pulls, give --trials COLUMN."
         )
-    found = None
-    if layout.contexts is not None:
-        seen, places = np.unique(np.resize(places, keep.size)[keep], return_inverse=True)
-        found = [contexts[code] for code in seen], places
-    return _Part(cells.where, [names[code] for code in used], codes, values, advice, found)
+    arms, propensity = [names[code] for code in used], None if chances is None else chances[keep]
+    return _Part(cells.where, arms, codes, values, advice, contexts, propensity)

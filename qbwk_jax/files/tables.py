@@ -11,10 +11,10 @@ from qbwk_jax.files.arff import from_arff, is_arff
 from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.delimited import from_delimited
 from qbwk_jax.files.frames import from_frame, from_parquet
-from qbwk_jax.files.headers import ARM, Wanted
+from qbwk_jax.files.headers import SLOT, Wanted
 from qbwk_jax.files.json_records import from_json
 from qbwk_jax.files.other_formats import HEAD_BYTES, refuse_binary, refuse_markup
-from qbwk_jax.files.text import decode, read_bytes
+from qbwk_jax.files.text import decode, is_pipe, read_bytes
 from qbwk_jax.files.workbooks import from_workbook
 
 _ZIP = b"PK\x03\x04"
@@ -32,7 +32,7 @@ def read_tables(
     if data.startswith(_ZIP):
         return from_workbook(data, wanted, where, sheet)
     refuse_binary(source, data)
-    text = decode(data, where, encoding, [name.replace(ARM, "") for name in wanted.columns])
+    text = decode(data, where, encoding, [SLOT.sub("", name) for name in wanted.columns])
     del data
     if not text.strip():
         raise InputError(f"{where} is empty.")
@@ -47,8 +47,8 @@ def read_tables(
 
 def may_hold_sheets(source: Path | pd.DataFrame) -> bool:
     """Whether it may be a workbook. A file in a format that we do not read is refused."""
-    if isinstance(source, pd.DataFrame) or not source.is_file():
-        return isinstance(source, Path)  # A pipe can be read only once.
+    if isinstance(source, pd.DataFrame) or is_pipe(source):
+        return isinstance(source, Path)
     with contextlib.suppress(OSError), source.open("rb") as file:
         refuse_binary(source, head := file.read(HEAD_BYTES))
         if head.startswith((_ZIP, b"\x1f\x8b")):

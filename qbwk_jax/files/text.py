@@ -3,7 +3,9 @@
 import codecs
 import gzip
 import io
+import os
 import re
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
@@ -14,6 +16,7 @@ import charset_normalizer
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, InputWarning
 
+_STANDARD_INPUT = Path("stdin")  # Known by identity. Windows has no file that stands for it.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,10 +41,24 @@ _CODE_PAGES = (
 )
 
 
+def path_of(source: str | os.PathLike[str]) -> Path:
+    return _STANDARD_INPUT if source == "-" else Path(source)
+
+
+def is_there(path: Path) -> bool:
+    return path is _STANDARD_INPUT or os.path.exists(path)
+
+
+def is_pipe(path: Path) -> bool:
+    """Whether it can be read only once."""
+    return path is _STANDARD_INPUT or not path.is_file()
+
+
 def read_bytes(path: Path) -> bytes:
     try:
-        if path.stat().st_size <= limits.FILE_BYTES:
-            data = path.read_bytes()
+        piped = path is _STANDARD_INPUT
+        if piped or path.stat().st_size <= limits.FILE_BYTES:
+            data = sys.stdin.buffer.read() if piped else path.read_bytes()
             if data.startswith(b"\x1f\x8b"):
                 with gzip.open(io.BytesIO(data)) as packed:  # A pipe can be read only once.
                     data = packed.read(limits.FILE_BYTES + 1)

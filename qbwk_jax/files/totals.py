@@ -1,8 +1,8 @@
 """A problem from rows that each hold the totals of many pulls."""
 
 import itertools
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,38 +14,44 @@ from qbwk_jax.problems.problem import Problem
 _MOST_COLUMNS = 12  # A table lists every combination of their values.
 
 
-def pooled(
-    where: str,
-    columns: Sequence[str],
-    codes: np.ndarray,
-    values: np.ndarray,
-    budget: Sequence[float],
-    arms: Sequence[str],
-    resources: Sequence[str],
-    averaged: Collection[int],
-    contexts: Mapping[str, Any],
-) -> Problem:
-    """Each arm's means are its totals over its trials, which are the last of the `values`.
+class Rows(NamedTuple):
+    """Those of a table of totals."""
 
-    Those that are `averaged` hold the mean of a row's pulls, and not their total. With contexts,
-    the `codes` are those of pairs, and `contexts` has the problem's keywords for them.
-    """
-    totals, trials = values[:-1].copy(), values[-1]
+    pairs: np.ndarray  # The arm or, with contexts, the pair.
+    values: np.ndarray  # The reward and each cost.
+    trials: np.ndarray
+    weights: np.ndarray | float
+    averaged: Collection[int]  # The values that are the mean of a row's pulls, and not their total.
+    chances: Collection[int]  # Those that are the chance of a 1, if they lie in [0, 1].
+
+
+def pooled(
+    where: str, columns: Sequence[str], rows: Rows, budget: Sequence[float], names: dict[str, Any]
+) -> Problem:
+    """Each arm's means are its totals over its trials. `names` are keywords of the problem."""
+    pairs, values, trials, weights = rows[:4]
+    totals, late = values.copy(), trials == 0
     whole = totals % 1 == 0
-    for number in averaged:
+    for number in rows.averaged:
         totals[number] *= trials
         rounding = trials * _last_digit(values[number]) / 2
         whole[number] = np.abs(totals[number] - np.round(totals[number])) <= rounding
-    means = np.stack([np.bincount(codes, total) for total in totals]) / np.bincount(codes, trials)
-    counted = ((totals >= 0) & (totals <= trials) & whole).all(axis=1)
-    names = {"arms": arms, "resources": resources, **contexts}
+    whole[list(rows.chances)] = True
+    pulls = np.bincount(pairs, weights * trials)
+    means, arrears = (
+        np.stack([np.bincount(pairs, weights * total * kept) for total in totals]) / pulls
+        for kept in (True, late)
+    )
+    averages = totals[:, ~late] / trials[~late] + arrears[:, pairs[~late]]
+    counted = ((totals >= 0) & (late | (totals <= trials)) & whole).all(axis=1)
+    counted &= (means <= 1 + 1e-9).all(axis=1)
 
     def split(array: np.ndarray, axis: int) -> np.ndarray:
-        shape = *array.shape[:axis], -1, len(arms), *array.shape[axis + 1 :]
-        return array.reshape(shape) if contexts else array
+        shape = *array.shape[:axis], -1, len(names["arms"]), *array.shape[axis + 1 :]
+        return array.reshape(shape) if "contexts" in names else array
 
     if counted.all():
-        means = split(means, 1)
+        means = split(np.minimum(means, 1), 1)
         return Problem.bernoulli(means[0], means[1:], budget, **names)
     if len(totals) > _MOST_COLUMNS or 2 ** len(totals) * means.size > limits.TABLE_ENTRIES:
         raise InputError(
@@ -53,8 +59,8 @@ def pooled(
             f"{_MOST_COLUMNS - 1} resources, and fewer with thousands of arms."
         )
     # Every arm gets the same two values, or those would show a policy the means.
-    low = np.where(counted, 0.0, (totals / trials).min(axis=1, initial=0.0))[:, None]
-    high = np.where(counted, 1.0, (totals / trials).max(axis=1, initial=0.0))[:, None]
+    low = np.where(counted, 0.0, averages.min(axis=1, initial=0.0))[:, None]
+    high = np.where(counted, 1.0, averages.max(axis=1, initial=0.0))[:, None]
     chance = np.clip((means - low) / (high - low), 0, 1)
     highs = np.array(list(itertools.product((False, True), repeat=len(totals)))).T[:, None]
     probabilities = np.where(highs, chance[..., None], 1 - chance[..., None]).prod(axis=0)

@@ -26,6 +26,14 @@ def checked_budget(budget_per_round: Numbers, resources: int) -> Float[Array, " 
     return budget
 
 
+def checked_propensity(propensity: Numbers, rows: int) -> np.ndarray:
+    chances = checked_numbers("propensity", propensity, np)
+    if chances.shape != (rows,):
+        raise InputError(f"propensity has {chances.size} rows, but reward has {rows}.")
+    require("propensity", chances, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+    return chances
+
+
 def require_outcomes(values: Any) -> None:
     require("reward", values[0], np.isfinite, "finite")
     if (costs := concrete(values[1:])) is not None and (costs < 0).any():

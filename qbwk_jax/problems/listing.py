@@ -35,10 +35,10 @@ class Listing(NamedTuple):
             rows = jnp.arange(len(outcomes.rows), dtype=jnp.int32)
             arms = jnp.searchsorted(outcomes.starts, rows, side="right") - 1
             count, place = outcomes.counts[arms].astype(float), rows - outcomes.starts[arms]
-            hazards = 1 / (count - place.astype(float))
-            return Listing(
-                outcomes.rows, 1 / count, hazards, arms, outcomes.starts, outcomes.longest
-            )
+            chances, hazards = 1 / count, 1 / (count - place.astype(float))
+            if outcomes.weights is not None:
+                chances, hazards = outcomes.weights, _hazards(outcomes.weights, arms)
+            return Listing(outcomes.rows, chances, hazards, arms, outcomes.starts, outcomes.longest)
         assert isinstance(outcomes, Table)
         coordinates, size, number = outcomes.values.shape
         indices, chances = jnp.arange(number, dtype=jnp.int32), outcomes.chances().T.ravel()

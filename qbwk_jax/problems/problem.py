@@ -20,13 +20,13 @@ from qbwk_jax.base.errors import (
     whole_number,
 )
 from qbwk_jax.base.modules import Module
-from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.arguments import (
     Names,
     Numbers,
     checked_budget,
     checked_names,
     checked_numbers,
+    checked_propensity,
     require_outcomes,
     stacked,
 )
@@ -35,6 +35,7 @@ from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, paired_rows, require_few_pairs
 from qbwk_jax.problems.table import Table
+from qbwk_jax.problems.weighting import effective_rows, inverse_weights, warn_if_dominated
 from qbwk_jax.quantum.preparation import Preparation, Source
 
 _AMPLE = 1e6  # A budget of this many times the largest cost stands for an infinite one.
@@ -51,6 +52,7 @@ class Labels:
     preparations: tuple[tuple[int, Source], ...] = ()  # By arm, where the user gave one.
     contexts: tuple[str, ...] = ()
     held_out: tuple[float, float] | None = None  # OPT on other rows: with contexts, and without.
+    effective_rows: tuple[float, ...] = ()  # Of each pair, where a log's rows have weights.
 
 
 class Problem(Module):
@@ -174,6 +176,7 @@ class Problem(Module):
         context: Numbers | None = None,
         context_chances: Numbers | None = None,
         contexts: Names = None,
+        propensity: Numbers | None = None,
     ) -> "Problem":
         """Arms whose joint distribution is their rows in a log. These numbers cannot be traced.
 
@@ -187,6 +190,8 @@ class Problem(Module):
             context: for each row, the index of its context.
             context_chances: by default each context's share of the rows.
             contexts: their names.
+            propensity: for each row, the chance with which its arm was chosen. Among the rows of
+                an arm, each then weighs by the inverse of that.
 
         Returns:
             The problem.
@@ -217,26 +222,16 @@ class Problem(Module):
             index, pairing = paired_rows(index, places, named, contexts, context_chances)
         counts = np.bincount(index, minlength=width)
         require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
-        rows, starts = rows[np.argsort(index, kind="stable")], np.cumsum(counts) - counts
-        groups = np.split(rows, starts[1:])
-        moments = [
-            np.atleast_2d(np.cov(group, rowvar=False, bias=True))
-            if len(group) > 1
-            else np.zeros((rows.shape[1],) * 2)
-            for group in groups
-        ]
-        outcomes = Log(
-            as_float(rows),
-            jnp.asarray(starts, jnp.int32),
-            jnp.asarray(counts, jnp.int32),
-            as_float(np.stack([group.mean(axis=0) for group in groups], axis=-1)),
-            as_float(np.stack(moments, axis=-1)),
-            as_float(rows.max(axis=0)),
-            int(counts.max()),
-        )
+        weights = None
+        if propensity is not None:
+            weights = inverse_weights(checked_propensity(propensity, len(rows)), index)
+        outcomes = Log.of(rows, index, weights)
         require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
         signed = bool(rows[:, 0].min() < 0)
-        return assemble(outcomes, budget_per_round, arms, resources, signed, pairing)
+        problem = assemble(outcomes, budget_per_round, arms, resources, signed, pairing)
+        if weights is None:
+            return problem
+        return with_effective_rows(problem, effective_rows(weights, index), counts)
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -297,6 +292,8 @@ class Problem(Module):
         limit = display.shown({name: rate.reshape(()) for name, rate in budgets.items()})
         if self.context_chances is not None:
             limit += f"\nchances of the contexts: {display.shown(self.context_chances)}"
+        if self.labels.effective_rows:
+            limit += f"\neffective rows: {display.shown(np.array(self.labels.effective_rows))}"
         return f"Problem ({kind}), with these means:\n{text}\nbudget per round: {limit}"
 
 
@@ -390,6 +387,11 @@ def finite_budget(problem: Problem) -> Float[Array, " resources"]:
 
 def relabelled(problem: Problem, **changes: Any) -> Problem:
     return dataclasses.replace(problem, labels=dataclasses.replace(problem.labels, **changes))
+
+
+def with_effective_rows(problem: Problem, effective: np.ndarray, rows: np.ndarray) -> Problem:
+    warn_if_dominated(pair_names(problem), effective, rows)
+    return relabelled(problem, effective_rows=tuple(effective.tolist()))
 
 
 def anonymous(problem: Problem) -> Problem:

@@ -99,7 +99,7 @@ def _recorded(trace: Trace) -> dict[str, Any]:
 def _variables(
     fields: dict[str, Any], leading: list[str], sizes: dict[str, int], prefix: str
 ) -> dict[str, xr.Variable]:
-    found = {}
+    found: dict[str, xr.Variable] = {}
     for name, value in fields.items():
         if value is None:
             continue

@@ -46,8 +46,14 @@ def listing() -> Iterator[RenderableType]:
 
 
 def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
-    if problem.contexts:
-        return contexts_record(problem)
+    record = contexts_record(problem) if problem.contexts else _plain_record(problem, horizon)
+    if effective := problem.labels.effective_rows:
+        by_arm = np.reshape(effective, (-1, len(problem.arms))).sum(axis=0).tolist()
+        record["effective_rows"] = dict(zip(problem.arms, by_arm, strict=True))
+    return record
+
+
+def _plain_record(problem: Problem, horizon: int) -> dict[str, Any]:
     analysis = analyze(problem)
     bounds = bounds_of(analysis, units(problem)[0], as_float(horizon))
     arms, rows = problem.arms, ("time", *problem.resources)
@@ -80,9 +86,16 @@ def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
 
 
 def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
-    if problem.contexts:
-        yield from contexts_tables(problem, record)
-        return
+    yield from (contexts_tables if problem.contexts else _plain_tables)(problem, record)
+    if effective := record.get("effective_rows"):
+        yield table(("arm", "effective rows"), ((arm, number(n)) for arm, n in effective.items()))
+        yield literal(
+            "Rows weigh by the inverse of their propensity. An arm's mean is as precise as that of "
+            "so many rows of equal weight."
+        )
+
+
+def _plain_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
     reward, terms = problem.labels.reward, record["bounds"]
     yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
     yield literal("That is what the best plan earns, as found by a linear program (LP).")

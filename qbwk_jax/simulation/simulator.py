@@ -1,6 +1,6 @@
 """What all seeds of a job share, and a run on it that can pause and go on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
 from qbwk_jax.simulation.truth import Truth, setting_of
 
-_LP_COUNTS = {
+_LP_COUNTS: dict[str, Any] = {
     "lp_solves": jnp.int32,
     "lp_unconverged": jnp.int32,
     "matrix_queries": float,

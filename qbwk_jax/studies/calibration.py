@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from qbwk_jax.files.counts import Counts, read_counts
+from qbwk_jax.files.counts import Columns, Counts, read_counts
 from qbwk_jax.quantum.faults import QPU
 
 LEVEL = 0.95
@@ -83,6 +83,10 @@ def calibrate(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    queries: str | None = None,
+    iterates: str | None = None,
+    shots: str = "shots",
+    ones: str = "ones",
 ) -> Calibration:
     """Fit a mean, the noise and the readout errors to counts from shots of several lengths.
 
@@ -93,6 +97,10 @@ def calibrate(
         decimal: as for `load`.
         encoding: as for `load`.
         sheet: as for `load`.
+        queries: the column of each shot's queries, if it has another name.
+        iterates: in its place, a column of each shot's Grover iterates.
+        shots: the column that counts the shots.
+        ones: the column that counts those which read 1.
 
     Returns:
         The `mean` with its interval, the `noise`, the `readout` errors, and whether the model
@@ -104,7 +112,9 @@ def calibrate(
         >>> bool(fit.lower < 0.3 < fit.upper), fit.fits
         (True, True)
     """
-    rows = read_counts(counts, [run] if isinstance(run, str) else run, decimal, encoding, sheet)
+    runs = [run] if isinstance(run, str) else run
+    columns = Columns.of(queries, iterates, shots, ones)
+    rows = read_counts(counts, columns, runs, decimal, encoding, sheet)
     pooled = rows.pooled()
     fits = sorted((_fit(pooled, start) for start in _starts(pooled)), key=lambda fit: fit.deviance)
     angle, decay, *readout = best = fits[0].parameters

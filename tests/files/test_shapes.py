@@ -29,19 +29,6 @@ def highs_of(reward, cost, budget):
     return highs(reward, rows, np.append(1.0, budget))
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(rows, name="t.csv", delimiter=",", mark=".", encoding="utf-8", title=""):
-        cells = [
-            [str(c).replace(".", mark) if type(c) is float else str(c) for c in r] for r in rows
-        ]
-        (path := tmp_path / name).parent.mkdir(exist_ok=True)
-        path.write_text(title + "".join(delimiter.join(row) + "\n" for row in cells), encoding)
-        return path
-
-    return save
-
-
 SAVINGS = [
     {},
     {"delimiter": ";", "mark": ","},
@@ -190,7 +177,7 @@ def test_totals_are_suspected_under_any_name(save):
         (["a", 1, ">300", 5], "is not a number", False),
         (["a", 1, "timeout", 5], "is not a number", False),
         (["a", "", 2, 5], "give --blank 0", False),
-        (["a", 1, 2, 0], "totals but no trials", False),
+        (["b", 1, 2, 0], "totals but no trials", False),
         (["a", 1, 2, 2.5], "whole number of trials", False),
         (["a", 1, "", 5], "missing", True),
         (["", 7, 2, 5], "arm is missing", True),
