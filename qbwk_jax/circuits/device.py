@@ -70,8 +70,9 @@ def run_on(
 ) -> Run:
     """Run `q-shots` once, with a Qiskit `SamplerV2` answering its shots. It has met no real device.
 
-    The run goes in blocks, and a block's circuits are one job. Samples, rewards and costs are
-    still drawn from the problem. It needs the extra `circuits`.
+    The run goes in blocks. On IBM's service a block's circuits are one job, and elsewhere each is
+    its own. Samples, rewards and costs are still drawn from the problem. It needs the extra
+    `circuits`.
 
     Args:
         sampler: such as Aer's, a `BackendSamplerV2`, or that of IBM's runtime.
@@ -86,7 +87,7 @@ def run_on(
         backend: to transpile for; by default the sampler's own, if it has one.
         batch: ρ; by default the policy's own, or 0.05. A larger one sends fewer jobs.
         checkpoints: as for `simulate`.
-        most_shots: in one job. A larger block is split. The default is IBM's limit.
+        most_shots: in one job. A larger one is split. The default is IBM's limit.
         progress: called with the rounds that have been played, and the horizon.
 
     Returns:
@@ -118,7 +119,8 @@ def run_on(
         if not record.is_empty:
             error.add_note(
                 f"The answers of {record.answered:,} jobs are kept. To resume, call run_on with "
-                f"the same arguments and journal={str(record.path)!r}."
+                f"the same arguments and journal={str(record.path)!r}. If a job was too large, "
+                "also give a lower most_shots."
             )
         elif journal is None:
             record.path.unlink()
@@ -160,7 +162,7 @@ def _forecast(
     def rehearsed(job: Job, index: int) -> Iterator[list[Request]]:
         run = SteppedRun(job, seed_key(key, index))
         while not run.done:
-            yield from jobs_of(run.requests(), most_shots)
+            yield from jobs_of(run.requests(), most_shots, device.takes_blocks)
             run.advance()
 
     sent = [list(rehearsed(job, index)) for index, job in enumerate(rehearsals)]
@@ -185,36 +187,49 @@ def _played(
     progress: Callable[[int, int], None] | None,
     horizon: int,
 ) -> Run:
-    from qbwk_jax.circuits.sampler import Packing, jobs_of
+    from qbwk_jax.circuits.sampler import Packing, remaining
 
     jobs = shots = 0
     while not run.done:
-        asked = {request[:3]: request for request in run.requests()}
-        ones = dict.fromkeys(asked.values(), 0)
-        for requests in jobs_of(list(ones), most_shots):
-            for part, count in zip(requests, _answer(device, journal, jobs, requests), strict=True):
+        left = run.requests()
+        asked, ones = {request[:3]: request for request in left}, dict.fromkeys(left, 0)
+        while left:
+            sent, counts = _next_job(device, journal, jobs, left, most_shots)
+            for part, count in zip(sent, counts, strict=True):
                 ones[asked[part[:3]]] += count
-            jobs, shots = jobs + 1, shots + Packing.of(requests).total
+            jobs, shots = jobs + 1, shots + Packing.of(sent).total
+            left = remaining(left, sent) or []
         run.advance(ones)
         if progress is not None:
             progress(run.rounds, horizon)
     result = run.result()
     if np.isnan(result.regret):
         raise InputError(IMPOSSIBLE_ACTION)
-    sent: dict[str, Any] = {"jobs": np.array(jobs), "shots": np.array(shots)}
-    return dataclasses.replace(result, info=result.info | sent)
+    totals: dict[str, Any] = {"jobs": np.array(jobs), "shots": np.array(shots)}
+    return dataclasses.replace(result, info=result.info | totals)
 
 
-def _answer(device: "Sampler", journal: Journal, job: int, requests: list[Request]) -> list[int]:
-    entry = journal.entry(job, requests)
+def _next_job(
+    device: "Sampler", journal: Journal, job: int, left: list[Request], most_shots: int
+) -> tuple[list[Request], list[int]]:
+    """Some of the requests that are `left`, and their answers. Only an answer fixes the split."""
+    from qbwk_jax.circuits.sampler import first_job, remaining
+
+    entry = journal.entry(job)
+    sent, name, ones = entry.get("asked", []), entry.get("id"), None
+    if entry and remaining(left, sent) is None:
+        raise InputError(
+            f"Job {job + 1} in {journal.path} asked for other shots than the run does now. Resume "
+            "it with the versions of qbwk-jax and JAX, and on the machine, that started it."
+        )
     if "ones" in entry:
-        return entry["ones"]
+        return sent, entry["ones"]
     with device.reseeded(job):
-        name = entry.get("id")
-        if name is None or (ones := device.recovered(name, requests)) is None:
-            name = device.send(requests)
-            journal.note(job, requests, id=name)
-            ones = device.ones(name, requests)
-    journal.note(job, requests, id=name, ones=ones)
+        if name is None or (ones := device.recovered(name, sent)) is None:
+            sent = first_job(left, most_shots, device.takes_blocks)
+            name = device.send(sent)
+            journal.note(job, sent, id=name)
+            ones = device.ones(name, sent)
+    journal.note(job, sent, id=name, ones=ones)
     device.forget(name)
-    return ones
+    return sent, ones

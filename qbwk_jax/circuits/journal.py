@@ -34,15 +34,10 @@ class Journal:
     def is_empty(self) -> bool:
         return not self._entries
 
-    def entry(self, job: int, requests: list[Request]) -> dict[str, Any]:
-        """What is known of a job: its `id` once it was sent, and its `ones` once answered."""
+    def entry(self, job: int) -> dict[str, Any]:
+        """What is known of a job: what it `asked`, its `id`, and its `ones` once answered."""
         entry = self._entries.get(job, {})
-        if entry and entry["asked"] != [list(request) for request in requests]:
-            raise InputError(
-                f"Job {job + 1} in {self.path} asked for other shots than the run does now. Resume "
-                "it with the versions of qbwk-jax and JAX, and on the machine, that started it."
-            )
-        return entry
+        return entry and entry | {"asked": [Request(*request) for request in entry["asked"]]}
 
     def note(self, job: int, requests: list[Request], **known: Any) -> None:
         entry = {"job": job, "asked": [list(request) for request in requests], **known}

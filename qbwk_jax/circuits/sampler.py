@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import numbers
 import operator
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,7 +27,12 @@ _SEEDS = (
     ("options", "simulator", "seed_simulator"),
     ("options", "run_options", "seed_simulator"),
 )
+_GONE = (404, 410)  # HTTP's codes.
 _UNANSWERED: dict[str, Any] = {}  # By id, so that a run that is resumed in this process finds them.
+
+
+class UnusableResultError(RuntimeError):
+    """A job has ended, with other results than it was asked for."""
 
 
 class Packing(NamedTuple):
@@ -49,16 +55,27 @@ class Packing(NamedTuple):
         return self.shots * sum(self.copies)
 
 
-def jobs_of(requests: list[Request], most_shots: int) -> Iterator[list[Request]]:
-    """A block is one job, unless that would hold more than `most_shots`."""
-    if not requests:
-        return
-    if Packing.of(requests).total <= most_shots:
-        yield requests
-        return
-    for request in requests:
-        for done in range(0, request.shots, most_shots):
-            yield [request._replace(shots=min(most_shots, request.shots - done))]
+def first_job(requests: list[Request], most_shots: int, together: bool) -> list[Request]:
+    """All the requests if they go `together` and fit, or else as much of the first as does."""
+    if together and Packing.of(requests).total <= most_shots:
+        return requests
+    return [requests[0]._replace(shots=min(most_shots, requests[0].shots))]
+
+
+def remaining(requests: list[Request], sent: list[Request]) -> list[Request] | None:
+    """What is still to be asked, or None if `sent` is no part of the requests."""
+    left = {request[:3]: request.shots for request in requests}
+    for part in sent:
+        left[part[:3]] = left.get(part[:3], 0) - part.shots
+    if not sent or min(left.values()) < 0:
+        return None
+    return [Request(*circuit, shots) for circuit, shots in left.items() if shots]
+
+
+def jobs_of(requests: list[Request], most_shots: int, together: bool) -> Iterator[list[Request]]:
+    while requests:
+        yield (job := first_job(requests, most_shots, together))
+        requests = remaining(requests, job) or []
 
 
 class Sampler:
@@ -69,6 +86,16 @@ class Sampler:
                 f"qiskit.primitives.BackendSamplerV2(backend=...), not {type(sampler).__name__}."
             )
         self._sampler, self._backend = sampler, _backend_of(sampler) if backend is None else backend
+        twirling = _part(_part(sampler, "options"), "twirling")
+        if any(_part(twirling, switch) is True for switch in ("enable_gates", "enable_measure")):
+            raise InputError(
+                "run_on cannot use twirling, which rounds the shots up and merges a coin's "
+                "queries. Set the sampler's options.twirling.enable_gates and enable_measure to "
+                "False. Nothing was sent."
+            )
+        self._service: Any = getattr(self._backend, "service", None)
+        # Only a cloud's queue makes a job dear. Aer gives a job's circuits the same random numbers.
+        self.takes_blocks = callable(getattr(self._service, "job", None))
         self._oracles = {
             (arm, coordinate): gates.OracleGates.of(outcomes_of(problem, arm, coordinate))
             for arm in range(len(problem.arms))
@@ -92,11 +119,13 @@ class Sampler:
 
     def ones(self, name: str, requests: list[Request]) -> list[int]:
         """Wait for a job. Shots beyond those that were asked for are not shown to the policy."""
-        results, packing = list(_UNANSWERED[name].result()), Packing.of(requests)
-        bits = [np.ravel(result.data[gates.REGISTER].array) & 1 for result in results]
+        packing, results = Packing.of(requests), _UNANSWERED[name].result()
+        try:
+            bits = [np.ravel(result.data[gates.REGISTER].array) & 1 for result in results]
+        except (TypeError, KeyError, AttributeError):
+            bits = []
         if [part.size for part in bits] != [packing.shots] * sum(packing.copies):
-            del _UNANSWERED[name]
-            raise RuntimeError(
+            raise UnusableResultError(
                 f"The sampler was asked for {packing.shots:,} shots of {sum(packing.copies)} "
                 f"circuits, and gave {[part.size for part in bits]}."
             )
@@ -104,19 +133,21 @@ class Sampler:
         return [int(part[: own.shots].sum()) for part, own in zip(parts, requests, strict=True)]
 
     def recovered(self, name: str, requests: list[Request]) -> list[int] | None:
-        """The answer of a job that an earlier call sent, or None if it must be sent again."""
-        service = getattr(self._backend, "service", None)
-        if name not in _UNANSWERED and callable(getattr(service, "job", None)):
-            _UNANSWERED[name] = service.job(name)  # type: ignore[union-attr]
+        """The answer of a job that an earlier call sent, or None if it will never come."""
+        try:
+            if name not in _UNANSWERED and self.takes_blocks:
+                _UNANSWERED[name] = self._service.job(name)
+        except Exception as error:
+            if not _is_gone(error):
+                raise
         if name not in _UNANSWERED:
             message = f"The job {name} was sent but cannot be found, so it is sent again."
-            warnings.warn(message, InputWarning, stacklevel=4)
+            warnings.warn(message, InputWarning, stacklevel=5)
             return None
-        job = _UNANSWERED[name]
         try:
             return self.ones(name, requests)
-        except Exception:
-            if not _has_failed(job):  # Such as a lost connection: the answer may yet come.
+        except Exception as error:
+            if _may_yet_answer(_UNANSWERED[name], error):
                 raise
         self.forget(name)
         return None
@@ -128,13 +159,18 @@ class Sampler:
     def reseeded(self, job: int) -> Iterator[None]:
         """A simulator with a fixed seed would give every job the same random numbers."""
         with contextlib.ExitStack() as stack:
-            for *path, name in _SEEDS:
-                holder = functools.reduce(_part, path, self._sampler)
-                if type(seed := _part(holder, name)) is int:
+            places = [
+                (functools.reduce(_part, path, self._sampler), name) for *path, name in _SEEDS
+            ]
+            backends = {id(one): one for one in (self._backend, _backend_of(self._sampler))}
+            places += [(_part(one, "options"), "seed_simulator") for one in backends.values()]
+            for holder, name in places:
+                if isinstance(seed := _part(holder, name), numbers.Integral):
                     store: Any = operator.setitem if isinstance(holder, dict) else setattr
-                    stream = np.random.default_rng([seed, job])
+                    stream = np.random.default_rng([int(seed) % 2**64, job])
                     is_shared = isinstance(self._sampler, StatevectorSampler)  # By its circuits.
-                    store(holder, name, stream if is_shared else int(stream.integers(1, 2**31)))
+                    # Aer gives a job's shots the seeds that follow its own, so they lie far apart.
+                    store(holder, name, stream if is_shared else int(stream.integers(1, 2**62)))
                     stack.callback(store, holder, name, seed)
             yield
 
@@ -173,6 +209,16 @@ def _part(holder: Any, name: str) -> Any:
     return holder.get(name) if isinstance(holder, dict) else getattr(holder, name, None)
 
 
-def _has_failed(job: Any) -> bool:
+def _is_gone(error: Exception) -> bool:
+    is_named = isinstance(error, LookupError) or "NotFound" in type(error).__name__
+    return is_named or getattr(error, "status_code", None) in _GONE
+
+
+def _may_yet_answer(job: Any, error: Exception) -> bool:
+    """Whether `error` is a lost connection or the like, after which the same job is asked again."""
+    if isinstance(error, UnusableResultError) or _is_gone(error):
+        return False
     status = job.status() if hasattr(job, "status") else "ERROR"
-    return getattr(status, "name", status) in ("ERROR", "CANCELLED")
+    status = getattr(status, "name", status)
+    in_transit = isinstance(error, OSError) or hasattr(error, "status_code")
+    return in_transit if status == "DONE" else status not in ("ERROR", "CANCELLED")

@@ -1,7 +1,9 @@
 """A run played one block at a time, so that something outside JAX can answer its shots."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.settings import x64_enabled, x64_scope
+from qbwk_jax.base.settings import on_device, x64_enabled, x64_scope
 from qbwk_jax.simulation.engine import handed_back
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
@@ -34,15 +36,17 @@ class SteppedRun:
     """
 
     def __init__(self, job: Job, key: PRNGKeyArray) -> None:
-        self._long, self._key = job.length > limits.ROUNDS, key
-        with x64_scope(True):
+        self._long, (arrays, rest) = job.length > limits.ROUNDS, eqx.partition(job, eqx.is_array)
+        with _on_the_host():
+            arrays, self._key = jax.device_put((arrays, key), jax.local_devices(backend="cpu")[0])
+            job = eqx.combine(arrays, rest)
             self._simulator, self._state = _opened(job.fitted_to("cpu"))
         self._shape = 2, self._simulator.setting.arms
         self._next, self.rounds, self.done = self._state, 0, False
 
     def requests(self) -> list[Request]:
         """Those of the next block."""
-        with x64_scope(True):
+        with _on_the_host():
             self._next, asked = self._played(np.full(self._shape, -1.0))
         resource, length, shots = np.asarray(asked)
         return [
@@ -56,7 +60,7 @@ class SteppedRun:
 
     def advance(self, ones: dict[Request, int] | None = None) -> None:
         """Play that block with these counts or, without any, with simulated ones."""
-        with x64_scope(True):
+        with _on_the_host():
             if ones:
                 answers = np.zeros(self._shape)
                 for request, count in ones.items():
@@ -68,12 +72,19 @@ class SteppedRun:
 
     def result(self) -> Run:
         keep = x64_enabled()
-        with x64_scope(True):
+        with _on_the_host():
             run = _recorded(self._simulator, self._state)
             return run if keep else jax.tree.map(functools.partial(handed_back, self._long), run)
 
     def _played(self, answers: np.ndarray) -> tuple[RunState, Array]:
         return _block(self._simulator, self._state, self._key, jnp.asarray(answers))
+
+
+@contextlib.contextmanager
+def _on_the_host() -> Iterator[None]:
+    """A single run gains nothing from an accelerator, and a TPU only emulates 64 bits."""
+    with x64_scope(True), on_device(jax.local_devices(backend="cpu")[0]):
+        yield
 
 
 @eqx.filter_jit

@@ -11,6 +11,7 @@ from qiskit_aer.primitives import SamplerV2
 from scipy import stats
 
 import qbwk_jax as qb
+from qbwk_jax.circuits.device import _next_job
 from qbwk_jax.circuits.journal import Journal
 from qbwk_jax.circuits.sampler import Packing, Sampler, jobs_of
 from qbwk_jax.quantum.faults import Faults
@@ -100,7 +101,7 @@ def test_a_job_has_one_number_of_shots_and_keeps_to_the_limit():
         shots, copies = packing = Packing.of(requests)
         assert all(shots * n >= own for n, own in zip(copies, wanted, strict=True))
         assert packing.total <= 1.25 * sum(wanted) and max(copies) <= 32
-        jobs = list(jobs_of(requests, 300_000))
+        jobs = list(jobs_of(requests, 300_000, together=True))
         assert max(Packing.of(job).total for job in jobs) <= 300_000
         assert sum(request.shots for job in jobs for request in job) == sum(wanted)
 
@@ -111,9 +112,9 @@ def test_a_journal_survives_a_torn_line_and_refuses_what_is_not_its_own(tmp_path
     path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n") + b'{"job": 1, "as')
     Journal(path, "one").note(1, asked, id="b")
     journal = Journal(path, "one")
-    assert journal.entry(0, asked)["ones"] == [4] and journal.entry(1, asked)["id"] == "b"
+    assert journal.entry(0)["ones"] == [4] and journal.entry(1)["id"] == "b"
     with pytest.raises(qb.InputError, match="other shots"):
-        journal.entry(0, [Request(0, 0, 5, 10)])
+        _next_job(None, journal, 0, [Request(0, 0, 5, 10)], 100)
     with pytest.raises(qb.InputError, match="another run"):
         Journal(path, "two")
     path.write_text("my notes")
@@ -163,7 +164,7 @@ def test_a_run_resumes_and_pays_for_no_answer_twice(error, again, capsys):
     with pytest.raises(error) as raised:
         qb.run_on(sampler, COINS, POLICY, 3000, jax.random.key(0))
     (note,) = raised.value.__notes__
-    journal = note.split("journal='")[1].removesuffix("'.")
+    journal = note.split("journal='")[1].split("'")[0]
     resumed = qb.run_on(sampler, COINS, POLICY, 3000, jax.random.key(0), journal=journal)
     assert "8 jobs" in note and sampler.sent == whole.info["jobs"] + again
     assert resumed.regret == whole.regret and resumed.info["noise"] == whole.info["noise"]
