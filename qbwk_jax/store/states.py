@@ -16,8 +16,8 @@ from qbwk_jax.base.errors import InputError, concrete
 from qbwk_jax.store import durable
 
 State = TypeVar("State")
-FORMAT_VERSION = 1
-_INDEX = "qbwk_state"
+FORMAT_VERSION = 2
+_INDEX, _PYTHON = "qbwk_state", "python"
 
 
 def save_state(path: str | os.PathLike[str], state: Any) -> None:
@@ -27,10 +27,12 @@ def save_state(path: str | os.PathLike[str], state: Any) -> None:
         path: the file, which is replaced. It is a NumPy archive, and holds no code.
         state: any pytree of arrays, such as a policy's state or a tuple of several.
     """
-    names, arrays = _numbers_of(state)
-    index, content = json.dumps({"format": FORMAT_VERSION, "names": names}), io.BytesIO()
+    names, arrays, types = _numbers_of(state)
+    index = json.dumps({"format": FORMAT_VERSION, "names": names, "types": types})
     named: dict[str, Any] = {_INDEX: np.array(index)}
-    np.savez(content, *arrays, **named)
+    # NumPy's files have no name for bfloat16 and its like, so those are kept as bytes.
+    plain = (x if x.dtype.isbuiltin == 1 else x.view(f"V{x.itemsize}") for x in arrays)
+    np.savez(content := io.BytesIO(), *plain, **named)
     durable.write(Path(path).parent, {Path(path).name: content.getvalue()})
 
 
@@ -44,53 +46,76 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
     Returns:
         The saved state.
     """
-    names, arrays = _read(Path(path))
-    wanted, examples = _numbers_of(like)
+    names, arrays, types = _read(Path(path))
+    wanted = _numbers_of(like)[0]
     if names != wanted:
         apart = [name for name in (*names, *wanted) if (name in names) != (name in wanted)]
         raise InputError(
             f"{path} holds the state of another policy or problem: only one of the two has "
             f"state{(apart or names)[0]}. Build `like` as the saved state was built."
         )
-    for name, array, example in zip(names, arrays, examples, strict=True):
-        if array.shape != example.shape or array.dtype.kind != example.dtype.kind:
-            raise InputError(
-                f"In {path}, state{name} is {array.dtype} of shape {array.shape}, but `like` has "
-                f"{example.dtype} of shape {example.shape}. Are the arms and resources the same?"
-            )
-        if array.dtype.itemsize > example.dtype.itemsize:
-            raise InputError(f"{path} was saved in 64 bits. Set JAX_ENABLE_X64=1 to restore it.")
     leaves, structure = jax.tree.flatten(like)
-    return jax.tree.unflatten(structure, list(map(_restored, arrays, leaves)))
+    places = (f"In {path}, state{name}" for name in names)
+    return jax.tree.unflatten(structure, list(map(_restored, places, arrays, types, leaves)))
 
 
 def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _numbers_of(state: Any) -> tuple[list[str], list[np.ndarray]]:
-    names, arrays = [], []
+def _array_of(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def _numbers_of(state: Any) -> tuple[list[str], list[np.ndarray], list[str]]:
+    """Each leaf's name, numbers and type."""
+    names, arrays, types = [], [], []
     for place, leaf in jax.tree.leaves_with_path(state):
-        names.append(jax.tree_util.keystr(place))
-        if not _is_key(leaf) and concrete(leaf) is None:
+        names.append(name := jax.tree_util.keystr(place))
+        if isinstance(leaf, jax.Array) and not _is_key(leaf) and concrete(leaf) is None:
             raise InputError("A state cannot be saved or restored under jit or vmap.")
-        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
-            raise InputError(f"A state must hold only numbers, but state{names[-1]} is {leaf!r}.")
-        # A Python number turns into an array in the first step under jit.
-        array: Any = jnp.asarray(leaf) if type(leaf) in (bool, int, float) else leaf
-        arrays.append(np.asarray(jax.random.key_data(array) if _is_key(leaf) else array))
-    return names, arrays
+        is_number = isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+        if not is_number or (array := _array_of(leaf)).dtype == object:
+            raise InputError(
+                f"A state must hold only numbers of up to 64 bits, but state{name} is {leaf!r}."
+            )
+        arrays.append(array)
+        types.append(_PYTHON if type(leaf) in (bool, int, float) else array.dtype.name)
+    return names, arrays, types
 
 
-def _restored(array: np.ndarray, like: Any) -> Any:
+def _kind(dtype: np.dtype) -> str:
+    kinds = {"f": jnp.floating, "i": jnp.signedinteger, "u": jnp.unsignedinteger}
+    return next((kind for kind, of in kinds.items() if jnp.issubdtype(dtype, of)), dtype.kind)
+
+
+def _restored(place: str, array: np.ndarray, saved_as: str | None, like: Any) -> Any:
+    example = _array_of(like)
+    if array.dtype.kind == "V":  # The first format does not say which type the bytes have.
+        known = np.dtype(getattr(jnp, saved_as or "", example.dtype))
+        array = array.view(known) if known.itemsize == array.itemsize else array
+    if array.shape != example.shape or _kind(array.dtype) != _kind(example.dtype):
+        raise InputError(
+            f"{place} is {array.dtype} of shape {array.shape}, but `like` has {example.dtype} of "
+            f"shape {example.shape}. Are the arms and resources the same?"
+        )
+    if saved_as == _PYTHON:
+        return array.item()
     if _is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
-    if isinstance(like, np.ndarray | np.generic):
-        return array.astype(like.dtype)
-    return jnp.asarray(array, jnp.asarray(like).dtype)
+    on_host = isinstance(like, np.ndarray | np.generic)
+    # A Python number in `like` has turned into an array in the first step under jit.
+    dtype = example.dtype if on_host else jax.dtypes.canonicalize_dtype(example.dtype)
+    if array.dtype != dtype and array.itemsize >= dtype.itemsize:
+        advice = " Set JAX_ENABLE_X64=1 to restore it." * (array.itemsize == 8)
+        raise InputError(
+            f"{place} was saved in {8 * array.itemsize} bits, as {array.dtype}, which the "
+            f"{dtype} of `like` cannot hold.{advice}"
+        )
+    return array.astype(dtype) if on_host else jnp.asarray(array, dtype)
 
 
-def _read(path: Path) -> tuple[list[str], list[np.ndarray]]:
+def _read(path: Path) -> tuple[list[str], list[np.ndarray], list[str | None]]:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -104,7 +129,8 @@ def _read(path: Path) -> tuple[list[str], list[np.ndarray]]:
 
             index = json.loads(str(member(_INDEX)))
             if index["format"] <= FORMAT_VERSION:
-                return index["names"], [member(f"arr_{i}") for i in range(len(index["names"]))]
+                arrays = [member(f"arr_{i}") for i in range(len(index["names"]))]
+                return index["names"], arrays, index.get("types", [None] * len(arrays))
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError, OSError):
         raise InputError(f"{path} is damaged, or was not written by qb.save_state.") from None
     raise InputError(f"{path} was written by a later release. Upgrade qbwk-jax.")

@@ -1,5 +1,7 @@
 """A user's own loop: the environment, the feedback that it gives, and a restart."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,3 +137,28 @@ def test_a_state_that_is_damaged_or_anothers_is_refused(tmp_path):
 def test_a_problem_built_in_float32_runs_once_64_bits_are_enabled(float64):
     assert COINS.mean_reward.dtype == np.float32
     assert qb.sweep(COINS, Fixed(1), 10, 2).regret.tolist() == pytest.approx([2.0, 2.0], abs=2.1)
+
+
+def test_a_state_comes_back_as_it_was(tmp_path):
+    state = {"left": 49_999_999.25, "seen": 3_000_000_000, "on": True}
+    state |= {"half": jnp.array([1.5, 3e38], jnp.bfloat16), "host": np.array([2**40])}
+    qb.save_state(tmp_path / "state", state)
+    like = jax.tree.map(lambda leaf: type(leaf)() if np.isscalar(leaf) else leaf * 0, state)
+    found = qb.load_state(tmp_path / "state", like)
+    for name, value in state.items():
+        assert type(found[name]) is type(value) and np.array_equal(found[name], value)
+    assert found["half"].dtype == jnp.bfloat16
+    with pytest.raises(qb.InputError, match="cannot hold"):
+        qb.load_state(tmp_path / "state", like | {"half": jnp.zeros(2, jnp.float16)})
+    with pytest.raises(qb.InputError, match="64 bits"):
+        qb.save_state(tmp_path / "state", 2**70)
+
+
+def test_a_state_of_the_first_format_loads(tmp_path):
+    index = json.dumps({"format": 1, "names": ["['half']", "['rate']"]})
+    half = jnp.array([1.5], jnp.bfloat16)
+    np.savez(tmp_path / "old.npz", np.asarray(half), np.float32(0.5), qbwk_state=index)
+    assert qb.load_state(tmp_path / "old.npz", {"half": 0 * half, "rate": 0.0}) == {
+        "half": half,
+        "rate": 0.5,
+    }
