@@ -1,8 +1,11 @@
 # This cell installs qbwk-jax, unless it is there already.
 import importlib.metadata
 import importlib.util
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 # Anything that pip can install: a wheel, an archive, a clone's folder, or "git+" and an address.
@@ -16,21 +19,29 @@ def uploaded() -> str:
         raise RuntimeError("Run `pip install .` in a clone, or set ADDRESS above.") from None
     print("Upload qbwk-jax as one file. In a clone, either of these commands makes it:")
     print("    pip wheel --no-deps .\n    git archive -o qbwk-jax.zip HEAD")
-    names = [name for name in files.upload() if name.endswith((".whl", ".zip", ".tar.gz"))]
+    # Colab numbers a second upload of one file, and pip refuses such a name.
+    names = {name: re.sub(r" ?\(\d+\)", "", Path(name).name) for name in files.upload()}
+    names = {name: own for name, own in names.items() if own.endswith((".whl", ".zip", ".tar.gz"))}
     if len(names) != 1:
         raise RuntimeError("Run this cell again, and upload one .whl, .zip or .tar.gz file.")
-    return str(Path(names[0]).resolve())
+    ((name, own),) = names.items()
+    return str(shutil.copy(name, Path(tempfile.mkdtemp(), own)))
 
 
 def install(source: str) -> None:
+    # What is loaded cannot be replaced under this kernel, and Colab's JAX is built for its devices.
+    owners = importlib.metadata.packages_distributions()
+    kept = {own for name in ("jax", "jaxlib", *sys.modules) for own in owners.get(name, ())}
+    pins = Path(tempfile.mkdtemp(), "pins.txt")
+    pins.write_text("".join(f"{own}=={importlib.metadata.version(own)}\n" for own in kept if own))
     pip = [sys.executable, "-m", "pip", "install", "--quiet", source]
-    # Colab's own JAX is built for its devices, so it is kept if it is new enough.
-    present = [name for name in ("jax", "jaxlib") if importlib.util.find_spec(name)]
-    pins = [f"{name}=={importlib.metadata.version(name)}" for name in present]
-    if subprocess.run(pip + pins, check=False).returncode:
-        print("That failed with the JAX that is here, so pip may now upgrade it.")
+    if subprocess.run([*pip, "--constraint", str(pins)], check=False).returncode:
+        print("That failed with the versions that are here, so pip may now upgrade them.")
         subprocess.run(pip, check=True)
-        print("For a GPU or a TPU, now also upgrade 'jax[cuda12]' or 'jax[tpu]', and restart.")
+        raise RuntimeError(
+            "qbwk-jax is installed, with newer libraries. Restart the runtime, and run this cell "
+            "again. For a GPU or a TPU, first upgrade 'jax[cuda12]' or 'jax[tpu]'."
+        )
     importlib.invalidate_caches()
 
 

@@ -11,14 +11,22 @@ import sys
 import types
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 
 def upload():
-    return {Path(shutil.copy(sys.argv[1], ".")).name: b""}
+    """As the second upload of a file."""
+    given = Path(sys.argv[1])
+    return {Path(shutil.copy(given, f"{given.stem} (1){given.suffix}")).name: b""}
 
 
 assert importlib.util.find_spec("qbwk_jax") is None
-before = importlib.metadata.version("jax")
+before = {"jax": importlib.metadata.version("jax"), "numpy": np.__version__}
+before["pandas"] = pd.__version__
 sys.modules["google.colab"] = types.SimpleNamespace(files=types.SimpleNamespace(upload=upload))
 runpy.run_path(str(Path(__file__).parents[2] / "experiments/notebooks/first_cell.py"))
-assert importlib.util.find_spec("qbwk_jax") is not None
-assert importlib.metadata.version("jax") == before
+assert {name: importlib.metadata.version(name) for name in before} == before
+qb = importlib.import_module("qbwk_jax")
+assert qb.sweep(qb.load("pricing"), qb.policy("ucb"), 10, 2).regret.shape == (2,)
+importlib.import_module("xarray")
