@@ -1,6 +1,7 @@
 """Objects as text that shows their numbers, in a terminal and in a notebook."""
 
 import dataclasses
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,6 +25,24 @@ def shown(value: Any) -> str:
     if isinstance(value, dict):
         return _bracketed("{", [f"{key!r}: {shown(part)}" for key, part in value.items()], "}")
     return repr(value)
+
+
+def number(value: float, digits: int = 4) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "∞"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def to_the_error(value: float, error: float) -> str:
+    """`value`, rounded to the error's second digit."""
+    if not (math.isfinite(error) and error > 0):
+        return number(value)
+    return f"{value:,.{min(max(1 - math.floor(math.log10(error)), 0), 9)}f}"
+
+
+def span(lower: float, upper: float, error: float) -> str:
+    ends = (to_the_error(end, error) for end in (lower, upper))
+    return " to ".join(ends) if lower <= upper else "n/a"
 
 
 def of_fields(module: Any) -> str:

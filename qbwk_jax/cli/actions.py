@@ -42,12 +42,12 @@ _NOISE_LADDER = (1e-5, 1e-4, 1e-3, 1e-2)
 _CAP_LADDER = (10_000, 1000, 100)
 
 
-def _save_plot(result: Any, path: Path | None, unit: str = "reward") -> None:
+def _save_plot(result: Any, path: Path | None, unit: str = "reward", **options: Any) -> None:
     if path is not None:
         from qbwk_jax.reports.drawing import save
         from qbwk_jax.reports.plots import plot
 
-        save(plot(result, unit), path)
+        save(plot(result, unit, **options), path)
         say(f"Saved {path}.")
 
 
@@ -256,6 +256,7 @@ def sweep(given: Given) -> None:
 def report(given: Given) -> None:
     from qbwk_jax.reports import stores
     from qbwk_jax.store.results import open_results, warn_about_tails
+    from qbwk_jax.studies import latex
 
     require_writable(given["plot"], figure=True)
     exports = {
@@ -263,7 +264,9 @@ def report(given: Given) -> None:
         for name in ("csv", "differences_csv", "seeds_csv")
         if given[name] is not None
     }
-    for path in exports.values():
+    if given["over"] and given["plot"] is None:
+        raise InputError("--over names the axes of a heat map, so it needs --plot FILE.")
+    for path in (*exports.values(), given["latex"]):
         require_writable(path)
     results = open_results(given["folder"])
     warn_about_tails(results)
@@ -276,7 +279,10 @@ def report(given: Given) -> None:
     }
     for name, path in exports.items():
         stores.write_csv(rows[name], path)
-    _save_plot(results, given["plot"])
+    if given["latex"] is not None:
+        text = latex.tables(record["cells"], record["differences"], ("instance", "horizon"))
+        given["latex"].write_text(text, "utf-8")
+    _save_plot(results, given["plot"], over=given["over"] or None)
 
 
 def verify(given: Given) -> None:

@@ -278,6 +278,10 @@ def report(
     csv: Annotated[Path | None, o.text("Export each cell's means.", "FILE")] = None,
     differences_csv: Annotated[Path | None, o.text("Export the differences.", "FILE")] = None,
     seeds_csv: Annotated[Path | None, o.text("Export one row for each run.", "FILE")] = None,
+    latex: Annotated[Path | None, o.text("Export both tables as LaTeX.", "FILE")] = None,
+    over: Annotated[list[str] | None, o.text(
+        "Give it twice, and --plot draws a heat map over these two parameters.", "NAME",
+    )] = None,
     plot: o.Plot = None, json: o.Json = False,
 ) -> None:
     """Show a sweep's results, with paired differences between policies."""

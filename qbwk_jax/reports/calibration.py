@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.console import RenderableType
 
-from qbwk_jax.reports.text import literal, number, table, with_error
+from qbwk_jax.base.display import number
+from qbwk_jax.reports.text import literal, table, with_error
 from qbwk_jax.studies.calibration import Calibration
 
 if TYPE_CHECKING:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
+from qbwk_jax.base.display import number
 from qbwk_jax.problems.analysis import analyze
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.reports.text import literal, number, table
+from qbwk_jax.reports.text import literal, table
 
 _SHOWN = 60
 

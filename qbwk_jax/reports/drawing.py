@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
+from qbwk_jax.base.display import number
 from qbwk_jax.policies.names import is_quantum, twin
-from qbwk_jax.reports.text import number
 from qbwk_jax.studies.statistics import Mean
 
 # Okabe and Ito's palette. Line styles and markers repeat what the colours say.

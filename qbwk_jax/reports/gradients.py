@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
+from qbwk_jax.base.display import number
 from qbwk_jax.problems.problem import Problem, pair_names
-from qbwk_jax.reports.text import literal, number, table, with_error
+from qbwk_jax.reports.text import literal, table, with_error
 from qbwk_jax.sensitivity.tuning import Tuning
 from qbwk_jax.studies.influence import Ranking
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.policies.names import is_quantum
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.reports import heat_maps
 from qbwk_jax.reports.drawing import BAND, COLOURS, as_text, curves, panels, styles
 from qbwk_jax.reports.run_plots import run_figure
 from qbwk_jax.simulation.run import Run
@@ -31,27 +32,40 @@ _TITLE = "Means of {:,} seeds and their 95% bands; thin lines are medians"
 
 
 def plot(
-    result: "Run | Comparison | Crossover | Ranking | Calibration | xr.Dataset",
+    result: "Run | Comparison | Crossover | Ranking | Calibration | xr.Dataset | xr.DataArray",
     unit: str = "reward",
     *,
     problem: Problem | None = None,
+    over: heat_maps.Over | None = None,
 ) -> Figure:
     """Draw runs, or the result of `compare`, `crossover`, `rank_parameters`, `calibrate` or a grid.
 
     A traced run is drawn as its story: which arm was pulled when, where the coherent queries lie,
-    and how the budgets and the bounds move. Of many traced runs, the worst is drawn.
+    and how the budgets and the bounds move. Of many traced runs, the worst is drawn. The runs of a
+    batch of problems with two axes are drawn as a heat map, and so is a `DataArray`.
 
     Args:
         result: what one of those returned.
         unit: the reward's name, for runs, a crossover or a ranking.
         problem: for runs, the one that was played, to name its arms and resources.
+        over: the two parameters of a heat map. For runs, a dict from each axis's name to its
+            values; by default they are read from `problem`. For a grid, the names of two of its
+            parameters, such as `("budget_scale", "horizon")`.
 
     Returns:
         A Matplotlib figure.
     """
+    if isinstance(result, Run) and (over is not None or np.ndim(result.regret) == 3):
+        return heat_maps.of_runs(result, problem, over, problem.labels.reward if problem else unit)
     if isinstance(result, Run):
         return run_figure(result, problem, unit)
+    if isinstance(result, xr.DataArray):
+        return heat_maps.of_array(result, over)
     is_store = isinstance(result, xr.Dataset) and "instance" in result.coords
+    if over is not None:
+        if not is_store:
+            raise InputError("A heat map is drawn from the runs of a sweep, or from a grid.")
+        return heat_maps.of_store(cast(xr.Dataset, result), over)
     if not (is_store or isinstance(result, Comparison | Crossover | Ranking)):
         # It brings SciPy and pandas with it, for which no other figure should wait.
         from qbwk_jax.reports.calibration import Calibration, calibration_figure

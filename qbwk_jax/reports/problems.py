@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from rich.console import RenderableType
 
+from qbwk_jax.base.display import number
 from qbwk_jax.lp.names import SOLVERS
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.names import ESTIMATORS, POLICIES
@@ -14,7 +15,7 @@ from qbwk_jax.problems.catalog import CATALOG
 from qbwk_jax.problems.problem import Problem, units
 from qbwk_jax.problems.theorems import bounds_of
 from qbwk_jax.reports.contexts import contexts_record, contexts_tables, prices_table
-from qbwk_jax.reports.text import literal, number, table
+from qbwk_jax.reports.text import literal, table
 
 DEGENERATE = (
     "The LP is degenerate: its optimum is not unique, or its optimal arms and binding resources "

@@ -5,9 +5,19 @@ from typing import Any
 
 from rich.console import RenderableType
 
+from qbwk_jax.base.display import number
 from qbwk_jax.policies.names import is_quantum
 from qbwk_jax.quantum.faults import qpu_record
-from qbwk_jax.reports.text import HEAVY_TAIL, REGRET_TITLES, literal, number, regret_cells, table
+from qbwk_jax.reports.text import (
+    DIFFERENCE_TITLES,
+    HEAVY_TAIL,
+    PAIRED,
+    REGRET_TITLES,
+    difference_cells,
+    literal,
+    regret_cells,
+    table,
+)
 from qbwk_jax.studies.comparison import Comparison
 
 
@@ -21,6 +31,7 @@ def run_record(comparison: Comparison, order: list[str]) -> dict[str, Any]:
         "certified": comparison.certified,
         **({} if comparison.qpu is None else {"qpu": qpu_record(comparison.qpu)}),
         "results": [summaries[name] for name in order],
+        "differences": comparison.differences(),
         "notes": [
             note
             for summary in summaries.values()
@@ -91,6 +102,8 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
     )
     if any(r["heavy_tail"] for r in results):
         yield literal(HEAVY_TAIL)
+    if pairs := [(d["policy"], d["minus"], *difference_cells(d)) for d in record["differences"]]:
+        yield table(("policy", "minus", *DIFFERENCE_TITLES), pairs, PAIRED, names=2)
     if phased := [r for r in results if "identified" in r]:
         yield table(
             (

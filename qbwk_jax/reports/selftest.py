@@ -4,7 +4,8 @@ from typing import Any
 
 from rich.console import RenderableType
 
-from qbwk_jax.reports.text import literal, number, table
+from qbwk_jax.base.display import number
+from qbwk_jax.reports.text import literal, table
 from qbwk_jax.studies.selftest import SelfTest
 
 _FAILED = (

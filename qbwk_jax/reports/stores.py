@@ -1,5 +1,6 @@
 """What `qbwk report` shows and exports."""
 
+import collections
 import csv
 import itertools
 import math
@@ -10,19 +11,21 @@ from typing import Any
 import xarray as xr
 from rich.console import RenderableType
 
+from qbwk_jax.base.display import number
 from qbwk_jax.base.errors import unknown_name
 from qbwk_jax.reports.text import (
+    DIFFERENCE_TITLES,
     HEAVY_TAIL,
+    PAIRED,
     REGRET_TITLES,
+    difference_cells,
     literal,
-    number,
     regret_cells,
     table,
-    with_error,
 )
 from qbwk_jax.store.layout import CELL, VARIABLES
 from qbwk_jax.store.results import Verdict
-from qbwk_jax.studies.statistics import Mean, regret_record
+from qbwk_jax.studies.statistics import differences, regret_record
 
 _SCALARS = [name for name, extra in VARIABLES.items() if not extra]
 
@@ -39,13 +42,14 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
     policies = results["policy"].values.tolist()
     if baseline is not None and baseline not in policies:
         raise unknown_name("policy", baseline, policies)
-    cells, unfinished, regrets = [], [], {}
+    cells, unfinished = [], []
+    regrets: dict[tuple[str, int], dict[str, Any]] = collections.defaultdict(dict)
     for place, cell in _cells(results):
         if not cell["complete"]:
             unfinished.append(place)
         if not cell.sizes["seed"]:
             continue
-        regrets[tuple(place.values())] = cell["regret"].values
+        regrets[place["instance"], place["horizon"]][place["policy"]] = cell["regret"].values
         means = {name: float(cell[name].values.mean()) for name in _SCALARS}
         opt = float(cell["opt_per_round"]) * place["horizon"]
         summary = regret_record(cell["regret"].values)
@@ -54,32 +58,16 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
         cells.append(
             place | {"seeds": cell.sizes["seed"], "opt": opt} | first_figures | means | summary
         )
-    pairs = (
-        list(itertools.combinations(policies, 2))
-        if baseline is None
-        else [(p, baseline) for p in policies if p != baseline]
-    )
-    differences = []
-    for instance, horizon, pair in itertools.product(
-        results["instance"].values.tolist(), results["horizon"].values.tolist(), pairs
-    ):
-        first, second = (regrets.get((instance, policy, horizon)) for policy in pair)
-        if first is not None and second is not None:
-            value, se = map(float, Mean.of(first[: second.size] - second[: first.size]))
-            differences.append(
-                {
-                    "instance": instance,
-                    "horizon": horizon,
-                    "policy": pair[0],
-                    "minus": pair[1],
-                    "difference": value,
-                    "difference_se": se,
-                }
-            )
+    places = itertools.product(*(results[name].values.tolist() for name in ("instance", "horizon")))
+    paired = [
+        {"instance": instance, "horizon": horizon} | pair
+        for instance, horizon in places
+        for pair in differences(regrets[instance, horizon], baseline)
+    ]
     return {
         "seeds": results.sizes["seed"],
         "cells": cells,
-        "differences": differences,
+        "differences": paired,
         "unfinished": unfinished,
     }
 
@@ -105,22 +93,11 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
     if any(cell["heavy_tail"] for cell in record["cells"]):
         yield literal(HEAVY_TAIL)
     if with_differences and record["differences"]:
-        differences = (
-            (
-                d["instance"],
-                d["policy"],
-                d["minus"],
-                f"{d['horizon']:,}",
-                with_error(d["difference"], d["difference_se"]),
-            )
+        pairs = (
+            (d["instance"], d["policy"], d["minus"], f"{d['horizon']:,}", *difference_cells(d))
             for d in record["differences"]
         )
-        yield table(
-            ("instance", "policy", "minus", "T", "regret"),
-            differences,
-            "Paired differences, on the same seeds",
-            names=3,
-        )
+        yield table(("instance", "policy", "minus", "T", *DIFFERENCE_TITLES), pairs, PAIRED, 3)
     if record["unfinished"]:
         rows_left = (
             (c["instance"], c["policy"], f"{c['horizon']:,}") for c in record["unfinished"]

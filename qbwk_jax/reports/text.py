@@ -1,6 +1,5 @@
 """Numbers and tables for a terminal. Users' names are never read as markup."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,6 +8,10 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from qbwk_jax.base.display import number, span, to_the_error
+
+PAIRED = "Paired differences, on the same seeds"
+DIFFERENCE_TITLES = ("regret", "95% interval")
 REGRET_TITLES = ("regret", "median", "worst seed")
 HEAVY_TAIL = "* A few seeds carry this mean, so its standard error cannot be trusted."
 
@@ -20,18 +23,14 @@ def literal(text: str, style: str = "") -> Text:
     )
 
 
-def number(value: float, digits: int = 4) -> str:
-    if not math.isfinite(value):
-        return "n/a" if math.isnan(value) else "∞"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
-
-
 def with_error(value: float, error: float) -> str:
-    """Both rounded to the error's second digit."""
-    if not (math.isfinite(error) and error > 0):
-        return number(value) + ("" if error == 0 else f" ± {number(error)}")
-    places = min(max(1 - math.floor(math.log10(error)), 0), 9)
-    return f"{value:,.{places}f} ± {error:,.{places}f}"
+    return to_the_error(value, error) + ("" if error == 0 else f" ± {to_the_error(error, error)}")
+
+
+def difference_cells(record: Mapping[str, Any]) -> tuple[str, str]:
+    """Under `DIFFERENCE_TITLES`."""
+    error = record["difference_se"]
+    return with_error(record["difference"], error), span(record["lower"], record["upper"], error)
 
 
 def regret_cells(record: Mapping[str, Any]) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qbwk_jax.base import display, limits
-from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.files.named_policies import policy
 from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies import names
@@ -20,7 +20,8 @@ from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.studies.statistics import Mean, regret_record
+from qbwk_jax.studies import latex
+from qbwk_jax.studies.statistics import Mean, differences, regret_record
 from qbwk_jax.sweeps.chunks import chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.machine import thread_count
@@ -28,6 +29,7 @@ from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
 
 Stages = Callable[[str, int, int], None]
 _SHOWN = ["regret", "regret_se", "regret_median", "regret_worst", "reward", "rounds"]
+_PAIRED = ["policy", "minus", "paired difference", "95% interval"]
 Policies = Sequence[str | Policy] | Mapping[str, str | Policy]
 _CURVE_POINTS = 40
 
@@ -52,6 +54,32 @@ class Comparison:
     def summary(self) -> list[dict[str, Any]]:
         """The means over seeds and the tail of the regret, in one dict for each policy."""
         return [self._summary(name, runs) for name, runs in self.runs.items()]
+
+    def differences(self, baseline: str | None = None) -> list[dict[str, Any]]:
+        """The differences in regret between policies, paired by their seeds.
+
+        Args:
+            baseline: the policy to subtract from each other one. By default all pairs are taken.
+
+        Returns:
+            For each pair its `policy`, the one that it is `minus`, the mean `difference`, its
+            `difference_se`, and the `lower` and `upper` end of its 95% interval.
+        """
+        if baseline is not None and baseline not in self.runs:
+            raise unknown_name("policy", baseline, self.runs)
+        return list(differences({name: run.regret for name, run in self.runs.items()}, baseline))
+
+    def to_latex(self, baseline: str | None = None) -> str:
+        """Tables of the regrets and of their paired differences, with 95% intervals.
+
+        Args:
+            baseline: as for `differences`.
+
+        Returns:
+            Two `tabular`s, which need the package `booktabs`.
+        """
+        regrets = [own | {"seeds": self.seeds} for own in self.summary()]
+        return latex.tables(regrets, self.differences(baseline), ())
 
     def _summary(self, name: str, runs: Run) -> dict[str, Any]:
         def mean(values: Any) -> Any:
@@ -90,13 +118,24 @@ class Comparison:
     def __repr__(self) -> str:
         rows = [[own["policy"], *(own[key] for key in _SHOWN)] for own in self.summary()]
         title = f"Comparison at T = {self.horizon:,}, with {self.seeds:,} seeds:"
-        return f"{title}\n{display.grid(['policy', *_SHOWN], rows)}"
+        text = f"{title}\n{display.grid(['policy', *_SHOWN], rows)}"
+        return f"{text}\n\n{display.grid(_PAIRED, pairs)}" if (pairs := self._pairs()) else text
+
+    def _pairs(self) -> list[list[Any]]:
+        return [
+            [
+                *(own[key] for key in ("policy", "minus", "difference")),
+                display.span(own["lower"], own["upper"], own["difference_se"]),
+            ]
+            for own in self.differences()
+        ]
 
     def _repr_html_(self) -> str:
         import pandas as pd
 
         table = pd.DataFrame(self.summary()).set_index("policy")
-        return table[_SHOWN].round(2).to_html()
+        pairs = pd.DataFrame(self._pairs(), columns=_PAIRED).round(2)
+        return table[_SHOWN].round(2).to_html() + pairs.to_html(index=False) * (len(pairs) > 0)
 
 
 def named(policies: Policies) -> dict[str, Policy]:

@@ -1,5 +1,7 @@
 """Means over seeds, with their standard errors."""
 
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,3 +28,33 @@ def regret_record(regrets: ArrayLike) -> dict[str, Any]:
     """The mean with its standard error, and the tail behind it."""
     mean, error = map(float, Mean.of(regrets))
     return {"regret": mean, "regret_se": error, **Tail.of(regrets).record()}
+
+
+def interval(mean: float, se: float, seeds: int) -> tuple[float, float]:
+    """Student's 95% interval. It is NaN for a single seed."""
+    from scipy import special  # Other commands should not wait for it.
+
+    reach = float(special.stdtrit(seeds - 1, 0.975)) * se
+    return mean - reach, mean + reach
+
+
+def differences(
+    regrets: Mapping[str, Any], baseline: str | None = None
+) -> Iterator[dict[str, Any]]:
+    """Of each pair of policies, or of each less the `baseline`, on the seeds that both have."""
+    pairs = itertools.combinations(regrets, 2)
+    for pair in pairs if baseline is None else itertools.product(regrets, [baseline]):
+        if pair[0] == pair[1] or pair[1] not in regrets:
+            continue
+        first, second = (np.asarray(regrets[name], float) for name in pair)
+        seeds = min(first.size, second.size)
+        value, se = map(float, Mean.of(first[:seeds] - second[:seeds]))
+        lower, upper = interval(value, se, seeds)
+        yield {
+            "policy": pair[0],
+            "minus": pair[1],
+            "difference": value,
+            "difference_se": se,
+            "lower": lower,
+            "upper": upper,
+        }
