@@ -34,7 +34,7 @@ GROUPS = {
         f"benchmarks.{name}"
         for name in (
             "rounds", "blocks", "contexts", "scaling", "solvers", "amplitudes", "inputs", "tpu",
-            "gpu",
+            "gpu", "programs",
         )
     ),
 }  # fmt: skip

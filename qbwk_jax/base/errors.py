@@ -59,6 +59,11 @@ def require(
         raise InputError(f"{name} must be {rule}, but {entry} is {known[index]:.7g}.")
 
 
+def require_index(name: str, value: ArrayLike, count: int) -> None:
+    rule = f"a whole number from 0 to {count - 1}"
+    require(name, value, lambda x: (x >= 0) & (x < count) & (x % 1 == 0), rule)
+
+
 def require_positive(name: str, value: ArrayLike) -> None:
     require(name, value, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
 

@@ -2,8 +2,9 @@
 
 import functools
 import itertools
+import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import chex
@@ -48,7 +49,11 @@ _BATCH = 0.5  # Large, so that a short trial has long blocks.
 
 
 def check_policy(
-    policy: Policy, problems: Sequence[Problem] | None = None, *, horizon: int = 200
+    policy: Policy,
+    problems: Sequence[Problem] | None = None,
+    *,
+    horizon: int = 200,
+    progress: Callable[[str, int, int], None] | None = None,
 ) -> None:
     """Check that a policy keeps to the protocol.
 
@@ -61,6 +66,8 @@ def check_policy(
         problems: to try it on; by default coins with two resources, a table and a plain bandit,
             or for a `ContextualPolicy` a table and coins with contexts.
         horizon: of the trial runs.
+        progress: called with the trial that starts, the trials done and their total. By default
+            each is named on standard error, since compiling it takes seconds.
 
     Raises:
         InputError: naming the rule that is broken.
@@ -83,7 +90,10 @@ def check_policy(
     batches = [batch_of(policy, horizon)]
     if batches == [None] and offers_blocks(policy):
         batches.append(_BATCH)
-    for problem, batch in itertools.product(problems, batches):
+    trials, report = list(itertools.product(problems, batches)), progress or _announce
+    for done, (problem, batch) in enumerate(trials):
+        form = "rounds" if batch is None else "blocks"
+        report(f"check_policy: {form} on problem {done // len(batches) + 1}", done, len(trials))
         with traceable("The policy"), x64_scope(x64_enabled() or batch is not None):
             trial = (policy, problem) if batch is None else widened((policy, problem))
             _check_one_decision(_deciding(*trial), trial[1], horizon, batch)
@@ -95,6 +105,11 @@ def check_policy(
             raise InputError(IMPOSSIBLE_ACTION)
         if batch is None and reports_log_probability(policy):
             check_log_probability(policy, problem, horizon)
+    report("check_policy: passed", len(trials), len(trials))
+
+
+def _announce(stage: str, done: int, total: int) -> None:
+    print(f"{stage} ({done} of {total} done)", file=sys.stderr, flush=True)
 
 
 def _deciding(policy: Policy, problem: Problem) -> Policy:

@@ -120,9 +120,8 @@ def outcomes_of(source: Problem | Oracle, of: str | int | None, coordinate: int 
             pair_names(source).index(of) if isinstance(of, str) else whole_number("of", of, 0, last)
         )
         chances, values = (part[coordinate] for part in source.outcomes.marginals(jnp.int32(arm)))
-        unit, own = float(units(source)[coordinate]), None
-        if coordinate == 0:
-            own = dict(source.labels.preparations).get(arm)
+        unit = float(units(source)[coordinate])
+        own = dict(source.labels.preparations).get((coordinate, arm))
     elif isinstance(source, Oracle) and source.values.ndim == 1:
         chances, values, unit = source.probabilities, source.values, 1.0
         own = source.source if isinstance(source, Preparation) else None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from qbwk_jax._compiler import materialise
+from qbwk_jax.base.errors import require_index
 from qbwk_jax.learners.abstract import Belief, Learner
 from qbwk_jax.learners.messages import Setting
 from qbwk_jax.numerics.arrays import overwrite, pick
@@ -39,6 +40,7 @@ class Beliefs(NamedTuple):
         return Beliefs(setting, jax.vmap(of, out_axes=-1)(contexts))
 
     def of(self, context: Int[Array, ""]) -> Belief:
+        require_index("The context", context, self.setting.contexts)
         return self._whole(
             jax.tree.map(lambda part: materialise(pick(part, context)), self.stacked), context
         )

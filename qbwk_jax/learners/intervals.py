@@ -4,7 +4,6 @@ import abc
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.base.modules import Module
@@ -56,8 +55,7 @@ class ClassicalEstimator(Module):
         Returns:
             The estimate, its interval, and the queries that it took.
         """
-        queries, failure = checked_request(queries, failure)
-        oracle = lax.stop_gradient(oracle)
+        oracle, queries, failure = checked_request(oracle, queries, failure)
         block = min(queries, _BLOCK) if isinstance(queries, int) else _BLOCK
         totals, queries = jnp.cumsum(oracle.probabilities), jnp.asarray(queries).astype(jnp.int32)
 

@@ -16,6 +16,7 @@ from qbwk_jax.base.errors import (
     InputError,
     concrete,
     require,
+    require_index,
     require_positive,
     require_unit,
     whole_number,
@@ -346,7 +347,7 @@ def by_coordinate(reward: ArrayLike, cost: ArrayLike, coordinates: int) -> Array
 def require_possible(setting: Setting, action: Action, feedback: Feedback) -> None:
     """Refuse a round that cannot have happened. Traced values cannot be checked."""
     arms, resources = setting.arms, setting.resources
-    require("The arm", action.arm, lambda x: (x >= 0) & (x < arms), f"from 0 to {arms - 1}")
+    require_index("The arm", action.arm, arms)
     shapes = [jnp.shape(as_float(part)) for part in feedback[:3]]
     if shapes != [(), (resources,), (resources,)]:
         raise InputError(

@@ -11,7 +11,7 @@ from qbwk_jax.learners.draws import Draw, Means, gamma
 from qbwk_jax.learners.messages import Samples
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.numerics.arrays import one_hot, pick, ratio
-from qbwk_jax.numerics.randomness import derive, normal
+from qbwk_jax.numerics.randomness import derive, normal, uniform
 from qbwk_jax.problems.outcomes import Support
 
 Scalar = Float[Array, ""]
@@ -129,7 +129,11 @@ class TablePosterior(JointPosterior):
 
 
 class Dirichlet(TablePosterior):
-    """The probabilities of an arm's few listed outcomes, from a uniform prior."""
+    """The probabilities of an arm's few listed outcomes.
+
+    The prior is one sample each of two different outcomes, drawn at random. One of every outcome
+    would weigh the more, the more are listed, and hold each arm near the middle of its range.
+    """
 
     tally: Tally
     listed: Listed
@@ -137,13 +141,24 @@ class Dirichlet(TablePosterior):
 
     def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
         support = self.listed.support
+        shapes = self.counts.astype(float) + self._prior(derive(key, 3))
 
         def means_at(scores: Float[Array, "outcomes arms"]) -> Means:
-            weights = gamma(1 + self.counts.astype(float), width * scores)
-            weights = jnp.where(support.listed, weights, 0.0)
+            weights = gamma(jnp.maximum(shapes, 1), width * scores)
+            weights = jnp.where(support.listed & (shapes > 0), weights, 0.0)
             return (support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
 
         return Draw(normal(key, self.counts.shape), means_at, 2 * (len(self.counts) > 2))
+
+    def _prior(self, key: PRNGKeyArray) -> Float[Array, "outcomes arms"] | float:
+        size, listed = len(self.counts), self.listed.support.counts
+        if size <= 2:
+            return 1.0
+        choices = jnp.stack([listed, listed - 1]).astype(float)
+        first, step = (uniform(key, choices.shape) * choices).astype(jnp.int32)
+        rows = jnp.arange(size, dtype=jnp.int32)[:, None]
+        points = (first % listed)[None], ((first + 1 + step) % listed)[None]
+        return ((rows == points[0]) | (rows == points[1])).astype(float)
 
     def observe(self, arm: Arm, seen: Samples) -> "Dirichlet":
         (outcomes, arms), drawn = self.counts.shape, seen.counts

@@ -14,7 +14,7 @@ from qbwk_jax._compiler import lanes
 from qbwk_jax.base.errors import InputError, require, require_non_negative
 from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.lp.certificate import certify, column_limits, rounding, with_free_prices
-from qbwk_jax.lp.derivatives import active_sets, differentiable_point, differentiable_value
+from qbwk_jax.lp.derivatives import active_sets, differentiable_value
 from qbwk_jax.lp.solution import Effort, Point, Program, Solution, Status
 from qbwk_jax.numerics.arrays import as_float
 
@@ -27,6 +27,7 @@ class Solver(Module):
     """
 
     takes_negative_costs: ClassVar[bool] = False
+    _differentiates: ClassVar[bool] = False  # Whether `_optimise` gives its point a derivative.
 
     def __check_init__(self) -> None:
         if type(self).search is Solver.search and not overrides(self, "find", "solve"):
@@ -82,11 +83,11 @@ class Solver(Module):
     def _optimise(
         self, program: Program, start: Point, key: PRNGKeyArray
     ) -> tuple[Point, Effort, Bool[Array, ""]]:
-        """A differentiable point, the effort, and whether the optimum is degenerate."""
+        """A point, the effort, and whether the optimum is degenerate."""
         fixed, solver = lax.stop_gradient(program), _without_gradient(self)
         point, effort = _found(solver, fixed, start, key)
         columns, rows = active_sets(fixed, point)
-        return differentiable_point(program, point), effort, columns.sum() != rows.sum()
+        return point, effort, columns.sum() != rows.sum()
 
     def solve(
         self,
@@ -201,9 +202,13 @@ def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) ->
     kind = Solver if overrides(solver, "find", "search") else type(solver)
     point, effort, degenerate = kind._optimise(solver, program, lax.stop_gradient(start), key)
     feasible, lower, upper = lanes(certify)(*lax.stop_gradient((program, point)))
-    point = jax.tree.map(
-        lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point
-    )
+    if kind._differentiates:
+        point = jax.tree.map(
+            lambda kept, moving: kept + (moving - lax.stop_gradient(moving)), feasible, point
+        )
+        value = differentiable_value(program, point)
+    else:
+        point, value = _with_exact_slopes(program, feasible)
     certified = upper - lower <= solver.allowed_gap(lax.stop_gradient(program), lower)
     doubtful = (effort.status == int(Status.OPTIMAL)) & ~certified
     status = jnp.where(doubtful, int(Status.UNCERTIFIED), effort.status)
@@ -211,12 +216,33 @@ def _solve(solver: Solver, program: Program, start: Point, key: PRNGKeyArray) ->
     return Solution(
         x=point.x,
         prices=jnp.where(ample, 0.0, point.prices)[:rows],
-        value=differentiable_value(program, point),
+        value=value,
         lower=jnp.where(valid, lower, -jnp.inf),
         upper=jnp.where(valid & (status != int(Status.UNBOUNDED)), upper, jnp.inf),
         degenerate=degenerate,
         **effort._replace(status=status)._asdict(),
     )
+
+
+@jax.custom_jvp
+def _with_exact_slopes(program: Program, point: Point) -> tuple[Point, Float[Array, ""]]:
+    """`point` and its value, with the derivatives of the optimum that they approximate.
+
+    Near a kink, a value that is within ε of the optimum can have prices that are far from its own.
+    """
+    return point, (program.reward * point.x).sum()
+
+
+@_with_exact_slopes.defjvp
+def _exact_slopes(primals: tuple[Program, Point], tangents: tuple[Program, Point]) -> Any:
+    from qbwk_jax.lp.simplex import Simplex  # It is a solver itself.
+
+    def optimum(program: Program) -> tuple[Point, Float[Array, ""]]:
+        found = _solve(Simplex(), program, cold_start(program), jax.random.key(0))
+        sound = jnp.where(found.status == int(Status.ITERATION_LIMIT), jnp.nan, 1.0)
+        return Point(sound * found.x, sound * found.prices), sound * found.value
+
+    return _with_exact_slopes(*primals), jax.jvp(optimum, primals[:1], tangents[:1])[1]
 
 
 class ApproximateSolver(Solver):
@@ -264,7 +290,7 @@ class ApproximateSolver(Solver):
         solver = eqx.tree_at(lambda tree: tree.eps, solver, solver.eps * stricter)
         point, effort = lanes(type(self).search, tile=32)(solver, fixed, start, key)
         columns, rows = active_sets(fixed, point)
-        return differentiable_point(program, point), effort, columns.sum() != rows.sum()
+        return point, effort, columns.sum() != rows.sum()
 
 
 def is_open(

@@ -5,7 +5,6 @@ G = C_JI⁻¹, that gives dx = G (db - dC x) and dy = Gᵀ (dr - dCᵀ y).
 """
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from qbwk_jax._compiler import lanes
@@ -43,27 +42,6 @@ def active_sets(
     spare = 1 - ratio(matvec(cost, point.x), budget, 1.0)
     columns = (point.x > 0) & (ratio(reward * point.x, value) > loss)
     return columns, (point.prices > 0) & (ratio(budget * point.prices, value) > spare)
-
-
-@jax.custom_jvp
-def differentiable_point(program: Program, point: Point) -> Point:
-    """`point`, with the derivative of the optimum that it approximates."""
-    return point
-
-
-@differentiable_point.defjvp
-def _point_tangent(
-    primals: tuple[Program, Point], tangents: tuple[Program, Point]
-) -> tuple[Point, Point]:
-    (program, fixed), (change, _) = primals, tangents
-    point = differentiable_point(program, fixed)
-    columns, rows = active_sets(program, fixed)
-    with jax.default_matmul_precision("highest"):
-        inverse = jnp.linalg.pinv(jnp.where(rows[:, None] & columns[None], program.cost, 0.0))
-    return point, Point(
-        matvec(inverse, change.budget - matvec(change.cost, point.x)),
-        vecmat(change.reward - vecmat(point.prices, change.cost), inverse),
-    )
 
 
 @jax.custom_jvp

@@ -51,6 +51,7 @@ class Simplex(Solver):
 
     max_iterations: int | None = eqx.field(static=True, default=None)
     takes_negative_costs: ClassVar[bool] = True
+    _differentiates: ClassVar[bool] = True
 
     def search(self, program: Program, start: Point, key: PRNGKeyArray) -> tuple[Point, Effort]:
         scaling = packing_scaling(program)

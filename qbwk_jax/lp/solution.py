@@ -56,8 +56,9 @@ class Effort(NamedTuple):
 class Solution(Module):
     """A feasible point with prices, and certified bounds: lower ≤ optimum ≤ upper.
 
-    `x`, `prices` and `value` are differentiable in the LP's coefficients. Where `degenerate` is
-    true the optimum has a kink, and the derivative is that of one optimal basis.
+    `x`, `prices` and `value` are differentiable in the LP's coefficients. With every solver, the
+    derivatives are those of the exact optimum, which the simplex method finds when they are asked
+    for. Where `degenerate` is true the optimum has a kink, and they are those of one optimal basis.
 
     Attributes:
         x: the point.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from qbwk_jax._compiler import target
@@ -134,3 +135,11 @@ class Sum(NamedTuple):
     @property
     def value(self) -> Float[Array, " *shape"]:
         return self.high + self.low
+
+
+def whole_or_negative(value: ArrayLike, dtype: DTypeLike) -> Int[Array, " *shape"]:
+    """An index or a count from a user's policy. A fraction becomes -1, which neither may be."""
+    value = jnp.asarray(value)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        value = jnp.where(value == jnp.floor(value), value, -1)
+    return value.astype(dtype)

@@ -34,9 +34,9 @@ from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, paired_rows, require_few_pairs
-from qbwk_jax.problems.table import Table
+from qbwk_jax.problems.table import Table, warn_if_too_wide
 from qbwk_jax.problems.weighting import effective_rows, inverse_weights, warn_if_dominated
-from qbwk_jax.quantum.preparation import Preparation, Source
+from qbwk_jax.quantum.preparation import Source, with_means
 
 _AMPLE = 1e6  # A budget of this many times the largest cost stands for an infinite one.
 
@@ -49,7 +49,7 @@ class Labels:
     resources: tuple[str, ...] = ()
     reward: str = "reward"
     horizon: int | None = None
-    preparations: tuple[tuple[int, Source], ...] = ()  # By arm, where the user gave one.
+    preparations: tuple[tuple[tuple[int, int], Source], ...] = ()  # By coordinate and pair.
     contexts: tuple[str, ...] = ()
     held_out: tuple[float, float] | None = None  # OPT on other rows: with contexts, and without.
     effective_rows: tuple[float, ...] = ()  # Of each pair, where a log's rows have weights.
@@ -104,16 +104,16 @@ class Problem(Module):
             >>> qb.Problem.bernoulli([0.9, 0.5], cost=[[0.8, 0.2]], budget_per_round=[0.5]).arms
             ('arm0', 'arm1')
         """
-        given = dict(enumerate(reward)) if isinstance(reward, list | tuple) else {}
-        own = {arm: part for arm, part in given.items() if isinstance(part, Preparation)}
-        if own:
-            reward = [own[arm].source.mean if arm in own else x for arm, x in given.items()]
+        (reward, rewards), (cost, costs) = with_means(reward), with_means(cost)
         pairing = Pairing.of(context_chances, contexts)
-        means = pairing.joined(stacked(reward, cost, ndim=1 + pairing.axes), 1)
+        given = stacked(reward, cost, ndim=1 + pairing.axes)
+        means = pairing.joined(given, 1)
         require_unit("A Bernoulli reward", means[0])
         require_unit("A Bernoulli cost", means[1:])
         problem = assemble(Bernoulli(means), budget_per_round, arms, resources, False, pairing)
-        return relabelled(problem, preparations=tuple((arm, own[arm].source) for arm in own))
+        sources = {(-1, *at): own for at, own in rewards.items()} | costs
+        places = ((1 + at[0], int(np.ravel_multi_index(at[1:], given.shape[1:]))) for at in sources)
+        return relabelled(problem, preparations=tuple(zip(places, sources.values(), strict=True)))
 
     @staticmethod
     def table(
@@ -424,4 +424,5 @@ def assemble(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
+    warn_if_too_wide(outcomes, ("the reward", *(f"'{name}'" for name in labels.resources)))
     return Problem(outcomes, budget, labels, signed, chances)

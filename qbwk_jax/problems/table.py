@@ -1,15 +1,23 @@
 """Arms with listed outcomes, alone or beside coins."""
 
+import warnings
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.errors import InputWarning, concrete
 from qbwk_jax.numerics.arrays import SHORT_AXIS, pick
 from qbwk_jax.numerics.randomness import uniform
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes, Support
+
+_NEGLIGIBLE = 1e-3  # Of an arm's mean square.
+_MOST_SLACK = 3
 
 
 class Table(Outcomes):
@@ -118,3 +126,26 @@ class Mixed(Outcomes):
         return self.coins.add_score(coins, arm, draw, seen & ~listed), self.table.add_score(
             table, arm, draw, seen & listed
         )
+
+
+def warn_if_too_wide(outcomes: Outcomes, names: Sequence[str]) -> None:
+    """A policy must allow for every listed outcome, so those that never happen mislead it."""
+    if not isinstance(outcomes, Table):
+        return
+    chances, values = concrete(outcomes.probabilities), concrete(outcomes.values)
+    if chances is None or values is None:
+        return
+    for name, own in zip(names, np.abs(values.astype(float)), strict=True):
+        order = np.argsort(own, axis=0)[::-1]
+        sizes, weights = (np.take_along_axis(x, order, 0) for x in (own, chances * own**2))
+        matters = np.cumsum(weights, axis=0) > _NEGLIGIBLE * weights.sum(axis=0)
+        if 0 < (usual := sizes[matters].max(initial=0)) < sizes.max() / _MOST_SLACK:
+            warnings.warn(
+                f"The range of {name} dwarfs its spread: its size goes up to {sizes.max():.4g}, "
+                f"but hardly ever passes {usual:.4g}. Policies allow for every listed outcome, so "
+                "they explore for longer and their regret is higher. Cut the table off near "
+                f"{usual:.4g}, unless that is the effect you study.",
+                InputWarning,
+                stacklevel=4,
+            )
+            return

@@ -6,12 +6,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import lanes
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
+from qbwk_jax.base.errors import (
+    InputError,
+    concrete,
+    require,
+    unknown_name,
+    whole_number,
+    without_derivative,
+)
 from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import as_float, ratio
@@ -25,6 +31,12 @@ SMALLEST_FAILURE = 1e-24
 USUAL_FAILURE = 0.05  # For an estimator that needs a rate, where none is asked for.
 LEARN = "learn"
 ONLY_Q_SHOTS = "Only q-shots, which is qb.Thompson(qb.Shots(...)), takes noise='learn' or a bias."
+_IS_DRAWN = (
+    "What an oracle answers is drawn at random, so it has no derivative in the oracle. "
+    "Differentiate an average over qb.quantum.outcome_law, or use qb.regret_gradient for the "
+    "gradients of a policy's regret. To treat the answer as a constant, apply "
+    "jax.lax.stop_gradient to the oracle."
+)
 _OWN_FIELDS = ("backend", "noise", "max_run")
 
 Scalar = Float[Array, ""]
@@ -153,7 +165,7 @@ class QuantumEstimator(Module):
         Returns:
             How many of the shots read 1.
         """
-        length = as_float(queries)
+        oracle, length = without_derivative(oracle, _IS_DRAWN), as_float(queries)
         on_law = self.backend == "law"
         chance = (
             self.chance(oracle.angle, length, *if_any(faults_of(oracle)))
@@ -202,7 +214,7 @@ class QuantumEstimator(Module):
         """
         if oracle.values.ndim != 1:
             raise InputError("This oracle has vector values: use quantum.Coordinatewise.")
-        queries, failure = checked_request(queries, failure)
+        oracle, queries, failure = checked_request(oracle, queries, failure)
         return _estimate(
             self, oracle, queries, failure, key, self.register(queries, oracle.probabilities.size)
         )
@@ -288,11 +300,13 @@ def checked_estimate(estimator: object, found: Any) -> Estimate:
     return found
 
 
-def checked_request(queries: ArrayLike, failure: ArrayLike) -> tuple[ArrayLike, Scalar]:
+def checked_request(
+    oracle: Oracle, queries: ArrayLike, failure: ArrayLike
+) -> tuple[Oracle, ArrayLike, Scalar]:
     if concrete(queries) is not None:
         queries = whole_number("queries", queries, 1, limits.ROUNDS)
     require_failure(failure)
-    return queries, as_float(failure)
+    return without_derivative(oracle, _IS_DRAWN), queries, as_float(failure)
 
 
 def require_failure(failure: ArrayLike) -> None:
@@ -338,8 +352,6 @@ def _estimate(
 ) -> Estimate:
     plan = estimator.plan(_as_count(queries), failure)
     measure = type(estimator).measure
-    # A drawn readout has no pathwise derivative.
-    oracle = lax.stop_gradient(oracle)
     estimate = (lanes(measure) if register is None else measure)(
         estimator, oracle, plan, key, register
     )[0]

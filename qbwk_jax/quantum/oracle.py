@@ -1,11 +1,12 @@
 """The classical and quantum oracles of Definitions 1 and 2, for any finite distribution."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError, require_distribution, require_unit
 from qbwk_jax.base.modules import Module
-from qbwk_jax.numerics.arrays import as_float, ratio
+from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.randomness import categorical
 
 State = Float[Array, "2 outcomes"]
@@ -106,10 +107,17 @@ class Oracle(Module):
     def _load(self, state: State) -> State:
         """A reflection that swaps |0⟩ and Σ √P(ω)|ω⟩, and so is its own inverse."""
         # Reflecting about the sum, not the difference, avoids cancellation when P(0) is near 1.
-        axis = jnp.sqrt(self._weights()).at[0].add(1.0)
-        overlap = (state * axis[None]).sum(axis=1, keepdims=True)
-        return ratio(2.0, (axis**2).sum()) * overlap * axis[None] - state
+        roots = _root(self._weights())[None]
+        first = (state * roots).sum(axis=1, keepdims=True)
+        rest = (first + state[:, :1]) / (1 + roots[:, :1]) * roots[:, 1:] - state[:, 1:]
+        return jnp.concatenate([first, rest], axis=1)
 
     def _rotate(self, state: State, direction: float) -> State:
-        cosine, sine = jnp.sqrt(1 - self.values), direction * jnp.sqrt(self.values)
+        cosine, sine = _root(1 - self.values), direction * _root(self.values)
         return jnp.stack([cosine * state[0] - sine * state[1], sine * state[0] + cosine * state[1]])
+
+
+def _root(chance: Float[Array, " outcomes"]) -> Float[Array, " outcomes"]:
+    """It stays far below rounding at 0, but not 0: so its square keeps the right slope there."""
+    lifted = jnp.maximum(chance, float(jnp.finfo(chance.dtype).eps) ** 3)
+    return jnp.sqrt(chance + lax.stop_gradient(lifted - chance))

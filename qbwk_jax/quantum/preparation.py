@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputError, whole_number
+from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.quantum.oracle import Oracle
 
 
@@ -24,9 +26,9 @@ class Source:
 class Preparation(Oracle):
     """The oracle whose mean is the chance that one qubit of your state reads 1.
 
-    Give it to an estimator, or to `Problem.bernoulli` as an arm's reward. An estimator's outcome
-    law depends on the state's probabilities alone, so those are what is simulated. `qb.circuit`
-    exports your own gates.
+    Give it to an estimator, or to `Problem.bernoulli` as a reward or a cost. An estimator's
+    outcome law depends on the state's probabilities alone, so those are what is simulated.
+    `qb.circuit` exports your own gates. A matrix may be traced, and is then not checked.
 
     Args:
         gates: a unitary matrix, or a Qiskit circuit or gate that measures nothing. It acts on
@@ -40,7 +42,7 @@ class Preparation(Oracle):
         0.36
     """
 
-    source: Source = eqx.field(static=True)
+    source: Source | None = eqx.field(static=True)  # Traced gates cannot be exported.
 
     def __init__(self, gates: Any, marked: int) -> None:
         is_circuit = hasattr(gates, "num_qubits") and hasattr(gates, "inverse")
@@ -48,13 +50,26 @@ class Preparation(Oracle):
         state = _state_of(gates) if is_circuit else gates[:, 0]
         qubits = state.size.bit_length() - 1
         # A transpiler may have moved each qubit, and added others.
-        layout = getattr(gates, "layout", None)
+        layout = getattr(gates, "layout", None) if is_circuit else None
         places = range(qubits) if layout is None else layout.final_index_layout()
         marked = places[whole_number("marked", marked, 0, len(places) - 1)]
-        chances = np.abs(state) ** 2
+        chances = state.real**2 + state.imag**2
         chances, bit = chances / chances.sum(), np.arange(state.size) >> marked & 1
-        self.source = Source(gates, qubits, marked, min(float(chances @ bit), 1.0))
+        is_known = isinstance(chances, np.ndarray)
+        self.source = Source(gates, qubits, marked, min(chances @ bit, 1.0)) if is_known else None
         super().__init__(chances, bit)
+
+
+def with_means(numbers: Any, place: tuple[int, ...] = ()) -> tuple[Any, dict[Any, Source]]:
+    """Nested lists with each preparation's mean in its place, and their sources by index."""
+    if isinstance(numbers, Preparation):
+        if numbers.source is None or concrete(numbers.probabilities) is None:
+            return numbers.mean, {}
+        return numbers.source.mean, {place: numbers.source}
+    if not isinstance(numbers, list | tuple):
+        return numbers, {}
+    parts = [with_means(part, (*place, index)) for index, part in enumerate(numbers)]
+    return [part for part, _ in parts], {at: own for _, found in parts for at, own in found.items()}
 
 
 def _as_circuit(gates: Any) -> Any:
@@ -68,9 +83,11 @@ def _as_circuit(gates: Any) -> Any:
     return circuit
 
 
-def _checked_unitary(gates: Any) -> np.ndarray:
+def _checked_unitary(gates: Any) -> Any:
+    arrays = [leaf for leaf in jax.tree.leaves(gates) if isinstance(leaf, jax.Array)]
+    is_traced = any(concrete(array) is None for array in arrays)
     try:
-        matrix = np.array(gates, dtype=complex)
+        matrix = jnp.asarray(gates) if is_traced else np.array(gates, dtype=complex)
     except (TypeError, ValueError):
         raise InputError("A preparation needs a unitary matrix or a Qiskit circuit.") from None
     size = len(matrix) if matrix.ndim == 2 else 0
@@ -84,6 +101,8 @@ def _checked_unitary(gates: Any) -> np.ndarray:
             f"A unitary must be square, with a side of 2, 4, 8 …, but its shape is {matrix.shape}."
         )
     whole_number("A unitary's qubits", size.bit_length() - 1, 1, limits.ORACLE_QUBITS)
+    if is_traced:
+        return matrix
     error = np.abs(matrix.conj().T @ matrix - np.eye(size)).max()
     if not error <= 1e-5:
         raise InputError(f"The matrix is not unitary: U†U is off the identity by {error:.2g}.")

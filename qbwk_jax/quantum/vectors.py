@@ -85,7 +85,7 @@ class VectorEstimator(Module):
         """
         if oracle.values.ndim != 2:
             raise InputError("This oracle has no vector values: use TaperedQAE or CanonicalQAE.")
-        queries, failure = checked_request(queries, failure)
+        oracle, queries, failure = checked_request(oracle, queries, failure)
         count = oracle.values.shape[1]
         marginals = jax.vmap(Oracle, (None, 1))(oracle.probabilities, oracle.values)
         plan = self.plan(count, jnp.asarray(queries, jnp.int32), failure)

@@ -124,7 +124,8 @@ def regret_gradient(
         key: the root of the runs' keys.
         seeds: the number of runs.
         parts: any of `"probabilities"`, `"budgets"`, `"settings"`, `"qpu"` and `"contexts"`. The
-            last is the slope in `context_weights`, as the other contexts give way in proportion.
+            last is the slope in `context_weights`. Those are normalised, as a table's probabilities
+            are: divide by 1 − chance for the slope as the others give way in proportion.
         method: as for `expected_regret`.
         step: likewise.
         charge: as for `simulate`.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Aim, AimedAction
-from qbwk_jax.numerics.arrays import first, one_hot, pick, ratio
+from qbwk_jax.numerics.arrays import first, one_hot, pick, ratio, whole_or_negative
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.protocol import Action, Limit, Totals
@@ -38,7 +38,7 @@ class _ArmPulls(NamedTuple):
 def unpacked(block: Any, limit: Limit) -> tuple[Array, Bool[Array, ""], Callable[[Count], Any]]:
     """A `Block`'s pulls, whether they are possible, and each arm's action."""
     pulls, *runs = (
-        jnp.broadcast_to(jnp.asarray(part).astype(limit.pulls.dtype), limit.pulls.shape)
+        jnp.broadcast_to(whole_or_negative(part, limit.pulls.dtype), limit.pulls.shape)
         for part in block[:3]
     )
 

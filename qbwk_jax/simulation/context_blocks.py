@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from qbwk_jax.numerics.arrays import first, one_hot, pick
+from qbwk_jax.numerics.arrays import first, one_hot, pick, whole_or_negative
 from qbwk_jax.numerics.binomial import shared_out
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import apportion, derive
@@ -61,7 +61,7 @@ class ContextBlocks(Blocks):
         return LoopState(step + 1, state, accounts, self.policy.report(state), last)
 
     def _deal_shares(self, block: Any, limit: Limit, _: Accounts, key: PRNGKeyArray) -> Dealt:
-        rounds = jnp.asarray(block.rounds).astype(limit.rounds.dtype)
+        rounds = whole_or_negative(block.rounds, limit.rounds.dtype)
         shares = jnp.broadcast_to(jnp.asarray(block.shares, float), limit.pulls.shape)
         used = shares.sum(axis=1, keepdims=True)
         legal = (

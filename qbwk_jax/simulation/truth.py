@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Aim, by_coordinate
-from qbwk_jax.numerics.arrays import Sum, added, pick
+from qbwk_jax.numerics.arrays import Sum, added, pick, whole_or_negative
 from qbwk_jax.numerics.randomness import Span, derive, uniform
 from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
 from qbwk_jax.problems.analysis import in_columns, pooled_means
@@ -237,8 +237,8 @@ class Truth(eqx.Module):
         self, accounts: Accounts, action: Action, context: Array | None = None
     ) -> tuple[Accounts, Pull]:
         """Check an action. An impossible one ends the run."""
-        arm, size, arms = jnp.asarray(action.arm).astype(jnp.int32), len(self.means), self.arms
-        asked = jnp.stack([jnp.asarray(run).astype(self.horizon.dtype) for run in action[1:3]])
+        arm, size, arms = whole_or_negative(action.arm, jnp.int32), len(self.means), self.arms
+        asked = jnp.stack([whole_or_negative(run, self.horizon.dtype) for run in action[1:3]])
         oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
         if size == 1 and oracles:  # With no resource, there is no consumption oracle to ask.
             asked = jnp.where(jnp.arange(2) == 0, asked, jnp.minimum(asked, 0))

@@ -137,7 +137,11 @@ def rank_parameters(
     regrets, evidence = zip(*batches, strict=True)
     gradient = inquiry.answer(jnp.asarray(np.concatenate(regrets)), pooled(evidence), moved, qpu)
     rows = sorted(
-        [*_of_problem(problem, horizon, gradient), *_of_settings(policy, qpu, gradient)],
+        [
+            *_of_problem(problem, horizon, gradient),
+            *_of_contexts(problem, horizon, gradient),
+            *_of_settings(policy, qpu, gradient),
+        ],
         key=lambda row: -abs(row.regret * row.value),
     )
     warn_if_uncertified(relaxation(problem))
@@ -208,27 +212,24 @@ def _of_problem(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[
                 budget_se,
                 "smoothing",
             )
-    if problem.context_chances is not None:
-        chances, levels = (
-            np.asarray(x, float) for x in (problem.context_chances, optimum.context_prices)
+
+
+def _of_contexts(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[Influence]:
+    """In each chance, as the others give way in proportion. A sole context cannot move."""
+    if len(problem.contexts) < 2:
+        return
+    weights = np.asarray(problem.context_weights, float)
+    chances, levels = weights / weights.sum(), np.asarray(relaxation(problem).context_prices, float)
+    for index, name in enumerate(problem.contexts):
+        others = np.delete(chances, index)
+        # The weights are normalised, so a chance moves by less than its weight does.
+        slope, se = (
+            float(np.asarray(tree.context_weights)[index] * weights.sum() / others.sum())
+            for tree in (gradient.problem, gradient.problem_se)
         )
-        of_opt = horizon * (levels - chances @ levels)
-        slopes, errors = (
-            np.asarray(x.context_weights) for x in (gradient.problem, gradient.problem_se)
-        )
-        for name, chance, slope, whole, se in zip(
-            problem.contexts, chances, slopes, of_opt, errors, strict=True
-        ):
-            yield Influence(
-                "context",
-                None,
-                name,
-                float(chance),
-                float(slope),
-                float(whole - slope),
-                float(se),
-                "smoothing",
-            )
+        of_opt = horizon * (levels[index] - others @ np.delete(levels, index) / others.sum())
+        chance = float(chances[index])
+        yield Influence("context", None, name, chance, slope, of_opt - slope, se, "smoothing")
 
 
 def _of_settings(policy: Policy, qpu: QPU | None, gradient: Gradient) -> Iterator[Influence]:

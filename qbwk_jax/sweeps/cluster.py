@@ -163,6 +163,11 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
         ) from None
     with contextlib.ExitStack() as stack:
         address, local = scheduler, None
+        if workers is not None and jax.default_backend() == "tpu":
+            raise InputError(
+                "Local workers cannot share a TPU, since this process holds its chips. Leave out "
+                "the workers, and the sweep uses every chip. Or set JAX_PLATFORMS=cpu."
+            )
         if workers is not None:
             own = LocalCluster(
                 n_workers=0,

@@ -21,7 +21,8 @@ from qbwk_jax.base.settings import chosen_devices, on_device, x64_enabled, x64_s
 from qbwk_jax.sweeps.machine import core_count
 
 _compilers = ThreadPoolExecutor(core_count(), "qbwk-compile")
-_MOST_PROGRAMS = 1024
+# Each holds up to 30 MB and 300 mappings of memory, of which Linux allows a process 65,530.
+_MOST_PROGRAMS = 64
 _looking_up = threading.Lock()
 
 

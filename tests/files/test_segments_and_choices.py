@@ -14,7 +14,7 @@ from qbwk_jax.cli.main import app
 from qbwk_jax.files.grids import read_grid
 from tests.cli.test_commands import as_json, qbwk
 from tests.files.test_shapes import SAVINGS, highs_of, load
-from tests.support import Fixed, agrees, follows, keys
+from tests.support import agrees, follows, keys
 
 # Each layout wins on a diagonal, so neither column alone tells anything.
 SEGMENTS = [("layout", "browser", "plan", "seen", "bought")] + [
@@ -179,9 +179,9 @@ def test_every_way_to_pull_a_weighted_log_follows_its_weights():
     law = 1 / chances / (1 / chances).sum()
     drawn = jax.vmap(lambda key: problem.outcomes.draw(1, key).values[0])(keys(20_000))
     assert follows((np.asarray(drawn)[:, None] == values).sum(axis=0), law)
-    for batch in (None, 0.1):
-        run = qb.sweep(problem, Fixed(1), 200, 400, batch=batch)
-        assert agrees(run.reward / 200, law @ values)
+    alone = qb.Problem.log([0] * 5, values, propensity=chances)
+    run = qb.sweep(alone, qb.policy("clairvoyant"), 2000, 400, batch=0.3)
+    assert agrees(run.reward / 2000, law @ values)
     coherent = qb.quantum.Oracle(*(part[0] for part in problem.outcomes.marginals(1)))
     assert float(coherent.mean) == pytest.approx(law @ values, rel=1e-5)
 

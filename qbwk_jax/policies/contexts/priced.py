@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base.errors import require_index
 from qbwk_jax.learners.abstract import Belief, Intent, Learner
 from qbwk_jax.learners.by_context import Beliefs
 from qbwk_jax.learners.messages import Observed, with_losses
@@ -63,6 +64,7 @@ class Priced(ContextualPolicy):
 
     def update(self, state: State, context: Context, action: Action, feedback: Observed) -> State:  # type: ignore[override]
         arms = state.beliefs.setting.arms
+        require_index("The arm", action.arm, arms + 1)
         played = action._replace(arm=jnp.minimum(action.arm, arms - 1))
         beliefs = state.beliefs.updated(
             context, lambda belief: self.learner.update(belief, played, feedback), action.arm < arms
