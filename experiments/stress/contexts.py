@@ -73,4 +73,4 @@ def run(report: Report) -> None:
         return
     cases = [case(FRESH_SEED, family, number) for family in FAMILIES for number in range(EACH)]
     names = playable(POLICIES, cases[0].problem)
-    survey.survey(report, "stress-contexts", cases, names, _RECOMMENDED_SIZES)
+    survey.survey(report, "stress-contexts", lambda _: cases, names, _RECOMMENDED_SIZES)

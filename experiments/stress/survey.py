@@ -8,7 +8,7 @@ import collections
 import json
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,8 @@ from experiments.stress import checks, families
 from experiments.stress.checks import RECOMMENDED, Sizes, Trial
 from qbwk_jax.policies.names import is_quantum, twin
 
-FRESH_SEED = 2027  # Nothing was tuned on these problems. Take a new one after each fix.
+# Of the problems. After a fix, a policy and its twin get a new seed, on which nothing was traced.
+SEEDS = dict.fromkeys(POLICIES, 2027) | dict.fromkeys(("thompson", "q-thompson", "q-shots"), 2028)
 EACH = 17
 _RECOMMENDED_SIZES = Sizes(horizon=30_000, seeds=64, long_seeds=1024, chunk=64)
 _OTHER_SIZES = Sizes(horizon=30_000, seeds=16, long_seeds=16, chunk=16)
@@ -31,7 +32,7 @@ Trials = dict[str, Trial]  # On one problem, by policy.
 
 def kept_trial(case: families.Case, name: str, sizes: Sizes) -> Trial:
     folder = None if sizes == _QUICK_SIZES else os.environ.get("QBWK_STRESS")
-    path = Path(folder or ".", f"{FRESH_SEED} {case} {name}.json")
+    path = Path(folder or ".", f"{case} {name}.json")
     if folder and path.exists():
         rounds, blocks, long, broken = json.loads(path.read_text())
         return Trial(case, name, Measure(*rounds), Measure(*blocks), np.array(long), broken)
@@ -78,23 +79,30 @@ def _policy_row(name: str, results: Sequence[Trials]) -> list[object]:
 
 
 def run(report: Report) -> None:
-    cases = report.size(
-        list(families.cases(FRESH_SEED, EACH)), [families.case(FRESH_SEED, "coins near 1", 0)]
-    )
+    def cases(name: str) -> list[families.Case]:
+        if report.quick:
+            return [families.case(SEEDS[name], "coins near 1", 0)]
+        return list(families.cases(SEEDS[name], EACH))
+
     sizes = report.size(_RECOMMENDED_SIZES, _QUICK_SIZES)
     survey(report, "stress", cases, report.size(POLICIES, RECOMMENDED), sizes)
 
 
 def survey(
-    report: Report, prefix: str, cases: Iterable[families.Case], names: Sequence[str], sizes: Sizes
+    report: Report,
+    prefix: str,
+    cases: Callable[[str], Sequence[families.Case]],
+    names: Sequence[str],
+    sizes: Sizes,
 ) -> None:
-    """`sizes` are those of the recommended policies. The others get fewer seeds."""
+    """`cases` gives a policy its problems. Those that are not recommended get fewer seeds."""
     by_family = collections.defaultdict(list)
-    for case in cases:
+    for row in zip(*map(cases, names), strict=True):
         trials = {
             name: kept_trial(case, name, sizes if name in RECOMMENDED else _OTHER_SIZES)
-            for name in names
+            for name, case in zip(names, row, strict=True)
         }
+        case = row[0]
         by_family[case.family].append(trials)
         print(case, *checks.findings(trials), flush=True)
     _tabulate(report, prefix, by_family)

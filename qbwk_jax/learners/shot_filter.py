@@ -16,7 +16,7 @@ from qbwk_jax.quantum.shots import Shots, odd_below
 
 Scalar = Float[Array, ""]
 Values = Float[Array, " *shape"]
-_SHARES = tuple(1 - 0.08 * step for step in range(8))  # Of the ideal length: those that are tried.
+_SHARES = tuple(1 - 0.08 * step for step in range(7))  # Of the ideal length: those that are tried.
 _CLEARANCE = 0.42  # From a turning point, in half turns of 2Nθ, that the ideal length needs.
 
 
@@ -135,8 +135,15 @@ def best_length(mean: Values, spread: Values, depth: Scalar, longest: Scalar) ->
     ideal, angle = depth * ratio(slope_at(mean), spread), angle_of(mean)
     shares = jnp.asarray(_SHARES, float).reshape(-1, *[1] * mean.ndim)
     lengths = odd_below(jnp.minimum(ideal, longest)[None] * shares)
-    half_turns = lengths * angle[None] * (2 / jnp.pi)
-    clearance = jnp.abs(half_turns - jnp.round(half_turns)) / _CLEARANCE
+    # Evenly spaced lengths can all fall on turning points. Such a shot would leave the posterior as
+    # it is, and so be chosen for ever. This one lies about half a fringe from the first.
+    steps = jnp.round(0.5 / jnp.maximum(_from_whole(angle * (4 / jnp.pi)), 0.5 / lengths[0]))
+    lengths = jnp.concatenate([lengths, jnp.maximum(lengths[:1] - 2 * steps[None], 1)])
+    clearance = _from_whole(lengths * angle[None] * (2 / jnp.pi)) / _CLEARANCE
     # Under a cap a shot is safe anywhere, but noise drowns it where it is flat.
     merit = lengths * jnp.minimum(clearance * jnp.minimum(ideal, longest)[None] / lengths, 1) ** 4
     return jnp.where(merit == merit.max(axis=0, keepdims=True), lengths, 1).max(axis=0)
+
+
+def _from_whole(value: Values) -> Values:
+    return jnp.abs(value - jnp.round(value))

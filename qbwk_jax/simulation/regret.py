@@ -14,7 +14,7 @@ from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
 from qbwk_jax.problems.analysis import Relaxation, by_entry, in_columns, with_time
 from qbwk_jax.problems.problem import Problem, finite_budget
-from qbwk_jax.simulation.truth import Accounts
+from qbwk_jax.simulation.truth import Accounts, settled
 
 Scalar = Float[Array, ""]
 
@@ -77,7 +77,7 @@ def curves(
             going = (live > 0) & (rounds < horizon)
             best = _best_use(problem, program, going)
             locked = lost + _unavoidable_loss(optimum, *best) + forfeited
-        return Curves(regret, locked, left)
+        return Curves(regret, locked, settled(problem, horizon, left))
 
     def fill(carry: tuple[Array, Curves]) -> tuple[Array, Curves]:
         index, whole = carry

@@ -106,6 +106,18 @@ def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " re
     )
 
 
+def _grace(budget: Array, largest: Array) -> Float[Array, " resources"]:
+    """Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded."""
+    return jnp.minimum(2 * jnp.finfo(budget.dtype).eps * budget, largest / 4)
+
+
+def settled(problem: Problem, horizon: Array, left: Array) -> Float[Array, " resources"]:
+    """What is `left`. Rounding that was forgiven must not come back on top of a last whole pull."""
+    largest = units(problem)[1:]
+    grace = _grace(total_budget(problem, horizon), largest)
+    return jnp.maximum(left, jnp.minimum(left + grace, -largest))
+
+
 def round_keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """For the policy's choice in a round or block, and for its outcomes."""
     return derive(key, index, 0), derive(key, index, 1)
@@ -269,9 +281,7 @@ class Truth(eqx.Module):
         balance = accounts.balance.add(
             jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
         )
-        # Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded.
-        grace = jnp.minimum(2 * jnp.finfo(totals.dtype).eps * self.budget, self.unit[1:] / 4)
-        overdrawn = live & (balance.value[1:] < -grace).any()
+        overdrawn = live & (balance.value[1:] < -_grace(self.budget, self.unit[1:])).any()
         return accounts._replace(
             live=live & ~overdrawn,
             pulls=added(accounts.pulls, pull.entry, jnp.where(live, pulls, zero)),

@@ -133,3 +133,10 @@ def test_the_interval_policies_can_use_shots(name):
         for policy in (qb.policy(name, estimator="shots"), qb.policy(name[2:]))
     )
     assert shots.mean() < 0.7 * twin.mean()
+
+
+@pytest.mark.parametrize("mean", [0.25, 0.75, 0.3229203, 0.5, 0.02])
+def test_no_posterior_is_left_with_only_shots_that_tell_nothing(mean):
+    spreads = np.geomspace(2e-3, 2e-5, 20_000)
+    lengths = np.asarray(best_length(jnp.full(spreads.size, mean), jnp.asarray(spreads), 0.14, 1e9))
+    assert np.abs(np.sin(2 * lengths * np.arcsin(mean**0.5))).min() > 0.3

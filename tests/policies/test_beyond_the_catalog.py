@@ -74,15 +74,19 @@ def test_blocks_in_32_bits_take_all_of_their_shots():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "family", ["coins near 0", "coins near 1", "tied coins", "other coins", "rare large rewards"]
-)
-def test_the_quick_stress_test_finds_nothing(family):
-    sizes = checks.Sizes(horizon=5000, seeds=64, long_seeds=256, chunk=64)
-    numbers = [0] if family == "rare large rewards" else [0, 1, 2]
-    for case in (families.case(7, family, number) for number in numbers):
+@pytest.mark.parametrize("family", families.FAMILIES)
+def test_the_quick_stress_test_finds_nothing_new(family):
+    sizes = checks.Sizes(horizon=5000, seeds=64, long_seeds=128, chunk=64)
+    for case in (families.case(7, family, number) for number in (0, 1, 2)):
         trials = {name: checks.trial(case, name, sizes) for name in checks.RECOMMENDED}
         assert checks.findings(trials) == []
+
+
+@pytest.mark.slow
+def test_forgiven_rounding_does_not_add_to_an_overdraft():
+    problem = families.case(2027, "nearly constant logs", 10).problem
+    runs = qb.sweep(problem, qb.policy("q-primal-dual"), 30_000, 16)
+    assert (runs.budget_left < 0).any() and not checks.broken_rules(problem, 30_000, runs)
 
 
 @pytest.mark.slow

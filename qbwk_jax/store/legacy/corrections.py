@@ -119,7 +119,7 @@ def _overexploring_blocks(cell: Stored) -> bool:
     return bool(cell.problem.resources) or cell.batch < DEFAULT_BATCH or not two_outcomes
 
 
-def _gaussian_tails(cell: Stored) -> bool:
+def _takes_shots(cell: Stored) -> bool:
     policy = cell.entry.policy
     return isinstance(policy, Thompson) and isinstance(policy.estimator, Shots)
 
@@ -127,6 +127,12 @@ def _gaussian_tails(cell: Stored) -> bool:
 def _uneven_ties(cell: Stored) -> bool:
     is_fine = cell.batch is not None and cell.batch < DEFAULT_BATCH
     return is_fine and isinstance(cell.entry.policy, PrimalDual)
+
+
+def _heavy_prior(cell: Stored) -> bool:
+    outcomes = cell.problem.outcomes
+    is_short = isinstance(outcomes, Table) and 2 < len(outcomes.probabilities) <= 8
+    return is_short and isinstance(cell.entry.policy, Thompson)
 
 
 CORRECTIONS = (
@@ -138,8 +144,10 @@ CORRECTIONS = (
     Correction("a subclass of Clairvoyant is no longer replaced by its base", _replaced_subclass),
     Correction("Thompson no longer gives up on a log's unlucky arms", _held_down_arms),
     Correction("Thompson's blocks now explore as much as its rounds do", _overexploring_blocks),
-    Correction("q-shots now has the right tails before and after its first shot", _gaussian_tails),
+    Correction("q-shots now has the right tails before and after its first shot", _takes_shots),
     Correction("primal-dual's fine blocks now share a tie evenly, as its rounds do", _uneven_ties),
+    Correction("Thompson's prior on a short table no longer grows with its length", _heavy_prior),
+    Correction("q-shots no longer repeats a shot that tells nothing", _takes_shots),
 )
 
 
