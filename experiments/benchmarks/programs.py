@@ -1,9 +1,10 @@
 """The memory of one process that sweeps a thousand different programs."""
 
-import itertools
 import re
 from pathlib import Path
+from typing import Any
 
+import equinox as eqx
 import jax
 
 import qbwk_jax as qb
@@ -11,6 +12,22 @@ from experiments.benchmarks.isolation import isolated
 from experiments.report import Report
 
 _COMPILED = "/jax/core/compile/backend_compile_duration"
+_SWEEPS_OF_A_SHAPE = 50
+
+
+class _InTurn(qb.Policy):
+    """Each `stride` makes another program."""
+
+    stride: int = eqx.field(static=True)
+
+    def init(self, setting: qb.Setting) -> Any:
+        return setting, 0 * setting.horizon
+
+    def select(self, state: Any, key: Any) -> tuple[qb.Action, Any]:
+        return qb.Action(state[1] % state[0].arms), state
+
+    def update(self, state: Any, action: qb.Action, feedback: qb.Feedback) -> Any:
+        return state[0], state[1] + self.stride
 
 
 def _footprint() -> tuple[int, int]:
@@ -24,15 +41,14 @@ def _swept(marks: list[int]) -> list[list[str]]:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: compiled.append(event == _COMPILED)
     )
-    shapes = itertools.product(range(2, 100), range(25))
-    for count, (arms, points) in enumerate(shapes, 1):
-        problem = qb.random_problem(jax.random.key(count), arms, 2)
-        qb.sweep(problem, qb.policy("primal-dual"), 100, 8, checkpoints=list(range(1, points + 2)))
+    for count in range(1, marks[-1] + 1):
+        # A built-in policy takes seconds to compile, so it plays only each new shape of problem.
+        shape, turn = divmod(count - 1, _SWEEPS_OF_A_SHAPE)
+        problem = qb.random_problem(jax.random.key(count), 2 + shape, 2)
+        qb.sweep(problem, _InTurn(count) if turn else qb.policy("thompson"), 100, 8)
         if count in marks:
             rows.append([f"{number:,}" for number in (count, sum(compiled), *_footprint())])
             print(*rows[-1], flush=True)
-        if count == marks[-1]:
-            break
     return rows
 
 
