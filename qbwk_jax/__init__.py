@@ -22,20 +22,23 @@ if TYPE_CHECKING:
     from qbwk_jax.learners.intervals import ClassicalEstimator as ClassicalEstimator
     from qbwk_jax.learners.intervals import ClopperPearson as ClopperPearson
     from qbwk_jax.learners.intervals import Hoeffding as Hoeffding
+    from qbwk_jax.learners.messages import Action as Action
+    from qbwk_jax.learners.messages import Block as Block
+    from qbwk_jax.learners.messages import Circuits as Circuits
+    from qbwk_jax.learners.messages import Feedback as Feedback
+    from qbwk_jax.learners.messages import Limit as Limit
     from qbwk_jax.learners.messages import Readout as Readout
+    from qbwk_jax.learners.messages import Setting as Setting
+    from qbwk_jax.learners.messages import Shares as Shares
+    from qbwk_jax.learners.messages import Totals as Totals
+    from qbwk_jax.numerics.multiplicative_weights import (
+        MultiplicativeWeights as MultiplicativeWeights,
+    )
     from qbwk_jax.policies.clairvoyant import Clairvoyant as Clairvoyant
-    from qbwk_jax.policies.contexts.forms import for_contexts as for_contexts
-    from qbwk_jax.policies.contexts.protocol import ContextualPolicy as ContextualPolicy
-    from qbwk_jax.policies.contexts.protocol import Shares as Shares
+    from qbwk_jax.policies.door import for_contexts as for_contexts
     from qbwk_jax.policies.primal_dual import PrimalDual as PrimalDual
-    from qbwk_jax.policies.protocol import Action as Action
-    from qbwk_jax.policies.protocol import Block as Block
-    from qbwk_jax.policies.protocol import Circuits as Circuits
-    from qbwk_jax.policies.protocol import Feedback as Feedback
-    from qbwk_jax.policies.protocol import Limit as Limit
+    from qbwk_jax.policies.protocol import ContextualPolicy as ContextualPolicy
     from qbwk_jax.policies.protocol import Policy as Policy
-    from qbwk_jax.policies.protocol import Setting as Setting
-    from qbwk_jax.policies.protocol import Totals as Totals
     from qbwk_jax.policies.thompson import Thompson as Thompson
     from qbwk_jax.policies.two_phase import TwoPhase as TwoPhase
     from qbwk_jax.policies.ucb import UCB as UCB
@@ -80,20 +83,21 @@ _NAMES_BY_MODULE = {
     "policies.clairvoyant": ("Clairvoyant",),
     "learners.intervals": ("Bernstein", "ClassicalEstimator", "ClopperPearson", "Hoeffding"),
     "files.named_policies": ("policy",),
-    "policies.contexts.forms": ("for_contexts",),
-    "policies.contexts.protocol": ("ContextualPolicy", "Shares"),
-    "learners.messages": ("Readout",),
-    "policies.primal_dual": ("PrimalDual",),
-    "policies.protocol": (
+    "policies.door": ("for_contexts",),
+    "numerics.multiplicative_weights": ("MultiplicativeWeights",),
+    "learners.messages": (
         "Action",
         "Block",
         "Circuits",
         "Feedback",
         "Limit",
-        "Policy",
+        "Readout",
         "Setting",
+        "Shares",
         "Totals",
     ),
+    "policies.primal_dual": ("PrimalDual",),
+    "policies.protocol": ("ContextualPolicy", "Policy"),
     "policies.thompson": ("Thompson",),
     "policies.two_phase": ("TwoPhase",),
     "policies.ucb": ("UCB",),

@@ -25,7 +25,7 @@ def compiled_for(
 ) -> CompiledLoop:
     with targeting(target):
         job = prepare(qb.load(problem), qb.policy(name, batch=batch), 10**5)
-        with x64_scope(job.wide):
+        with x64_scope(job.in_64_bits):
             optimum = eqx.filter_eval_shape(relax, job.problem)
             simulator, start = eqx.filter_eval_shape(opening, job, optimum)
             return compile_loop(simulator, start, SEEDS, devices, job.is_sequential(target))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax._compiler import targeting
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.sensitivity.policy_gradient import acts_through_choices, staged_log_probabilities
 from qbwk_jax.sensitivity.settings import with_array_settings
@@ -19,7 +19,7 @@ from qbwk_jax.simulation.job import Job, prepare
 _ROUNDS, _RUNS, _ERRORS = 12, 4096, 5.0
 
 
-def check_log_probability(policy: Policy, problem: Problem, horizon: int) -> None:
+def check_log_probability(policy: BasePolicy, problem: Problem, horizon: int) -> None:
     """The gradient of a true log probability has the mean 0, whatever the parameters."""
     job = with_array_settings(prepare(problem, policy, horizon))
     with targeting("plain"):

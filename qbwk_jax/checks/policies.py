@@ -19,22 +19,28 @@ from qbwk_jax.base.modules import overrides
 from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.checks.log_probability import check_log_probability
 from qbwk_jax.checks.rules import pure_result, rule, traceable
-from qbwk_jax.learners.messages import AimedAction, AimedBlock, Readout
-from qbwk_jax.numerics.precision import widened
-from qbwk_jax.policies.contexts.protocol import Blind, ContextualPolicy, Shares, sees_contexts
-from qbwk_jax.policies.protocol import (
+from qbwk_jax.learners.circuits import bare_shots, circuits_of
+from qbwk_jax.learners.messages import (
     Action,
+    AimedAction,
+    AimedBlock,
     Block,
     Feedback,
     Limit,
-    Policy,
+    Readout,
     Setting,
+    Shares,
     Totals,
-    bare_shots,
-    circuits_of,
+)
+from qbwk_jax.numerics.precision import widened
+from qbwk_jax.policies.door import (
+    Blind,
+    for_problem,
+    informed,
     offers_blocks,
     reports_log_probability,
 )
+from qbwk_jax.policies.protocol import BasePolicy, ContextualPolicy, Policy
 from qbwk_jax.problems.catalog import from_catalog
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.samplers import sampler_of
@@ -42,14 +48,14 @@ from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.simulation.engine import simulate
 from qbwk_jax.simulation.environment import Environment
-from qbwk_jax.simulation.job import batch_of, playing
-from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, setting_of
+from qbwk_jax.simulation.job import batch_of
+from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION, setting_of
 
 _BATCH = 0.5  # Large, so that a short trial has long blocks.
 
 
 def check_policy(
-    policy: Policy,
+    policy: BasePolicy,
     problems: Sequence[Problem] | None = None,
     *,
     horizon: int = 200,
@@ -112,26 +118,27 @@ def _announce(stage: str, done: int, total: int) -> None:
     print(f"{stage} ({done} of {total} done)", file=sys.stderr, flush=True)
 
 
-def _deciding(policy: Policy, problem: Problem) -> Policy:
+def _deciding(policy: BasePolicy, problem: Problem) -> BasePolicy:
     """The policy whose methods choose. One that is blind to contexts does so as without them."""
-    form = playing(policy, problem)
+    form = for_problem(informed(policy, problem), problem)
     return form.policy if isinstance(form, Blind) else form
 
 
 def _replay(policy: Any, problem: Problem, horizon: int, key: jax.Array) -> None:
     """Step by step, so that the environment can name the round and the action."""
-    world = Environment(problem, horizon, policy)
+    blind = bool(problem.contexts) and not isinstance(policy, ContextualPolicy)
+    world = Environment(problem, horizon, Blind(policy) if blind else policy)
     select, update = eqx.filter_jit(policy.select), eqx.filter_jit(policy.update)
     state, truth = policy.init(world.setting), world.reset(key)
     for index in range(horizon):
         choosing, drawing = world.keys(key, index)
-        context = (truth.context,) * sees_contexts(policy)
+        context = (truth.context,) * isinstance(policy, ContextualPolicy)
         action, state = select(state, *context, choosing)
         truth, feedback = world.step(truth, action, drawing)
         state = update(state, *context, action, feedback)
 
 
-def _warn_if_it_reads_empty_intervals(policy: Policy, setting: Setting) -> None:
+def _warn_if_it_reads_empty_intervals(policy: Any, setting: Setting) -> None:
     zeros, one = jnp.zeros(1 + setting.resources), jnp.ones((), setting.count_type)
 
     def after(reach: float) -> Any:
@@ -161,7 +168,7 @@ def _check_one_decision(
     if circuits is not None and bare_shots(circuits):
         estimate = Readout(zeros, none, none)
     shown = setting.budget_per_round * horizon, estimate
-    context = (jnp.int32(0),) * sees_contexts(policy)
+    context = (jnp.int32(0),) * isinstance(policy, ContextualPolicy)
     suffix = "" if batch is None else "_block"
 
     def in_a_round(start: Any, key: jax.Array) -> tuple:

@@ -13,19 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.circuits.export import require_qiskit
 from qbwk_jax.circuits.journal import Journal
+from qbwk_jax.circuits.stepping import Request, SteppedRun
 from qbwk_jax.files.grids import GridPolicy
+from qbwk_jax.learners.circuits import bare_shots, circuits_of
 from qbwk_jax.numerics.randomness import seed_key, typed
-from qbwk_jax.policies.protocol import Policy, bare_shots, circuits_of
-from qbwk_jax.problems.problem import Problem, refuse_contexts
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.door import own_batch
+from qbwk_jax.policies.protocol import BasePolicy, Policy
+from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU
-from qbwk_jax.simulation.job import DEFAULT_BATCH, Job, checked_problem, own_batch, prepare
+from qbwk_jax.simulation.job import Job, checked_problem, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.stepping import Request, SteppedRun
-from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION, setting_of
+from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION, setting_of
 from qbwk_jax.store import layout
 
 if TYPE_CHECKING:
@@ -56,7 +59,7 @@ class Forecast:
 def run_on(
     sampler: Any,
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: int,
     key: PRNGKeyArray,
     *,
@@ -100,7 +103,7 @@ def run_on(
     most_shots = whole_number("most_shots", most_shots, 1, limits.HORIZON)
     if batch is None:
         batch = (own_batch(policy) if isinstance(policy, Policy) else None) or DEFAULT_BATCH
-    refuse_contexts(checked_problem(problem), "run_on")
+    features.require_together(features.RUN_ON, *features_of(checked_problem(problem)))
     prepare(problem, policy, horizon, checkpoints, batch=batch)
     rehearsals = [
         prepare(problem, policy, horizon, checkpoints, batch=batch, qpu=QPU(noise))
@@ -130,7 +133,7 @@ def run_on(
     return run
 
 
-def _noises_to_rehearse(problem: Problem, policy: Policy) -> Sequence[Any]:
+def _noises_to_rehearse(problem: Problem, policy: BasePolicy) -> Sequence[Any]:
     circuits = circuits_of(policy, setting_of(problem, jnp.int32(2), in_blocks=True))
     if circuits is not None and not bare_shots(circuits):
         raise InputError(

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.simulation.stepping import Request
+from qbwk_jax.circuits.stepping import Request
 from qbwk_jax.store import durable
 
 _KIND, _FORMAT = "qbwk journal", 1

@@ -16,8 +16,8 @@ from qiskit.transpiler import TranspilerError, generate_preset_pass_manager
 from qbwk_jax.base.errors import InputError, InputWarning
 from qbwk_jax.circuits import gates
 from qbwk_jax.circuits.export import outcomes_of
+from qbwk_jax.circuits.stepping import Request
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.simulation.stepping import Request
 
 _SPARE = 0.1  # The share of shots that may be run beyond those that were asked for.
 _MOST_COPIES = 32

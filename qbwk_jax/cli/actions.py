@@ -21,10 +21,10 @@ from qbwk_jax.cli.inputs import (
 from qbwk_jax.cli.output import progress, say, show
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.names import playable
 from qbwk_jax.quantum.estimator import LEARN
 from qbwk_jax.reports import crossings, problems, runs
-from qbwk_jax.simulation.job import DEFAULT_BATCH
 from qbwk_jax.studies import crossover as crossover_study
 from qbwk_jax.studies.comparison import compare
 from qbwk_jax.sweeps.in_memory import root_key
@@ -154,7 +154,7 @@ def sensitivity(given: Given) -> None:
 def tune(given: Given) -> None:
     import equinox
 
-    from qbwk_jax.policies.protocol import reports_log_probability
+    from qbwk_jax.policies.door import reports_log_probability
     from qbwk_jax.reports import gradients
     from qbwk_jax.sensitivity import tuning
 

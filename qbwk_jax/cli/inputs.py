@@ -13,11 +13,11 @@ from qbwk_jax.cli.output import say
 from qbwk_jax.files.loading import load
 from qbwk_jax.files.named_policies import policy, setting_names
 from qbwk_jax.files.numbers import read_count, read_number, why_unreadable
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.estimator import LEARN
 from qbwk_jax.quantum.faults import QPU, Faults
-from qbwk_jax.simulation.job import DEFAULT_BATCH
 
 Given = Mapping[str, Any]  # A command's parameters, by name.
 _BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9
@@ -119,7 +119,7 @@ def qpu_of(given: Given) -> QPU | None:
     return QPU(**faults) if faults else None
 
 
-def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, Policy]:
+def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, BasePolicy]:
     settings: dict[str, Any] = {
         name: _setting(name, text) for name, text in _pairs("--set", given["settings"]).items()
     }

@@ -19,14 +19,15 @@ from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.own_code import is_reference
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, table
 from qbwk_jax.numerics.randomness import seed_key
+from qbwk_jax.policies.door import own_batch
 from qbwk_jax.policies.options import checked_batch
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.problems.catalog import CATALOG, random_problem
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU, Faults, qpu_record
-from qbwk_jax.simulation.job import batch_of, own_batch
+from qbwk_jax.simulation.job import batch_of
 from qbwk_jax.simulation.processor import require_fits
-from qbwk_jax.simulation.truth import CHARGES
+from qbwk_jax.simulation.world import CHARGES
 
 _NEEDED = ("instances", "policies", "horizons", "seeds")
 _LOG_KEYS = (
@@ -51,7 +52,7 @@ Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizo
 
 class GridPolicy(NamedTuple):
     label: str
-    policy: Policy
+    policy: BasePolicy
     options: dict[str, Any] | None  # Those of `qb.policy`, or None for an object.
 
     @property
@@ -71,7 +72,7 @@ class Grid:
     batch: float | None = None  # For each policy that has none of its own.
     qpus: dict[str, QPU] = dataclasses.field(default_factory=dict)  # By the label of an instance.
 
-    def batch_of(self, policy: Policy, horizon: int) -> float | None:
+    def batch_of(self, policy: BasePolicy, horizon: int) -> float | None:
         """The ρ of a cell, or None if it runs in rounds."""
         return cast(float | None, batch_of(policy, horizon, own_batch(policy) or self.batch))
 

@@ -11,7 +11,7 @@ from qbwk_jax.files.own_code import is_reference, referred
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp import Solver, solver
 from qbwk_jax.policies import names
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.quantum.estimator import QuantumEstimator
 
 OPTIONS = ("estimator", "backend", "noise", "max_run", "lp", "lp_eps", "batch", "bias")
@@ -31,7 +31,7 @@ def policy(
     batch: float | None = None,
     bias: float | None = None,
     **settings: Any,
-) -> Policy:
+) -> BasePolicy:
     """A policy by name.
 
     Each named option applies where it can, so one set serves a whole comparison.
@@ -63,7 +63,7 @@ def policy(
     return policy_in(Path(), name, dict(zip(OPTIONS, options, strict=True)) | settings)
 
 
-def policy_in(folder: Path, name: str, given: dict[str, Any]) -> Policy:
+def policy_in(folder: Path, name: str, given: dict[str, Any]) -> BasePolicy:
     """`policy`, with the user's files looked for in `folder`."""
     if not isinstance(name, str):
         raise InputError(f"A policy's name is needed, such as 'thompson', not {name!r}.")
@@ -108,7 +108,9 @@ def _offered(options: dict[str, Any], hardware: dict[str, Any]) -> dict[str, Any
     return offered
 
 
-def _speak_of_unused(name: str, built: Policy, options: dict[str, Any], taken: set[str]) -> None:
+def _speak_of_unused(
+    name: str, built: BasePolicy, options: dict[str, Any], taken: set[str]
+) -> None:
     if "batch" in options and "batch" not in taken:
         raise InputError(f"{name} has no argument `batch`. Give it a static field of that name.")
     is_quantum = names.has_quantum_part(built) and "estimator" not in taken

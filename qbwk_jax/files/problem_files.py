@@ -22,7 +22,7 @@ from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, require_few_pairs
 from qbwk_jax.problems.problem import Problem, assemble, relabelled
-from qbwk_jax.problems.table import Mixed, Table
+from qbwk_jax.problems.table import Mixed, Table, warn_if_too_wide
 
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
 
@@ -53,6 +53,7 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
         problem = assemble(outcomes, list(budget.values()), names, list(budget), signed, pairing)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
+    warn_if_too_wide(outcomes, problem.resources)
     return relabelled(problem, horizon=horizon)
 
 

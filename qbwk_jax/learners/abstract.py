@@ -1,7 +1,7 @@
 """What a rule may ask of a learner. A learner's belief is its state: a pytree of arrays."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -180,6 +180,8 @@ class BoundsLearner(Learner):
 
 class PosteriorLearner(Learner):
     """The base of a learner for `Thompson`. A subclass defines `init`, `update` and `draw`."""
+
+    cuts_blocks_short: ClassVar[bool] = False  # Its circuits are so short that most blocks end one.
 
     @abc.abstractmethod
     def draw(self, belief: Belief, key: PRNGKeyArray) -> Draw:

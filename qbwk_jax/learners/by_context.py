@@ -1,11 +1,14 @@
-"""A learner's beliefs about every context. It needs to know nothing of contexts itself."""
+"""A learner's beliefs about every context, stacked in a last axis. It need not know of contexts.
+
+Without contexts, each function here acts on the one belief as it is.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike
 
 from qbwk_jax._compiler import materialise
 from qbwk_jax.base.errors import require_index
@@ -22,53 +25,66 @@ def _is_setting(node: Any) -> bool:
     return isinstance(node, _TheSetting)
 
 
-class Beliefs(NamedTuple):
-    setting: Setting
-    stacked: Any  # With the contexts in the last axis.
-
-    @staticmethod
-    def start(learner: Learner, setting: Setting) -> "Beliefs":
-        def of(context: Int[Array, ""]) -> Belief:
-            own = setting.in_context(context)
-            return jax.tree.map(
-                lambda node: _TheSetting() if node is own else jnp.asarray(node),
-                learner.init(own),
-                is_leaf=lambda node: node is own,
-            )
-
-        contexts = jnp.arange(setting.contexts, dtype=jnp.int32)
-        return Beliefs(setting, jax.vmap(of, out_axes=-1)(contexts))
-
-    def of(self, context: Int[Array, ""]) -> Belief:
-        require_index("The context", context, self.setting.contexts)
-        return self._whole(
-            jax.tree.map(lambda part: materialise(pick(part, context)), self.stacked), context
+def start(learner: Learner, setting: Setting) -> Belief:
+    def first(context: Array) -> Belief:
+        own = setting.in_context(context)
+        return jax.tree.map(
+            lambda node: _TheSetting() if node is own else jnp.asarray(node),
+            learner.init(own),
+            is_leaf=lambda node: node is own,
         )
 
-    def updated(
-        self, context: Int[Array, ""], change: Callable[[Belief], Belief], wanted: Bool[Array, ""]
-    ) -> "Beliefs":
-        old = self.of(context)
+    if not setting.contexts:
+        return learner.init(setting)
+    return jax.vmap(first, out_axes=-1)(jnp.arange(setting.contexts, dtype=jnp.int32))
 
-        def written(whole: Any, old: Any, new: Any) -> Any:
-            return (
-                whole
-                if _is_setting(whole) or new is old
-                else overwrite(whole, context, jnp.where(wanted, new, old))
-            )
 
-        stacked = jax.tree.map(written, self.stacked, old, change(old), is_leaf=_is_setting)
-        return Beliefs(self.setting, stacked)
+def of(beliefs: Belief, setting: Setting, context: Array | None) -> Belief:
+    if context is None:
+        return beliefs
+    require_index("The context", context, setting.contexts)
+    own = jax.tree.map(lambda part: materialise(pick(part, context)), beliefs)
+    return _whole(own, setting, context)
 
-    def each(self, function: Callable[..., Any], *more: Any) -> Any:
-        """`function(belief, context, *more)` for all contexts. They are last in `more` too."""
 
-        def of(own: Any, context: Int[Array, ""], *more: Any) -> Any:
-            return function(self._whole(own, context), context, *more)
+def updated(
+    beliefs: Belief,
+    setting: Setting,
+    context: Array | None,
+    change: Callable[[Belief], Belief],
+    wanted: ArrayLike,
+) -> Belief:
+    old = of(beliefs, setting, context)
+    if context is None:
+        return change(old)
 
-        contexts = jnp.arange(self.setting.contexts, dtype=jnp.int32)
-        return jax.vmap(of, in_axes=-1, out_axes=-1)(self.stacked, contexts, *more)
+    def written(whole: Any, old: Any, new: Any) -> Any:
+        if _is_setting(whole) or new is old:
+            return whole
+        return overwrite(whole, context, jnp.where(wanted, new, old))
 
-    def _whole(self, own: Any, context: Int[Array, ""]) -> Belief:
-        setting = self.setting.in_context(context)
-        return jax.tree.map(lambda x: setting if _is_setting(x) else x, own, is_leaf=_is_setting)
+    return jax.tree.map(written, beliefs, old, change(old), is_leaf=_is_setting)
+
+
+def each(beliefs: Belief, setting: Setting, function: Callable[..., Any], *more: Any) -> Any:
+    """`function(belief, context, *more)` for all contexts. They are last in `more` too."""
+
+    def one(own: Any, context: Array, *more: Any) -> Any:
+        return function(_whole(own, setting, context), context, *more)
+
+    if not setting.contexts:
+        return function(beliefs, None, *more)
+    return jax.vmap(one, -1, -1)(beliefs, jnp.arange(setting.contexts, dtype=jnp.int32), *more)
+
+
+def averaged(beliefs: Belief, setting: Setting, function: Callable[[Belief], Any]) -> Any:
+    """Over the contexts, by their chances."""
+    figures, chances = each(beliefs, setting, lambda own, _: function(own)), setting.context_chances
+    if chances is None:
+        return figures
+    return jax.tree.map(lambda x: (x * jnp.broadcast_to(chances, x.shape)).sum(axis=-1), figures)
+
+
+def _whole(own: Any, setting: Setting, context: Array) -> Belief:
+    inner = setting.in_context(context)
+    return jax.tree.map(lambda x: inner if _is_setting(x) else x, own, is_leaf=_is_setting)

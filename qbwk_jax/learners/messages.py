@@ -103,6 +103,10 @@ class Setting(Module):
         own = jax.tree.map(lambda part: pick(part, jnp.asarray(context)), self.supports)
         return self.changed(support=own, supports=None, context_chances=None, within_context=True)
 
+    def without_contexts(self) -> "Setting":
+        """For a policy that does not see them."""
+        return self.changed(supports=None, context_chances=None) if self.contexts else self
+
     def changed(self, **fields: Any) -> "Setting":
         new = copy.copy(self)
         for name, value in fields.items():
@@ -234,6 +238,18 @@ class AimedBlock(NamedTuple):
     reward_run: ArrayLike
     cost_run: ArrayLike
     aim: Aim
+
+
+class Shares(NamedTuple):
+    """A block with contexts. Its rounds arrive by the contexts' chances, and are shared out.
+
+    Attributes:
+        rounds: how many, from 1 to `limit.rounds`.
+        shares: of each context's rounds, for each arm. What is missing to 1 passes.
+    """
+
+    rounds: Int[Array, ""]
+    shares: Float[Array, "contexts arms"]
 
 
 class Totals(NamedTuple):

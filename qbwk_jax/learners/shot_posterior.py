@@ -1,7 +1,7 @@
 """A posterior that goes from samples to ever longer shots, and takes in each one."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,7 @@ class ShotLearner(PosteriorLearner):
     estimator: Shots
     growth: Float[Array, ""]
     patience: Float[Array, ""]
+    cuts_blocks_short: ClassVar[bool] = True
 
     def circuits(self, setting: Setting) -> Circuits:
         return Circuits(

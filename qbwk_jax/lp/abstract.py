@@ -14,6 +14,7 @@ from qbwk_jax._compiler import lanes
 from qbwk_jax.base.errors import InputError, require, require_non_negative
 from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.lp.certificate import certify, column_limits, rounding, with_free_prices
+from qbwk_jax.lp.contextual import Allocation
 from qbwk_jax.lp.derivatives import active_sets, differentiable_value
 from qbwk_jax.lp.solution import Effort, Point, Program, Solution, Status
 from qbwk_jax.numerics.arrays import as_float
@@ -115,6 +116,29 @@ class Solver(Module):
         if jax.tree.map(jnp.shape, point) != jax.tree.map(jnp.shape, cold_start(program)):
             raise InputError("start must be the solution of an LP of the same shape.")
         return _solve(self, program, point, jax.random.key(0) if key is None else key)
+
+    def allocate(
+        self,
+        means: Float[Array, "coordinates arms contexts"],
+        chances: Float[Array, " contexts"],
+        budget: Float[Array, " resources"],
+        hint: Float[Array, " resources"] | None = None,
+    ) -> Allocation:
+        """The LP with contexts, written out with a row for each. A `hint` guesses the prices."""
+        (size, arms, contexts), columns = means.shape, means[0].size
+        rounds = jnp.tile(jnp.eye(contexts), (1, arms))
+        cost = jnp.concatenate([rounds, means[1:].reshape(size - 1, columns)])
+        found = self.solve(means[0].ravel(), cost, jnp.append(chances, budget))
+        shares, prices = found.x.reshape(arms, contexts), found.prices[contexts:]
+        shares = jnp.concatenate([shares, jnp.maximum(chances - shares.sum(axis=0), 0.0)[None]])
+        bills = (prices[:, None, None] * means[1:]).sum(axis=0)
+        profits = jnp.pad(means[0] - bills, ((0, 1), (0, 0)))
+        gaps = profits.max(axis=0, keepdims=True) - profits
+        noise = self.allowed_gap(Program(means[0].ravel(), cost, budget), jnp.abs(means[0]).max())
+        gaps = jnp.where(gaps > noise, gaps, 0.0)
+        return Allocation(
+            shares, prices, gaps, profits.max(axis=0), found.degenerate, found.converged
+        )
 
     def _checked(self, reward: Array, cost: Array, budget: Array) -> Program:
         if cost.size == 0 and budget.size == 0:

@@ -19,7 +19,7 @@ _SLACK = -1  # In place of a context.
 _LOG_PRICES = (-16.0, 4.0)  # The range in which the price of a whole budget is sought.
 
 
-class Plan(NamedTuple):
+class Allocation(NamedTuple):
     shares: ByChoice  # Of all rounds.
     prices: Float[Array, " resources"]
     gaps: ByChoice  # Below the context's best choice, at the prices.
@@ -61,12 +61,12 @@ class _Search(NamedTuple):
     optimal: Bool[Array, ""]
 
 
-def best_plan(
+def by_grouped_simplex(
     means: Float[Array, "coordinates arms contexts"],
     chances: Float[Array, " contexts"],
     budget: Float[Array, " resources"],
     hint: Float[Array, " resources"] | None = None,
-) -> Plan:
+) -> Allocation:
     """The optimum. Its derivatives, of every order, are those on its basis.
 
     A `hint` is a guess at the prices, up to a factor, which saves pivots.
@@ -87,7 +87,7 @@ def best_plan(
         lambda search: _pivot(fixed, search),
         _Search(start, jnp.int32(0), jnp.array(False), jnp.array(False)),
     )
-    plan = _plan(program, end)
+    plan = _allocation(program, end)
     return plan._replace(prices=(plan.prices * scale)[:resources])
 
 
@@ -118,7 +118,7 @@ def _affordable(program: _Program, worths: Float[Array, " resources"]) -> Int[Ar
     return lax.fori_loop(0, 6 + contexts.bit_length(), halve, (*ends, passing))[2]
 
 
-def _plan(program: _Program, end: _Search) -> Plan:
+def _allocation(program: _Program, end: _Search) -> Allocation:
     basis, vertex = end.basis, _vertex(program, end.basis)
     is_key, is_further = _places(program, basis)
     shares = jnp.where(is_key, vertex.key_levels[None], 0.0)
@@ -133,7 +133,7 @@ def _plan(program: _Program, end: _Search) -> Plan:
         | ((basis.contexts == _SLACK) & (vertex.levels <= tiny)).any()
         | (~slack & (vertex.prices <= tiny * value)).any()
     )
-    return Plan(
+    return Allocation(
         shares=jnp.maximum(shares, 0.0),
         prices=jnp.where(slack, 0.0, jnp.maximum(vertex.prices, 0.0)),
         gaps=jnp.where(basic | (vertex.gains >= -vertex.noise), 0.0, -vertex.gains),

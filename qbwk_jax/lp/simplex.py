@@ -8,8 +8,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import lanes
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits, with_free_prices
+from qbwk_jax.lp.contextual import Allocation, by_grouped_simplex
 from qbwk_jax.lp.derivatives import refined
 from qbwk_jax.lp.scaling import general_scaling, packing_scaling
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
@@ -61,6 +63,14 @@ class Simplex(Solver):
     def optimum(self, program: Program) -> Point:
         """The point alone, without a certificate or a derivative. A budget may be 0."""
         return self._optimal_basis(program)[0]
+
+    def allocate(
+        self, means: Array, chances: Array, budget: Array, hint: Array | None = None
+    ) -> Allocation:
+        """Its pivots use the rows' structure, unless a user has changed how it solves."""
+        if self.max_iterations is not None or overrides(self, "solve", "find", "search"):
+            return super().allocate(means, chances, budget)
+        return by_grouped_simplex(means, chances, budget, hint)
 
     def _optimise(
         self, program: Program, start: Point, key: PRNGKeyArray

@@ -1,19 +1,32 @@
 """The policy that knows the means: the regret that no learning can remove."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.learners.messages import Observed
+from qbwk_jax.learners.abstract import Belief, Learner, Means
+from qbwk_jax.learners.messages import Action, Limit, Observed, Setting, with_losses
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.arrays import pick
 from qbwk_jax.numerics.randomness import derive
-from qbwk_jax.policies.options import BatchablePolicy, checked_batch, checked_solver
-from qbwk_jax.policies.planner import Planner, untied
-from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
+from qbwk_jax.policies.built_in import BuiltIn
+from qbwk_jax.policies.options import checked_batch, checked_solver
+from qbwk_jax.policies.planner import untied
+from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.problem import Problem, scaled_means
 
 
-class Clairvoyant(BatchablePolicy):
+class _NothingToLearn(Learner):
+    def init(self, setting: Setting) -> Belief:
+        return setting
+
+    def update(self, belief: Belief, action: Action, feedback: Observed) -> Belief:
+        return belief
+
+
+class Clairvoyant(BuiltIn):
     """Re-solve the LP on the remaining budget, at means that are its own parameters.
 
     Args:
@@ -35,31 +48,39 @@ class Clairvoyant(BatchablePolicy):
         self.means = None if problem is None else scaled_means(problem)
         self.solver, self.batch = checked_solver(solver), checked_batch(batch)
 
-    def init(self, setting: Setting) -> Planner:
-        if self.means is None or self.means.shape != (1 + setting.resources, setting.arms):
+    @property
+    def learner(self) -> Learner:
+        return _NothingToLearn()
+
+    def _means(self, belief: Belief, context: Any, key: PRNGKeyArray, best: Any) -> Means:
+        if context is None:
+            return untied(jnp.asarray(self.means), derive(key, 1))
+        return pick(self._table(belief.arms), context)
+
+    def _allocator(self, setting: Setting) -> Any:
+        shape = 1 + setting.resources, setting.arms * max(setting.contexts, 1)
+        if self.means is None or self.means.shape != shape:
             raise InputError(
                 "The clairvoyant policy needs this problem's means: use qb.Clairvoyant(problem)."
             )
-        return Planner.start(setting)
+        allocator = super()._allocator(setting)
+        if setting.context_chances is None:
+            return allocator
+        table = with_losses(self._table(setting.arms), setting.break_even)
+        rate = Budget.start(setting).rate(setting)
+        plan = self.solver.allocate(table, setting.context_chances, rate)
+        return allocator.following(plan, setting, rate)
 
-    def select(self, state: Planner, key: PRNGKeyArray) -> tuple[Action, Planner]:
-        state = self._plan(state, key)
-        return Action(state.draw(key)), state
+    def _columns_changed(self, setting: Setting) -> int:
+        return 0
 
-    def select_block(
-        self, state: Planner, key: PRNGKeyArray, limit: Limit
-    ) -> tuple[Block, Planner]:
-        state, any_growth = self._plan(state, key), jnp.full_like(limit.pulls, limit.rounds)
-        return Block(state.allot(key, limit._replace(pulls=any_growth))), state
+    def _table(self, arms: int) -> Float[Array, "coordinates arms contexts"]:
+        means = jnp.asarray(self.means)
+        return means.reshape(len(means), -1, arms).swapaxes(1, 2)
 
-    def update(self, state: Planner, action: Action, feedback: Observed) -> Planner:
-        return state.observe(feedback)
-
-    update_block = update
-
-    def _plan(self, state: Planner, key: PRNGKeyArray) -> Planner:
-        means = untied(jnp.asarray(self.means), derive(key, 1))
-        return state.plan(self.solver, means, key, changed=0)
-
-    def report(self, state: Planner) -> dict[str, Array]:
-        return state.report()
+    def choose_block(
+        self, state: Any, observation: Observation, key: PRNGKeyArray, limit: Limit
+    ) -> tuple[Any, Any]:
+        """With nothing to learn, an arm's pulls may grow at any pace."""
+        limit = limit._replace(pulls=jnp.full_like(limit.pulls, limit.rounds))
+        return super().choose_block(state, observation, key, limit)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,9 +75,9 @@ def examine(
         _Family(upper_lp_without, open_arms, written=2.0),
         _Family(upper_lp_of, open_rows, written=arms),
     )
-    opt_lower, shares, uppers, work = _solve_in_turn(solver, families, work, key)
-    arm_leads = opt_lower - uppers[1 : 1 + arms]  # If OPT^L > OPT^U_i, add i to I*.
-    row_leads = opt_lower - (uppers[1 + arms :] - best.budget[0])  # If OPT^L > OPT^U_j, j to J′.
+    opt_lower, shares, (_, without_arm, of_row), work = _solve_in_turn(solver, families, work, key)
+    arm_leads = opt_lower - without_arm  # If OPT^L > OPT^U_i, add i to I*.
+    row_leads = opt_lower - (of_row - best.budget[0])  # If OPT^L > OPT^U_j, add j to J′.
 
     leads = jnp.concatenate([arm_leads, row_leads])
     admitted = jnp.concatenate([open_arms, open_rows]) & (leads > 0)
@@ -100,7 +100,7 @@ class _Family(NamedTuple):
 class _Solved(NamedTuple):
     first_lower: Float[Array, ""]
     first_x: Float[Array, " arms"]
-    uppers: Float[Array, " programs"]
+    uppers: Any  # Of all programs, and in the end a list of those of each family.
     work: Work
 
 
@@ -111,7 +111,7 @@ def _solve_in_turn(
     needed = jnp.concatenate([family.needed for family in families])
     starts = [0, *itertools.accumulate(family.needed.size for family in families[:-1])]
 
-    def solve_next(step: Index, solved: _Solved) -> _Solved:
+    def member(step: Index) -> tuple[Program, Array]:
         program, written = families[0].member(step), jnp.asarray(families[0].written, float)
         for family, start in zip(families[1:], starts[1:], strict=True):
             program, written = jax.tree.map(
@@ -119,7 +119,10 @@ def _solve_in_turn(
                 (family.member(step - start), jnp.asarray(family.written, float)),
                 (program, written),
             )
-        is_needed = pick(needed, step)
+        return program, written
+
+    def solve_next(step: Index, solved: _Solved) -> _Solved:
+        (program, written), is_needed = member(step), pick(needed, step)
         program = program._replace(reward=jnp.where(is_needed, program.reward, 0.0))
         point, effort = searched(solver, program, cold_start(program), derive(key, step))
         point, lower, upper = certify(program, point)
@@ -131,6 +134,6 @@ def _solve_in_turn(
         )
 
     nothing = jnp.zeros_like(families[0].member(jnp.int32(0)).reward)
-    return repeat(
-        needed.size, solve_next, _Solved(jnp.zeros(()), nothing, jnp.zeros(needed.size), work)
-    )
+    start = _Solved(jnp.zeros(()), nothing, jnp.zeros(needed.size), work)
+    solved = repeat(needed.size, solve_next, start)
+    return solved._replace(uppers=jnp.split(solved.uppers, starts[1:]))

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator, ClopperPearson, Hoeffding
@@ -14,17 +15,17 @@ from qbwk_jax.lp import Solver, solver
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.options import Estimator
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum import CanonicalQAE, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator
 from qbwk_jax.quantum.shots import doubts_processor
 
 # A name that starts with "q-" is the same class with a quantum estimator.
-POLICIES: dict[str, tuple[type[Policy], str]] = {
+POLICIES: dict[str, tuple[type[BasePolicy], str]] = {
     "q-primal-dual": (PrimalDual, "The paper's Algorithm 1"),
     "primal-dual": (PrimalDual, "Its classical twin (Badanidiyuru, Kleinberg and Slivkins)"),
     "q-two-phase": (TwoPhase, "The paper's Algorithm 2"),
@@ -62,8 +63,9 @@ def twin(name: str) -> str:
 
 
 def playable(names: Iterable[str], problem: Problem) -> list[str]:
-    """Those of the named policies that can play the problem. Algorithm 2 has no contexts."""
-    return [name for name in names if not (problem.contexts and POLICIES[name][0] is TwoPhase)]
+    """Those of the named policies that can play the problem."""
+    refused = features.refusal(features.TWO_PHASE, *features_of(problem))
+    return [name for name in names if not (refused and POLICIES[name][0] is TwoPhase)]
 
 
 def setting_names(name: str) -> list[str]:
@@ -87,19 +89,19 @@ def estimators_in(tree: Any) -> list[QuantumEstimator]:
     return [part for part in parts if isinstance(part, QuantumEstimator)]
 
 
-def has_quantum_part(given: Policy) -> bool:
+def has_quantum_part(given: BasePolicy) -> bool:
     learner = getattr(given, "own_learner", None)
     return bool(estimators_in(given)) or any(overrides(x, "circuits") for x in (given, learner))
 
 
-def name_of(given: Policy) -> str | None:
+def name_of(given: BasePolicy) -> str | None:
     """That of the built-in policy which it equals, in rounds or in blocks."""
     alike = (name for name, (kind, _) in POLICIES.items() if type(given) is kind)
     batch = getattr(given, "batch", None)
     return next((name for name in alike if eqx.tree_equal(policy(name, batch=batch), given)), None)
 
 
-def twin_of(given: Policy) -> str:
+def twin_of(given: BasePolicy) -> str:
     """The built-in classical policy with the same rule, or else the one that we recommend."""
     rules = (name for name, (kind, _) in POLICIES.items() if isinstance(given, kind))
     return next((name for name in rules if not is_quantum(name)), "thompson")
@@ -117,7 +119,7 @@ def policy(
     lp_eps: float | None = None,
     batch: float | None = None,
     **settings: Any,
-) -> Policy:
+) -> BasePolicy:
     """A built-in one. `qb.policy` explains the options, and also takes a user's own code."""
     known = setting_names(name)
     for setting in settings:

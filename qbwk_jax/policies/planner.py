@@ -1,23 +1,21 @@
-"""Re-solving an LP on the remaining budget in each round, and the ledger of that work."""
+"""The allocator that solves an LP on what is left, and the ledger of that work."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.abstract import Intent
-from qbwk_jax.learners.messages import Observed, with_losses
+from qbwk_jax.learners.draws import BestOf
+from qbwk_jax.learners.messages import Limit, Setting
 from qbwk_jax.lp import Status
 from qbwk_jax.lp.abstract import Solver, searched
 from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Effort, Point, Program
 from qbwk_jax.numerics.arrays import Sum, ratio
 from qbwk_jax.numerics.randomness import apportion, categorical, derive, uniform
-from qbwk_jax.policies.protocol import Limit, Setting
+from qbwk_jax.policies.allocator import DEFAULT_BATCH, Brief
+from qbwk_jax.policies.rule import Budget
 from qbwk_jax.problems.analysis import with_time
-
-# What the LP sees of an empty budget, so that it still ranks the arms by what they would use.
-_LEAST_BUDGET = 1e-3
 
 
 class Work(NamedTuple):
@@ -38,37 +36,52 @@ class Work(NamedTuple):
 
 
 class Planner(NamedTuple):
-    rounds_left: Int[Array, ""]
-    budget_left: Float[Array, " resources"]
-    least_budget: Float[Array, " resources"]
     point: Point  # The last solution, as a warm start.
     work: Work
-    break_even: Float[Array, ""] | None
-    unplayed: Int[Array, ""] | None = None  # Of the last block, where that is kept.
+    unplayed: Int[Array, ""] | None = None  # Of the last block, where most are cut short.
 
     @staticmethod
     def start(setting: Setting) -> "Planner":
         point = Point(jnp.zeros(setting.arms), jnp.zeros(1 + setting.resources))
-        budget = setting.budget_per_round * setting.horizon.astype(float)
-        least = jnp.minimum(_LEAST_BUDGET, setting.budget_per_round / 10)
-        work = Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3))
-        return Planner(setting.horizon, budget, least, point, work, setting.break_even)
+        return Planner(point, Work(jnp.int32(0), jnp.int32(0), Sum.zeros(3)))
 
-    def observe(self, feedback: Observed) -> "Planner":
-        return self._replace(
-            rounds_left=self.rounds_left - feedback.pulls,
-            budget_left=jnp.asarray(feedback.budget_left, float),
-            unplayed=None if self.unplayed is None else self.unplayed - feedback.pulls,
-        )
+    def choose(self, brief: Brief, key: PRNGKeyArray) -> tuple[Int[Array, ""], "Planner"]:
+        planner = self._planned(brief, brief.means(key), key)
+        return planner.draw(key), planner
 
-    def committed(self, pulls: Int[Array, " arms"]) -> "Planner":
-        return self if self.unplayed is None else self._replace(unplayed=pulls.sum())
+    def commit(self, brief: Brief, key: PRNGKeyArray, limit: Limit) -> tuple[Array, "Planner"]:
+        """One draw stands for a block's rounds, and a seldom-pulled arm's is the best of many.
 
-    def program(self, means: Float[Array, "coordinates arms"]) -> Program:
-        """The LP of one round at these means, with what is left spread over the rounds left."""
-        budget = jnp.maximum(self.budget_left, self.least_budget)
-        rate = budget / jnp.maximum(self.rounds_left, 1).astype(float)
-        return with_time(with_losses(means, self.break_even), rate)
+        Such an arm is in the plan that many times too often, so the block is that much shorter.
+        """
+        budget = brief.observation.budget
+        if brief.is_drawn:
+            length, draws = self._owed(budget, limit)
+            planner = self._planned(
+                brief, brief.means(key, BestOf(draws, self.point.prices[1:])), key
+            )
+            length = jnp.round(length / jnp.where(planner.point.x > 0, draws, 1.0).max())
+            limit = limit._replace(rounds=jnp.maximum(length, 1).astype(limit.rounds.dtype))
+        else:
+            planner = self._planned(brief, brief.means(key), key)
+        pulls = planner.allot(budget, key, limit)
+        return pulls, planner if self.unplayed is None else planner._replace(unplayed=pulls.sum())
+
+    def after(self, pulls: ArrayLike) -> "Planner":
+        return self if self.unplayed is None else self._replace(unplayed=self.unplayed - pulls)
+
+    def prices(self, setting: Setting) -> Float[Array, " resources"]:
+        return self.point.prices[1:]
+
+    def report(self) -> dict[str, Array]:
+        queries, writes, checking = self.work.accesses.value
+        return {
+            "lp_solves": self.work.solves,
+            "lp_unconverged": self.work.unconverged,
+            "matrix_queries": queries,
+            "qram_writes": writes,
+            "certificate_queries": checking,
+        }
 
     def solve(
         self, solver: Solver, program: Program, key: PRNGKeyArray, changed: int = 1
@@ -82,49 +95,49 @@ class Planner(NamedTuple):
         """An arm in proportion to the solution or, if that is empty, any that is allowed."""
         return categorical(key, self._weights(allowed))
 
-    def intent(self, arm: ArrayLike) -> Intent:
-        return Intent(jnp.asarray(arm), prices=self.point.prices[1:])
-
-    def allot(self, key: PRNGKeyArray, limit: Limit, allowed: ArrayLike = True) -> Array:
+    def allot(
+        self, budget: Budget, key: PRNGKeyArray, limit: Limit, allowed: ArrayLike = True
+    ) -> Array:
         """The pulls of the longest block that `limit` allows, in the same proportions."""
         weights = self._weights(allowed)
-        expected = self.expected_rounds(allowed)
+        expected = self._expected_rounds(budget, allowed)
         by_arm = ratio(limit.pulls.astype(float) * weights.sum(), weights, jnp.inf).min()
         length = jnp.clip(
             jnp.minimum(by_arm, limit.batch * expected), 1, limit.rounds.astype(float)
         )
         return apportion(key, weights, length.astype(limit.rounds.dtype))
 
-    def expected_rounds(self, allowed: ArrayLike = True) -> Float[Array, ""]:
+    def _expected_rounds(self, budget: Budget, allowed: ArrayLike = True) -> Float[Array, ""]:
         """Those that are left. Where time is slack, the run will end before the horizon."""
-        return self.rounds_left.astype(float) * jnp.minimum(self._weights(allowed).sum(), 1.0)
+        return budget.rounds_left.astype(float) * jnp.minimum(self._weights(allowed).sum(), 1.0)
 
     def _weights(self, allowed: ArrayLike) -> Float[Array, " arms"]:
         shares = self.point.x
         return jnp.where(shares.sum() > 0, shares, jnp.asarray(allowed, float))
 
-    def plan(
-        self,
-        solver: Solver,
-        means: Float[Array, "coordinates arms"],
-        key: PRNGKeyArray,
-        changed: int = 1,
-    ) -> "Planner":
-        program = self.program(means)
-        solved = self.solve(solver, program, derive(key, 0), changed=changed)
-        if self.break_even is None:
+    def _planned(self, brief: Brief, means: Array, key: PRNGKeyArray) -> "Planner":
+        program = with_time(means, brief.rate)
+        solved = self.solve(brief.method, program, derive(key, 0), brief.changed)
+        if brief.setting.break_even is None:
             return solved
         return solved._replace(point=solved.point._replace(x=_playable(program, solved.point.x)))
 
-    def report(self) -> dict[str, Array]:
-        queries, writes, checking = self.work.accesses.value
-        return {
-            "lp_solves": self.work.solves,
-            "lp_unconverged": self.work.unconverged,
-            "matrix_queries": queries,
-            "qram_writes": writes,
-            "certificate_queries": checking,
-        }
+    def _owed(self, budget: Budget, limit: Limit) -> tuple[Float[Array, ""], Float[Array, " arms"]]:
+        """The length of a usual block, and how many of each arm's own blocks would fit in it.
+
+        With one draw for each block, an unlucky best arm would wait for ever longer blocks. The
+        best of many draws stands for them all only while it is rarely good enough. So below the
+        default ρ, the usual block shrinks faster than ρ, and blocks tend to rounds.
+        """
+        shrunk = jnp.sqrt(jnp.minimum(limit.batch * (1 / DEFAULT_BATCH), 1.0))
+        leading = jnp.round(shrunk * limit.pulls.max().astype(float))
+        length = jnp.minimum(leading, limit.batch * self._expected_rounds(budget) + 1)
+        length = jnp.clip(jnp.floor(length), 1, limit.rounds.astype(float))
+        # An arm that was in the last plan needs only its share of the block.
+        shares = jnp.where(self.point.x > 0, ratio(self.point.x, self.point.x.sum()), 1.0)
+        # The end of a shot cuts most blocks short, and the lost rounds have had their draws.
+        fresh = length if self.unplayed is None else length - self.unplayed.astype(float)
+        return length, jnp.maximum(fresh * shares / limit.pulls.astype(float), 1.0)
 
 
 def _playable(program: Program, shares: Float[Array, " arms"]) -> Float[Array, " arms"]:

@@ -1,31 +1,23 @@
 """Algorithm 1, and its classical twin PrimalDualBwK."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
+from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import DoublingBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Observed
-from qbwk_jax.numerics.arrays import Sum, first, one_hot, pick, vecmat
+from qbwk_jax.learners.messages import Action, Limit, Observed, Setting, with_losses
+from qbwk_jax.numerics.arrays import first, one_hot, pick, vecmat
+from qbwk_jax.numerics.multiplicative_weights import MultiplicativeWeights
 from qbwk_jax.numerics.randomness import categorical, random_argmax
-from qbwk_jax.policies.options import (
-    DEFAULT_BATCH,
-    Estimator,
-    IntervalPolicy,
-    checked_batch,
-    positive,
-)
-from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
-
-
-class State(NamedTuple):
-    setting: Setting
-    belief: Belief
-    log_weights: Sum  # ln v of each resource, less that of time.
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.built_in import State
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
+from qbwk_jax.policies.rule import Observation
+from qbwk_jax.policies.weights import Weights, gains_of
 
 
 class PrimalDual(IntervalPolicy):
@@ -72,66 +64,56 @@ class PrimalDual(IntervalPolicy):
     def learner(self) -> BoundsLearner:
         return self._learner(DoublingBounds, vectors=None)
 
-    def init(self, setting: Setting) -> State:
-        return State(setting, self.learner.init(setting), Sum.zeros(setting.resources))  # v ← 1
-
-    def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
-        return self.learner.action(state.belief, Intent(self._best_arm(state, key))), state
-
-    def update(self, state: State, action: Action, feedback: Observed) -> State:
-        belief = self.learner.update(state.belief, action, feedback)
-        growth = jnp.asarray(feedback.pulls, float) * self._log_factor(state, action.arm)
-        return State(state.setting, belief, state.log_weights.add(growth))
-
-    def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
-        arm, allowed = self._best_for_a_block(state, key, limit)
-        room = _room(state.log_weights.value, self._log_factor(state, arm), limit.batch)
-        most = jnp.minimum(limit.rounds, allowed)
-        length = jnp.clip(room / self._epsilon(state.setting), 1, most.astype(float)).astype(
-            most.dtype
-        )
-        pulls = jnp.where(one_hot(arm, state.setting.arms), length, 0)
-        return self._block(state.belief, pulls, limit, Intent(arm)), state
-
-    update_block = update
-
-    def _epsilon(self, setting: Setting) -> Float[Array, ""]:
+    def _method(self, setting: Setting) -> MultiplicativeWeights:
         budget = setting.budget_per_round.min(initial=1.0) * setting.horizon.astype(float)
-        return self.step * jnp.sqrt(math.log(1 + setting.resources) / budget)
+        return MultiplicativeWeights(self.step * jnp.sqrt(math.log(1 + setting.resources) / budget))
 
-    def _best_arm(self, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
-        return random_argmax(key, self._scores(state))
+    def _allocator(self, setting: Setting) -> Weights:
+        ones = self._method(setting).init(setting.resources)  # v ← 1
+        if not (setting.contexts and setting.in_blocks):
+            return Weights(ones)
+        return Weights(ones, jnp.zeros(setting.resources), jnp.zeros(2, jnp.int32))
 
-    def _best_for_a_block(
-        self, state: State, key: PRNGKeyArray, limit: Limit
-    ) -> tuple[Int[Array, ""], Int[Array, ""]]:
-        """An arm, and the most pulls that it may get.
-
-        Rounds share a tie evenly, and in float32 a negligible price breaks none. Below the default
-        ρ, blocks do likewise. With blocks of its own length, the arm ahead would get further ahead.
-        """
-        scores, upper = self._scores(state), self.learner.bounds(state.belief).reward_upper
-        arm, narrow = random_argmax(key, scores), scores.astype(jnp.float32)
-        tied = (upper == pick(upper, arm)) & (narrow == pick(narrow, arm))
-        tied = jnp.where(limit.batch < DEFAULT_BATCH, tied, one_hot(arm, scores.size))
-        arm = categorical(key, tied.astype(float))
-        return arm, jnp.where(tied, limit.pulls, limit.rounds).min()
+    def choose_round(
+        self, state: State, observation: Observation, key: PRNGKeyArray
+    ) -> tuple[Action, State]:
+        if state.setting.contexts:  # A round may pass, so `Weights` chooses by profit.
+            return super().choose_round(state, observation, key)
+        arm = random_argmax(key, self._scores(state))
+        return self.learner.action(state.belief, Intent(arm)), state
 
     def _scores(self, state: State) -> Float[Array, " arms"]:
-        bounds, unexplored = (
-            self.learner.bounds(state.belief),
-            self.learner.unexplored(state.belief),
-        )
-        scores = bang_per_buck(bounds, state.log_weights.value, state.setting)
-        return jnp.where(unexplored, jnp.inf, scores)
+        """Phase I plays each arm until it has a first estimate."""
+        bounds, weights = self.learner.bounds(state.belief), state.allocator.log_weights.value
+        scores = bang_per_buck(bounds, weights, state.setting)
+        return jnp.where(self.learner.unexplored(state.belief), jnp.inf, scores)
 
-    def _log_factor(self, state: State, arm: Int[Array, ""]) -> Float[Array, " resources"]:
-        """ln (1 + ε)^{C^L} in v ← v (1 + ε)^{C^L}, less time's. Phase I leaves v at 1."""
-        budget, epsilon = state.setting.budget_per_round, self._epsilon(state.setting)
-        rate = budget.min(initial=1.0)  # b, to which every row is scaled.
-        cost_lower = self.learner.bounds(state.belief).of(arm).cost_lower * (rate / budget)
-        unexplored = pick(self.learner.unexplored(state.belief), arm)
-        return jnp.where(unexplored, 0.0, jnp.log1p(epsilon) * (cost_lower - rate))
+    def learn_round(self, state: State, context: Any, action: Action, feedback: Observed) -> State:
+        learnt = super().learn_round(state, context, action, feedback)  # Update r^U and C^L.
+        if state.setting.contexts:
+            return learnt
+        gains = jnp.asarray(feedback.pulls, float) * self._gains(state, action.arm)
+        weights = self._method(state.setting).update(state.allocator.log_weights, gains)
+        return learnt._replace(allocator=Weights(weights))
+
+    def _gains(self, state: State, arm: Int[Array, ""]) -> Float[Array, " resources"]:
+        """C^L in v ← v (1 + ε)^{C^L}. Phase I leaves v at 1."""
+        gains = gains_of(self.learner.bounds(state.belief).of(arm).cost_lower, state.setting)
+        return jnp.where(pick(self.learner.unexplored(state.belief), arm), 0.0, gains)
+
+    def choose_block(
+        self, state: State, observation: Observation, key: PRNGKeyArray, limit: Limit
+    ) -> tuple[Any, State]:
+        """The best arm, for as long as the weights hardly move."""
+        if state.setting.contexts:
+            return super().choose_block(state, observation, key, limit)
+        upper = self.learner.bounds(state.belief).reward_upper
+        arm, most = _among_ties(self._scores(state), upper, key, limit)
+        epsilon, log_weights = self._method(state.setting).step, state.allocator.log_weights.value
+        room = _room(log_weights, jnp.log1p(epsilon) * self._gains(state, arm), limit.batch)
+        length = jnp.clip(room / epsilon, 1, most.astype(float)).astype(most.dtype)
+        pulls = jnp.where(one_hot(arm, state.setting.arms), length, 0)
+        return self._with_queries(state, pulls, limit, Intent(arm)), state
 
 
 def bang_per_buck(
@@ -140,12 +122,23 @@ def bang_per_buck(
     """r^U / (v · C^L) in Algorithm 1, up to a factor that all arms share."""
     top = log_weights.max(initial=0.0)  # Only ratios matter, and the raw weights overflow.
     time, weights = jnp.maximum(jnp.exp(-top), 1e-30), jnp.exp(log_weights - top)
-    reward = (
-        bounds.reward_upper
-        if setting.break_even is None
-        else bounds.reward_upper - setting.break_even
-    )
+    reward = with_losses(bounds.optimistic, setting.break_even)[0]
     return reward / (time + vecmat(weights / setting.budget_per_round, bounds.cost_lower))
+
+
+def _among_ties(
+    scores: Float[Array, " arms"], upper: Float[Array, " arms"], key: PRNGKeyArray, limit: Limit
+) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """An arm for a block, and the most pulls that it may get.
+
+    Rounds share a tie evenly, and in float32 a negligible price breaks none. Below the default ρ,
+    blocks do likewise. With blocks of its own length, the arm ahead would get further ahead.
+    """
+    arm, narrow = random_argmax(key, scores), scores.astype(jnp.float32)
+    tied = (upper == pick(upper, arm)) & (narrow == pick(narrow, arm))
+    tied = jnp.where(limit.batch < DEFAULT_BATCH, tied, one_hot(arm, scores.size))
+    most = jnp.minimum(jnp.where(tied, limit.pulls, limit.rounds).min(), limit.rounds)
+    return categorical(key, tied.astype(float)), most
 
 
 def _room(

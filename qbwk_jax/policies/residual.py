@@ -7,7 +7,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import Bounds
+from qbwk_jax.learners.messages import Setting
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import vecmat
 from qbwk_jax.policies.identification import Findings
 from qbwk_jax.policies.planner import Planner
@@ -25,25 +27,21 @@ class _Attempt(NamedTuple):
 
 
 def second_lp_applies(
-    bounds: Bounds,
-    planner: Planner,
-    findings: Findings,
-    thresholds: Thresholds,
-    budget: Float[Array, " resources"],
+    bounds: Bounds, program: Program, findings: Findings, thresholds: Thresholds, setting: Setting
 ) -> Bool[Array, ""]:
     """Whether the optimal arms' costs are known within θ, and B / (T - t) is within ε of b."""
-    initial = jnp.concatenate([jnp.ones(1), budget])
+    initial = jnp.concatenate([jnp.ones(1), setting.budget_per_round])
     scale = initial.min() / initial
     widths = (bounds.pessimistic - bounds.optimistic)[1:] * scale[1:, None]
     width = jnp.where(findings.optimal_arms, widths.max(axis=0, initial=0.0), 0.0).max()
-    drift = jnp.abs(planner.program(bounds.optimistic).budget - initial) * scale
+    drift = jnp.abs(program.budget - initial) * scale
     on_course = jnp.where(findings.binding, drift, 0.0).max() <= thresholds.epsilon
     return (width <= thresholds.theta) & on_course
 
 
 def solve_residual(
     solver: Solver,
-    bounds: Bounds,
+    first: Program,
     planner: Planner,
     findings: Findings,
     second: Bool[Array, ""],
@@ -55,11 +53,7 @@ def solve_residual(
     so it has at most one feasible point: the one that fills those rows. Maximising their fill is a
     packing LP, which any solver takes. Nothing is solved before Phase I has ended.
     """
-    first, optimal, binding = (
-        planner.program(bounds.optimistic),
-        findings.optimal_arms,
-        findings.binding,
-    )
+    optimal, binding = findings.optimal_arms, findings.binding
     fill = jnp.where(binding, 1 / first.budget, 0.0) / binding.sum().astype(float)
     filling = jnp.where(optimal, vecmat(fill, first.cost), 0.0)
     tolerance = 1e-5 + solver.tolerance(filling)

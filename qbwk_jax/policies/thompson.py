@@ -1,23 +1,19 @@
 """Thompson sampling with a re-solved LP."""
 
-import jax.numpy as jnp
+from typing import Any, ClassVar
+
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.learners.abstract import PosteriorLearner
-from qbwk_jax.learners.draws import BestOf, Means
-from qbwk_jax.learners.shot_posterior import ShotLearner
+from qbwk_jax.learners.abstract import Belief, Means, PosteriorLearner
+from qbwk_jax.learners.messages import Setting
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.numerics.arrays import ratio
-from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
-from qbwk_jax.policies.planner import Planner
-from qbwk_jax.policies.protocol import Limit, Setting
-from qbwk_jax.policies.resolving import ResolvingPolicy, State
+from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.shots import is_plain_shots
 
 
-class Thompson(ResolvingPolicy):
+class Thompson(BuiltIn):
     """Draw means from the posterior, solve their LP on the remaining budget, and play from it.
 
     This is TS-update of
@@ -44,6 +40,7 @@ class Thompson(ResolvingPolicy):
     width: Float[Array, ""]
     growth: Float[Array, ""]
     patience: Float[Array, ""]
+    _draws_its_means: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -56,7 +53,8 @@ class Thompson(ResolvingPolicy):
         batch: float | None = None,
         learner: PosteriorLearner | None = None,
     ) -> None:
-        self._adopt(
+        self.own_learner = options.checked_learner(
+            self,
             learner,
             PosteriorLearner,
             estimator=estimator is not None,
@@ -78,44 +76,12 @@ class Thompson(ResolvingPolicy):
             return self.own_learner
         return options.posterior_learner(self.estimator, self.width, self.growth, self.patience)
 
-    def init(self, setting: Setting) -> State:
-        state = super().init(setting)
-        if not (setting.in_blocks and isinstance(self.learner, ShotLearner)):
-            return state
-        return state._replace(planner=state.planner._replace(unplayed=0 * setting.horizon))
+    def _means(self, belief: Belief, context: Any, key: PRNGKeyArray, best: Any) -> Means:
+        draw = self.learner.draw(belief, key)
+        return draw.means() if best is None else best[0].means(draw, best[1])
 
-    def _plan(self, state: State, key: PRNGKeyArray) -> Planner:
-        return self._plan_on(state, self.learner.draw(state.belief, key).means(), key)
-
-    def _plan_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Planner, Limit]:
-        """One draw stands for a block's rounds, and a seldom-pulled arm's is the best of many.
-
-        Such an arm is in the plan that many times too often, so the block is that much shorter.
-        """
-        length, draws = _owed(state.planner, limit)
-        best = BestOf(draws, state.planner.point.prices[1:])
-        means = best.means(self.learner.draw(state.belief, key), derive(key, 3))
-        planner = self._plan_on(state, means, key)
-        length = jnp.round(length / jnp.where(planner.point.x > 0, draws, 1.0).max())
-        return planner, limit._replace(rounds=jnp.maximum(length, 1).astype(limit.rounds.dtype))
-
-    def _plan_on(self, state: State, means: Means, key: PRNGKeyArray) -> Planner:
-        return state.planner.plan(self.solver, means, key, changed=means.shape[1])
-
-
-def _owed(last: Planner, limit: Limit) -> tuple[Float[Array, ""], Float[Array, " arms"]]:
-    """The length of a usual block, and how many of each arm's own blocks would fit in it.
-
-    With one draw for each block, an unlucky best arm would wait for ever longer blocks. The best
-    of many draws stands for them all only while it is rarely good enough. So below the default ρ,
-    the usual block shrinks faster than ρ, and the policy tends to the one in rounds.
-    """
-    shrunk = jnp.sqrt(jnp.minimum(limit.batch * (1 / options.DEFAULT_BATCH), 1.0))
-    leading = jnp.round(shrunk * limit.pulls.max().astype(float))
-    length = jnp.minimum(leading, limit.batch * last.expected_rounds() + 1)
-    length = jnp.clip(jnp.floor(length), 1, limit.rounds.astype(float))
-    # An arm that was in the last plan needs only its share of the block.
-    shares = jnp.where(last.point.x > 0, ratio(last.point.x, last.point.x.sum()), 1.0)
-    # The end of a shot cuts most blocks short, and the rounds that are lost have had their draws.
-    fresh = length if last.unplayed is None else length - last.unplayed.astype(float)
-    return length, jnp.maximum(fresh * shares / limit.pulls.astype(float), 1.0)
+    def _allocator(self, setting: Setting) -> Any:
+        allocator = super()._allocator(setting)
+        if setting.contexts or not (setting.in_blocks and self.learner.cuts_blocks_short):
+            return allocator
+        return allocator._replace(unplayed=0 * setting.horizon)

@@ -1,6 +1,6 @@
 """Algorithm 2, and its classical twin."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,20 +13,19 @@ from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Observed, with_losses
+from qbwk_jax.learners.messages import Action, Block, Limit, Observed, Setting, with_losses
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float, one_hot
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.identification import Findings, examine
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 from qbwk_jax.policies.planner import Planner, Work
-from qbwk_jax.policies.protocol import Action, Block, Limit, Setting
 from qbwk_jax.policies.residual import Thresholds, second_lp_applies, solve_residual
+from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.analysis import equalised, least_singular_value, with_time
 from qbwk_jax.problems.theorems import switch_thresholds
 
 Scalar = Float[Array, ""]
-Choice = TypeVar("Choice")
 
 
 class Clock(NamedTuple):
@@ -40,12 +39,13 @@ class Clock(NamedTuple):
 class State(NamedTuple):
     setting: Setting
     belief: Belief
-    planner: Planner
+    allocator: Planner
     clock: Clock
     findings: Findings
     thresholds: Thresholds
     phase_one_pulls: Int[Array, " arms"]
     second_lp_rounds: Int[Array, ""]
+    budget: Any = None
 
 
 class TwoPhase(IntervalPolicy):
@@ -96,11 +96,8 @@ class TwoPhase(IntervalPolicy):
         learner: BoundsLearner | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth, learner)
-        self.solver, self.vectors, self.batch = (
-            checked_solver(solver),
-            vectors,
-            checked_batch(batch),
-        )
+        self.solver, self.vectors = checked_solver(solver), vectors
+        self.batch = checked_batch(batch)
         for name, value in (("theta", theta), ("epsilon", epsilon)):
             require_non_negative(name, 0.0 if value is None else value)
         self.theta = None if theta is None else as_float(theta)
@@ -110,12 +107,12 @@ class TwoPhase(IntervalPolicy):
     def learner(self) -> BoundsLearner:
         return self._learner(EpochBounds, self.vectors)
 
-    def init(self, setting: Setting) -> State:
+    def opening_state(self, setting: Setting) -> State:
         belief, zero = self.learner.init(setting), jnp.zeros((), setting.count_type)
         return State(
             setting=setting,
             belief=belief,
-            planner=Planner.start(setting),
+            allocator=Planner.start(setting),
             clock=Clock(jnp.int32(0), zero, self.learner.epochs(belief).first.astype(zero.dtype)),
             findings=Findings.none(setting.arms, 1 + setting.resources),
             thresholds=Thresholds(*jnp.zeros(2)),
@@ -123,72 +120,22 @@ class TwoPhase(IntervalPolicy):
             second_lp_rounds=zero,
         )
 
-    def select(self, state: State, key: PRNGKeyArray) -> tuple[Action, State]:
-        # Phase I: play each arm N times, then test for I* and J′, and lengthen N.
-        state = self._end_epoch_if_due(state, derive(key, 2))
-        exploring = Intent(state.clock.arm, state.clock.length)
-        # Phase II: solve the residual LP on I*, and play an arm in proportion to its solution.
-        state, second = self._solve_residual_lp(state, derive(key, 0))
-        exhausting = Intent(state.planner.draw(key, state.findings.optimal_arms))
+    # Phase I: play each arm N times, then test for I* and J′, and lengthen N.
 
-        intent = _by_phase(state.findings, exploring, exhausting)
-        state = state._replace(second_lp_rounds=state.second_lp_rounds + second)
-        return self.learner.action(state.belief, intent), state
-
-    def update(self, state: State, action: Action, feedback: Observed) -> State:
-        (arm, lap, length), wraps = state.clock, state.clock.arm + 1 == state.setting.arms
-        clock = Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(lap.dtype), length)
-        return self._observe(state, action, feedback)._replace(clock=clock)
-
-    def select_block(self, state: State, key: PRNGKeyArray, limit: Limit) -> tuple[Block, State]:
-        # Phase I. Epochs that add less than the share ρ to each arm are merged.
-        state = self._end_epoch_if_due(state, derive(key, 2), shortest=limit.pulls.min())
-        turns, clock = _take_turns(state.clock, state.setting.arms, limit.rounds)
-        exploring = turns, Intent(clock.arm, clock.length)
-        # Phase II.
-        state, second = self._solve_residual_lp(state, derive(key, 0))
-        exhausting = state.planner.allot(key, limit, state.findings.optimal_arms), Intent(clock.arm)
-
-        pulls, intent = _by_phase(state.findings, exploring, exhausting)
-        second_lp_rounds = state.second_lp_rounds + second * pulls.sum(dtype=second.dtype)
-        state = state._replace(clock=clock, second_lp_rounds=second_lp_rounds)
-        return self._block(state.belief, pulls, limit, intent), state
-
-    def update_block(self, state: State, action: Action, feedback: Observed) -> State:
-        return self._observe(state, action, feedback)
-
-    def _observe(self, state: State, action: Action, feedback: Observed) -> State:
-        explored = ~state.findings.complete & one_hot(action.arm, state.setting.arms)
-        explored = explored.astype(state.setting.count_type) * feedback.pulls
-        return state._replace(
-            belief=self.learner.update(state.belief, action, feedback),
-            planner=state.planner.observe(feedback),
-            phase_one_pulls=state.phase_one_pulls + explored,
-        )
-
-    def report(self, state: State) -> dict[str, Array]:
-        return state.planner.report() | {
-            "identified": state.findings.complete,
-            "optimal_arms": state.findings.optimal_arms,
-            "binding": state.findings.binding,
-            "phase_one_pulls": state.phase_one_pulls,
-            "second_lp_rounds": state.second_lp_rounds,
-        }
-
-    def _end_epoch_if_due(self, state: State, key: PRNGKeyArray, shortest: ArrayLike = 1) -> State:
+    def _phase_one(self, state: State, key: PRNGKeyArray, shortest: ArrayLike = 1) -> State:
         arm, lap, length = state.clock
         due = lap == length
         wanted = due & ~state.findings.complete
         findings, work, thresholds = lax.cond(
             any_lane(wanted),
-            lambda: self._identify(state, wanted, key),
-            lambda: (state.findings, state.planner.work, state.thresholds),
+            lambda: self._identify(state, wanted, derive(key, 2)),
+            lambda: (state.findings, state.allocator.work, state.thresholds),
         )
         longer = jnp.maximum(self.learner.epochs(state.belief).after(length), shortest)
         return state._replace(
             clock=Clock(arm, jnp.where(due, 0, lap), jnp.where(due, longer, length)),
             findings=findings,
-            planner=state.planner._replace(work=work),
+            allocator=state.allocator._replace(work=work),
             thresholds=thresholds,
         )
 
@@ -198,7 +145,7 @@ class TwoPhase(IntervalPolicy):
         bounds, budget = self.learner.bounds(state.belief), state.setting.budget_per_round
         bounds = jax.tree.map(lambda side: with_losses(side, state.setting.break_even), bounds)
         findings, work = examine(
-            self.solver, bounds, budget, state.findings, wanted, state.planner.work, key
+            self.solver, bounds, budget, state.findings, wanted, state.allocator.work, key
         )
         fresh = self._thresholds(bounds, budget, findings)
         kept = jax.tree.map(lambda old, new: jnp.where(wanted, new, old), state.thresholds, fresh)
@@ -222,19 +169,65 @@ class TwoPhase(IntervalPolicy):
             epsilon if self.epsilon is None else self.epsilon,
         )
 
-    def _solve_residual_lp(self, state: State, key: PRNGKeyArray) -> tuple[State, Int[Array, ""]]:
-        """Before Phase II it solves nothing. Also gives 1 if the LP was the second one."""
-        bounds, findings = self.learner.bounds(state.belief), state.findings
-        second = second_lp_applies(
-            bounds, state.planner, findings, state.thresholds, state.setting.budget_per_round
+    # Phase II: solve a residual LP on I*, and play in proportion to its solution.
+
+    def _phase_two(self, state: State, budget: Budget, key: PRNGKeyArray) -> tuple[State, Array]:
+        """Until Phase I has ended it solves nothing. Also gives 1 if the LP was the second one."""
+        bounds, setting, findings = self.learner.bounds(state.belief), state.setting, state.findings
+        program = with_time(
+            with_losses(bounds.optimistic, setting.break_even), budget.rate(setting)
         )
-        planner, second = solve_residual(self.solver, bounds, state.planner, findings, second, key)
-        return state._replace(planner=planner), second.astype(state.setting.count_type)
+        second = second_lp_applies(bounds, program, findings, state.thresholds, setting)
+        planner, second = solve_residual(
+            self.solver, program, state.allocator, findings, second, derive(key, 0)
+        )
+        return state._replace(allocator=planner), second.astype(setting.count_type)
 
+    # Seeds end Phase I at different times, so a round has the steps of both and keeps its own.
 
-def _by_phase(findings: Findings, first: Choice, second: Choice) -> Choice:
-    """Seeds end Phase I at different times, so each works out both phases and keeps its own."""
-    return jax.tree.map(lambda one, two: jnp.where(findings.complete, two, one), first, second)
+    def choose_round(
+        self, state: Any, observation: Observation, key: PRNGKeyArray
+    ) -> tuple[Action, State]:
+        state, second = self._phase_two(self._phase_one(state, key), observation.budget, key)
+        arm, epoch, findings = state.clock.arm, state.clock.length, state.findings
+        arm = jnp.where(findings.complete, state.allocator.draw(key, findings.optimal_arms), arm)
+        intent = Intent(arm, jnp.where(findings.complete, 0, epoch))
+        state = state._replace(second_lp_rounds=state.second_lp_rounds + second)
+        return self.learner.action(state.belief, intent), state
+
+    def learn_round(self, state: Any, context: Any, action: Action, feedback: Observed) -> State:
+        (arm, lap, length), wraps = state.clock, state.clock.arm + 1 == state.setting.arms
+        clock = Clock(jnp.where(wraps, 0, arm + 1), lap + wraps.astype(lap.dtype), length)
+        return self.learn_block(state, context, action, feedback)._replace(clock=clock)
+
+    def choose_block(
+        self, state: Any, observation: Observation, key: PRNGKeyArray, limit: Limit
+    ) -> tuple[Block, State]:
+        """Epochs that add less than the share ρ to each arm are merged."""
+        budget, state = observation.budget, self._phase_one(state, key, limit.pulls.min())
+        (state, second), findings = self._phase_two(state, budget, key), state.findings
+        turns, clock = _take_turns(state.clock, state.setting.arms, limit.rounds)
+        planned = state.allocator.allot(budget, key, limit, findings.optimal_arms)
+        pulls = jnp.where(findings.complete, planned, turns)
+        intent = Intent(clock.arm, jnp.where(findings.complete, 0, clock.length))
+        second_lp_rounds = state.second_lp_rounds + second * pulls.sum(dtype=second.dtype)
+        state = state._replace(clock=clock, second_lp_rounds=second_lp_rounds)
+        return self._with_queries(state, pulls, limit, intent), state
+
+    def learn_block(self, state: Any, context: Any, action: Action, totals: Observed) -> State:
+        explored = ~state.findings.complete & one_hot(action.arm, state.setting.arms)
+        explored = explored.astype(state.setting.count_type) * totals.pulls
+        belief = self.learner.update(state.belief, action, totals)
+        return state._replace(belief=belief, phase_one_pulls=state.phase_one_pulls + explored)
+
+    def report(self, state: State) -> dict[str, Array]:
+        return state.allocator.report() | {
+            "identified": state.findings.complete,
+            "optimal_arms": state.findings.optimal_arms,
+            "binding": state.findings.binding,
+            "phase_one_pulls": state.phase_one_pulls,
+            "second_lp_rounds": state.second_lp_rounds,
+        }
 
 
 def _take_turns(clock: Clock, arms: int, most: Int[Array, ""]) -> tuple[Int[Array, " arms"], Clock]:

@@ -1,19 +1,16 @@
 """The optimistic LP on the remaining budget."""
 
 import equinox as eqx
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike
 
 from qbwk_jax.learners.abstract import BoundsLearner
 from qbwk_jax.learners.coherent_bounds import AdaptiveBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
-from qbwk_jax.policies.planner import Planner, untied
-from qbwk_jax.policies.resolving import ResolvingPolicy, State
 
 
-class UCB(IntervalPolicy, ResolvingPolicy):
+class UCB(IntervalPolicy):
     """Solve the LP at the optimistic bounds in every round, and draw an arm from its solution.
 
     This is [Agrawal and Devanur's (2014)](https://arxiv.org/abs/1402.5758) policy, with the LP
@@ -49,16 +46,9 @@ class UCB(IntervalPolicy, ResolvingPolicy):
         learner: BoundsLearner | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth, learner)
-        self.solver, self.vectors, self.batch = (
-            checked_solver(solver),
-            vectors,
-            checked_batch(batch),
-        )
+        self.solver, self.vectors = checked_solver(solver), vectors
+        self.batch = checked_batch(batch)
 
     @property
     def learner(self) -> BoundsLearner:
         return self._learner(AdaptiveBounds, self.vectors)
-
-    def _plan(self, state: State, key: PRNGKeyArray) -> Planner:
-        means = untied(self.learner.bounds(state.belief).optimistic, derive(key, 1))
-        return state.planner.plan(self.solver, means, key)

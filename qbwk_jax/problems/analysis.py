@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base.errors import InputError, InputWarning, concrete
+from qbwk_jax.base.errors import InputWarning, concrete
 from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex, Solution
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits
-from qbwk_jax.lp.contextual import best_plan
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, vecmat
@@ -129,16 +128,8 @@ def least_singular_value(
     return values[jnp.maximum(jnp.minimum(rows.sum(), arms.sum()) - 1, 0)]
 
 
-def require_own_simplex(solver: Solver | None) -> None:
-    if solver is not None and not eqx.tree_equal(solver, Simplex()):
-        raise InputError(
-            f"A problem with contexts has a simplex method of its own, so it cannot use "
-            f"{type(solver).__name__}. Leave out the solver."
-        )
-
-
 def in_columns(problem: Problem, values: Float[Array, "rows pairs"]) -> Array:
-    """With the arms and then the contexts as the last axes, as `best_plan` takes them."""
+    """With the arms and then the contexts as the last axes, as `Solver.allocate` takes them."""
     return by_context(problem, values).swapaxes(-1, -2)
 
 
@@ -154,9 +145,9 @@ def pooled_means(problem: Problem, means: Float[Array, "rows pairs"]) -> Float[A
     )
 
 
-def _relax_in_contexts(problem: Problem, chances: Float[Array, " contexts"]) -> Relaxation:
+def _relax_in_contexts(problem: Problem, chances: Array, solver: Solver) -> Relaxation:
     means, budget = problem.outcomes.means(), finite_budget(problem)
-    plan = best_plan(in_columns(problem, means), chances, budget)
+    plan = solver.allocate(in_columns(problem, means), chances, budget)
     shares, noise = by_entry(plan.shares), 32 * jnp.finfo(means.dtype).eps
     value, used = jnp.split(matvec(means, shares[: means.shape[1]]), [1])
     prices = jnp.append((chances * plan.context_prices).sum(), plan.prices)
@@ -171,7 +162,8 @@ def _relax_in_contexts(problem: Problem, chances: Float[Array, " contexts"]) -> 
         optimal_arms=by_entry((plan.shares > 0) & (plan.gaps == 0)),
         binding=jnp.append(plan.shares[-1].sum() <= noise, used >= budget * (1 - noise)),
         degenerate=plan.degenerate,
-        certified=plan.converged & (upper - lower <= 16 * noise * upper),
+        certified=plan.converged
+        & (upper - lower <= 16 * noise * upper + solver.tolerance(means[0])),
         opt_bounds=jnp.stack([jnp.minimum(lower, upper), jnp.maximum(lower, upper)]),
         context_prices=plan.context_prices,
     )
@@ -179,7 +171,7 @@ def _relax_in_contexts(problem: Problem, chances: Float[Array, " contexts"]) -> 
 
 def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
     if problem.context_chances is not None:
-        return _relax_in_contexts(problem, problem.context_chances)
+        return _relax_in_contexts(problem, problem.context_chances, solver or Simplex())
     program = with_time(problem.outcomes.means(), finite_budget(problem))
     solution = (solver or Simplex()).solve(*program)
     exact = isinstance(solver, Simplex | None) and not overrides(solver, "solve", "find", "search")
@@ -252,8 +244,6 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
                 warn_if_uncertified(member, f"Problem {list(index)}")
         return analyses
     require_single(problem)
-    if context_count(problem):
-        require_own_simplex(solver)
     with with_nan_allowed():
         analysis = _analyze(in_default_precision(anonymous(problem)), solver)
     warn_if_uncertified(analysis)
@@ -263,7 +253,7 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
 @eqx.filter_jit
 def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     if context_count(problem):
-        return _analyze_in_contexts(problem)
+        return _analyze_in_contexts(problem, solver or Simplex())
     optimum, unit = relax(problem, solver), units(problem)
     scaled = equalised(
         with_time(problem.outcomes.means() / unit[:, None], finite_budget(problem) / unit[1:])
@@ -290,8 +280,9 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     )
 
 
-def _analyze_in_contexts(problem: Problem) -> Analysis:
-    optimum, means, budget = relax(problem), problem.outcomes.means(), finite_budget(problem)
+def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
+    optimum, budget = relax(problem, solver), finite_budget(problem)
+    means = problem.outcomes.means()
     pairs, nan = means.shape[1], jnp.full((), jnp.nan)
     levels = jnp.repeat(jnp.asarray(optimum.context_prices), pairs // context_count(problem))
     floor = classical_floor(problem.outcomes, optimum.prices, optimum.gaps[:pairs], levels)
@@ -305,7 +296,5 @@ def _analyze_in_contexts(problem: Problem) -> Analysis:
         chi=nan,
         budget_rate=(budget / units(problem)[1:]).min(initial=1.0),
         classical_floor=jnp.where(optimum.degenerate, nan, floor),
-        opt_without_contexts=Simplex()
-        .solve(*with_time(pooled_means(problem, means), budget))
-        .value,
+        opt_without_contexts=solver.solve(*with_time(pooled_means(problem, means), budget)).value,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qbwk_jax.base import display, limits
+from qbwk_jax.base import display, features, limits
 from qbwk_jax.base.errors import (
     InputError,
     concrete,
@@ -162,7 +162,9 @@ class Problem(Module):
         counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
         table, known = Table(chances.T, values.transpose(0, 2, 1), counts), concrete(reward)
         signed = known is None or bool((known.astype(float) < 0).any())
-        return assemble(table, budget_per_round, arms, resources, signed, pairing)
+        problem = assemble(table, budget_per_round, arms, resources, signed, pairing)
+        warn_if_too_wide(problem.outcomes, problem.resources)
+        return problem
 
     @staticmethod
     def log(
@@ -313,11 +315,8 @@ def pair_names(problem: Problem) -> tuple[str, ...]:
     return pairs or problem.arms
 
 
-def refuse_contexts(problem: Problem, subject: str) -> None:
-    if context_count(problem):
-        raise InputError(
-            f"{subject} does not cover contexts, and this problem has {context_count(problem):,}."
-        )
+def features_of(problem: Problem) -> list[str]:
+    return [features.CONTEXTS] * bool(context_count(problem))
 
 
 def _is_one_known_problem(problem: Problem) -> bool:
@@ -424,5 +423,4 @@ def assemble(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
-    warn_if_too_wide(outcomes, ("the reward", *(f"'{name}'" for name in labels.resources)))
     return Problem(outcomes, budget, labels, signed, chances)

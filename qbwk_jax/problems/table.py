@@ -128,13 +128,14 @@ class Mixed(Outcomes):
         )
 
 
-def warn_if_too_wide(outcomes: Outcomes, names: Sequence[str]) -> None:
+def warn_if_too_wide(outcomes: Outcomes, resources: Sequence[str]) -> None:
     """A policy must allow for every listed outcome, so those that never happen mislead it."""
     if not isinstance(outcomes, Table):
         return
     chances, values = concrete(outcomes.probabilities), concrete(outcomes.values)
     if chances is None or values is None:
         return
+    names = "the reward", *(f"'{name}'" for name in resources)
     for name, own in zip(names, np.abs(values.astype(float)), strict=True):
         order = np.argsort(own, axis=0)[::-1]
         sizes, weights = (np.take_along_axis(x, order, 0) for x in (own, chances * own**2))
@@ -146,6 +147,6 @@ def warn_if_too_wide(outcomes: Outcomes, names: Sequence[str]) -> None:
                 "they explore for longer and their regret is higher. Cut the table off near "
                 f"{usual:.4g}, unless that is the effect you study.",
                 InputWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
             return

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import require
 from qbwk_jax.base.modules import Module
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.problems.analysis import Analysis, analyze
-from qbwk_jax.problems.problem import Problem, refuse_contexts, require_single, units
+from qbwk_jax.problems.problem import Problem, features_of, require_single, units
 
 Scalar = Float[Array, ""]
 
@@ -61,7 +62,7 @@ def theorem_bounds(
         `primal_dual_startup`; and `phase_one_quantum`, `phase_one_classical` and `phase_two`.
     """
     require_single(problem)
-    refuse_contexts(problem, "The paper's analysis")
+    features.require_together(features.THEOREMS, *features_of(problem))
     require("horizon", horizon, lambda x: x >= 1, "at least 1")
     return bounds_of(analyze(problem, solver), units(problem)[0], as_float(horizon))
 

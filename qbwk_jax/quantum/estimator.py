@@ -22,7 +22,7 @@ from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.numerics.special import sine
-from qbwk_jax.quantum.faults import Faults, faults_of, if_any, require_noise
+from qbwk_jax.quantum.faults import Faults, as_last_argument, faults_of, require_noise
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.statevector import marked_chance, require_fits
 
@@ -168,7 +168,7 @@ class QuantumEstimator(Module):
         oracle, length = without_derivative(oracle, _IS_DRAWN), as_float(queries)
         on_law = self.backend == "law"
         chance = (
-            self.chance(oracle.angle, length, *if_any(faults_of(oracle)))
+            self.chance(oracle.angle, length, *as_last_argument(faults_of(oracle)))
             if on_law
             else self.chance_on(oracle, length)
         )

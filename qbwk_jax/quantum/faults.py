@@ -125,6 +125,6 @@ def faults_of(oracle: Oracle) -> Faults | None:
     return oracle.faults if isinstance(oracle, FaultyOracle) else None
 
 
-def if_any(faults: Faults | None) -> tuple[Faults, ...]:
+def as_last_argument(faults: Faults | None) -> tuple[Faults, ...]:
     """As a last argument, which a subclass that knows nothing of faults does not take."""
     return () if faults is None else (faults,)

@@ -23,7 +23,7 @@ from qbwk_jax.quantum.estimator import (
     Scalar,
     from_angles,
 )
-from qbwk_jax.quantum.faults import MOST_TURN, Faults, faults_of, if_any
+from qbwk_jax.quantum.faults import MOST_TURN, Faults, as_last_argument, faults_of
 from qbwk_jax.quantum.oracle import Oracle
 
 Values = Float[Array, " *shape"]
@@ -119,7 +119,7 @@ class Shots(QuantumEstimator):
         faults: Faults | None = None,
     ) -> Values:
         """d log P(so many `ones`) / d mean."""
-        chance = self.chance(angle, length, *if_any(faults))
+        chance = self.chance(angle, length, *as_last_argument(faults))
         contrast = self.intact(length) if faults is None else faults.contrast(length)
         slope = contrast * length * ratio(sine(2 * length * angle), sine(2 * angle))
         return ratio(ones - shots * chance, chance * (1 - chance)) * slope
@@ -139,7 +139,7 @@ class Shots(QuantumEstimator):
             jnp.asarray(USUAL_FAILURE if plan.failure is None else plan.failure),
         )
         rate = failure / plan.queries.astype(float)  # For each query.
-        faults = if_any(faults_of(oracle))
+        faults = as_last_argument(faults_of(oracle))
         if doubts_processor(self):
             raise InputError(f"An interval from shots needs the faults to be known. {ONLY_Q_SHOTS}")
 

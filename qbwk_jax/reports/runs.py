@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from rich.console import RenderableType
 
 from qbwk_jax.base.display import number
 from qbwk_jax.policies.names import is_quantum
+from qbwk_jax.policies.reports import has_phases
 from qbwk_jax.quantum.faults import qpu_record
 from qbwk_jax.reports.text import (
     DIFFERENCE_TITLES,
@@ -47,12 +49,12 @@ def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
             f"{name} ran in blocks, with batch = {result['batch']:g}: "
             f"{result['decisions']:,.0f} decisions in a run."
         )
-    if "noise_se" in result and "readout" in result:
+    if {"noise", "noise_se"} <= result.keys() and np.shape(result.get("readout")) == (2,):
         yield (
             f"{name} learnt a noise of {number(result['noise'], 3)}, and readout errors of "
             f"{result['readout'][0]:.2%} and {result['readout'][1]:.2%}, as means over the seeds."
         )
-    if result.get("identified", 1) < 1:
+    if has_phases(result) and result["identified"] < 1:
         cause = (
             "the LP is degenerate, so no horizon is sure to be enough"
             if degenerate
@@ -63,7 +65,7 @@ def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
             f"{name}: {_share(1 - result['identified'])} of runs never left Phase I, and played "
             f"all arms equally to the end: {cause}. Use {better}, which have no such phase."
         )
-    if (wrong := result.get("identified", 0) - result.get("identified_correctly", 0)) > 0:
+    if has_phases(result) and (wrong := result["identified"] - result["identified_correctly"]) > 0:
         yield f"{name}: {_share(wrong)} of runs left Phase I with other sets than the LP's."
     if ledger["lp_unconverged"] > 0:
         yield (
@@ -104,7 +106,7 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
         yield literal(HEAVY_TAIL)
     if pairs := [(d["policy"], d["minus"], *difference_cells(d)) for d in record["differences"]]:
         yield table(("policy", "minus", *DIFFERENCE_TITLES), pairs, PAIRED, names=2)
-    if phased := [r for r in results if "identified" in r]:
+    if phased := [r for r in results if has_phases(r)]:
         yield table(
             (
                 "policy",

@@ -13,7 +13,7 @@ from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.learners.sampled_bounds import default_failure
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.options import IntervalPolicy
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.table import Table
@@ -21,7 +21,9 @@ from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
 from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
 
 
-def coordinates_of(policy: Policy, settings: Sequence[str] | None) -> tuple[tuple[str, ...], Array]:
+def coordinates_of(
+    policy: BasePolicy, settings: Sequence[str] | None
+) -> tuple[tuple[str, ...], Array]:
     """The names of these settings, by default all, and where they stand."""
     current = tunable_settings(policy)
     names = tuple(current if settings is None else settings)
@@ -33,25 +35,25 @@ def coordinates_of(policy: Policy, settings: Sequence[str] | None) -> tuple[tupl
     return names, as_float([_coordinate(policy, name, current[name]) for name in names])
 
 
-def _coordinate(policy: Policy, name: str, value: float) -> float:
+def _coordinate(policy: BasePolicy, name: str, value: float) -> float:
     """The logarithm of what the setting scales. An interval's width follows ln(1 / failure)."""
     return math.log(-math.log(value) if name == "failure" else value - setting_floor(policy, name))
 
 
-def _setting(policy: Policy, name: str, coordinate: Array) -> Array:
+def _setting(policy: BasePolicy, name: str, coordinate: Array) -> Array:
     if name == "failure":
         return jnp.maximum(jnp.exp(-jnp.exp(coordinate)), SMALLEST_FAILURE)
     return setting_floor(policy, name) + jnp.exp(coordinate)
 
 
-def with_explicit_failure(policy: Policy, horizon: int) -> Policy:
+def with_explicit_failure(policy: BasePolicy, horizon: int) -> BasePolicy:
     if not isinstance(policy, IntervalPolicy) or policy.failure is not None:
         return policy
     default = default_failure(as_float(whole_number("horizon", horizon, 1, limits.HORIZON)))
     return eqx.tree_at(lambda tree: tree.failure, policy, default, is_leaf=lambda x: x is None)
 
 
-def with_settings(policy: Policy, names: Sequence[str], coordinates: Array) -> Policy:
+def with_settings(policy: BasePolicy, names: Sequence[str], coordinates: Array) -> BasePolicy:
     values = [_setting(policy, name, coordinates[index]) for index, name in enumerate(names)]
     return eqx.tree_at(lambda tree: [getattr(tree, name) for name in names], policy, values)
 

@@ -14,7 +14,7 @@ from qbwk_jax.base import display, limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.numerics.randomness import typed
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.sensitivity.evidence import Evidence, Slope
@@ -44,8 +44,8 @@ class Gradient(Module):
     regret_se: Scalar
     problem: Problem
     problem_se: Problem
-    policy: Policy
-    policy_se: Policy
+    policy: BasePolicy
+    policy_se: BasePolicy
     methods: dict[str, str] = eqx.field(static=True)
     regrets: Float[Array, " seeds"] = None  # type: ignore[assignment]
     qpu: QPU | None = None
@@ -64,7 +64,7 @@ class Gradient(Module):
 
 def expected_regret(
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: ArrayLike,
     key: PRNGKeyArray,
     seeds: int = 1024,
@@ -104,7 +104,7 @@ def expected_regret(
 
 def regret_gradient(
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: ArrayLike,
     key: PRNGKeyArray,
     seeds: int = 1024,
@@ -143,7 +143,7 @@ def regret_gradient(
 
 
 def job_for_gradients(
-    problem: Problem, policy: Policy, horizon: ArrayLike, charge: str, qpu: QPU | None
+    problem: Problem, policy: BasePolicy, horizon: ArrayLike, charge: str, qpu: QPU | None
 ) -> Job:
     """Both back ends have one distribution, and only the law has a likelihood."""
     job = prepare(problem, policy, horizon, charge=charge, qpu=qpu)

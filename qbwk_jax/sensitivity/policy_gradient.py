@@ -13,14 +13,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbwk_jax._compiler import targeting
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.modules import overrides
-from qbwk_jax.policies.protocol import circuits_of
+from qbwk_jax.learners.circuits import circuits_of
+from qbwk_jax.policies.door import entered, told, unwrapped
 from qbwk_jax.sensitivity.baselines import advantages
 from qbwk_jax.sensitivity.parameters import with_leaves
-from qbwk_jax.simulation.job import Job, playing
+from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.simulator import Simulator
-from qbwk_jax.simulation.truth import setting_of
+from qbwk_jax.simulation.world import setting_of
 
 Leaves = dict[int, Array]
 Stride = Callable[[LoopState], tuple[LoopState, Float[Array, ""]]]
@@ -72,16 +73,16 @@ def staged_log_probabilities(
     job: Job, parameters: Leaves, rounds: int, key: PRNGKeyArray
 ) -> tuple[Float[Array, " stages"], tuple[Float[Array, ""], Float[Array, " stages"]]]:
     """The log probability of each stage's choices, then the regret and each stage's loss so far."""
-    policy: Any = playing(with_leaves(job, parameters).policy, job.problem)
-    simulator = Simulator.of(job, None)._replace(policy=policy)
-    pace = Rounds(policy, simulator.truth.keyed(key), key)
+    rule = entered(with_leaves(job, parameters).policy, job.problem).rule
+    simulator = Simulator.of(job, None)._replace(rule=rule)
+    pace = Rounds(rule, simulator.world.keyed(key), key)
 
     def one_round(loop: LoopState) -> tuple[LoopState, Float[Array, ""]]:
         live = loop.accounts.live & (loop.step < rounds)
-        loop, choice = pace.with_choice(loop._replace(accounts=loop.accounts._replace(live=live)))
+        loop = loop._replace(accounts=loop.accounts._replace(live=live))
+        loop, (state, context, action) = pace.with_choice(loop)
         loop = loop._replace(accounts=lax.stop_gradient(loop.accounts))
-        own, choice = (policy.policy, choice[::2]) if simulator.truth.blind else (policy, choice)
-        if jnp.shape(term := own.log_probability(*choice)) != ():
+        if jnp.shape(term := unwrapped(rule).log_probability(state, *told(context), action)) != ():
             raise InputError(
                 f"log_probability must give one number, for the action that was chosen, but its "
                 f"shape is {jnp.shape(term)}."

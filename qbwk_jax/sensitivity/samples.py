@@ -20,9 +20,10 @@ from qbwk_jax.base.errors import (
     without_derivative,
 )
 from qbwk_jax.base.modules import overrides
+from qbwk_jax.learners.circuits import circuits_of
 from qbwk_jax.numerics.randomness import seed_key
+from qbwk_jax.policies.door import informed, reports_log_probability
 from qbwk_jax.policies.names import estimators_in
-from qbwk_jax.policies.protocol import circuits_of, reports_log_probability
 from qbwk_jax.problems.log import Log
 from qbwk_jax.sensitivity.evidence import Evidence, Slope
 from qbwk_jax.sensitivity.parameters import leaf_paths, part_of, with_leaves
@@ -30,8 +31,8 @@ from qbwk_jax.sensitivity.policy_gradient import acts_through_choices, policy_gr
 from qbwk_jax.sensitivity.score import score_samples
 from qbwk_jax.sensitivity.smoothing import Pairs, coupled, regret_of, smoothed
 from qbwk_jax.sensitivity.steps import steps_of
-from qbwk_jax.simulation.job import Job, informed
-from qbwk_jax.simulation.truth import setting_of
+from qbwk_jax.simulation.job import Job
+from qbwk_jax.simulation.world import setting_of
 
 METHODS = ("score", "smoothing", "blend")
 POLICY_GRADIENT = "policy-gradient"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.options import IntervalPolicy
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.quantum.estimator import QuantumEstimator
@@ -16,12 +16,12 @@ from qbwk_jax.sensitivity.smoothing import regret_of
 from qbwk_jax.simulation.job import Job
 
 
-def setting_floor(policy: Policy, name: str) -> float:
+def setting_floor(policy: BasePolicy, name: str) -> float:
     """The value that a setting's steps are measured from."""
     return float(name == "growth" and isinstance(policy, IntervalPolicy | Thompson))
 
 
-def float_settings(policy: Policy) -> dict[str, float]:
+def float_settings(policy: BasePolicy) -> dict[str, float]:
     """The policy's own float fields, less those that a built-in policy does not use."""
     unused = {"theta", "epsilon"} if isinstance(policy, TwoPhase) else set()
     if isinstance(policy, IntervalPolicy | Thompson) and not isinstance(
@@ -39,7 +39,7 @@ def float_settings(policy: Policy) -> dict[str, float]:
     }
 
 
-def tunable_settings(policy: Policy) -> dict[str, float]:
+def tunable_settings(policy: BasePolicy) -> dict[str, float]:
     """Those that have a logarithm to move."""
     settings = float_settings(policy).items()
     return {name: value for name, value in settings if value > setting_floor(policy, name)}

@@ -16,8 +16,9 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
 from qbwk_jax.numerics.randomness import derive, typed
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
+from qbwk_jax.policies.door import reports_log_probability
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy, reports_log_probability
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.problem import Problem, members
 from qbwk_jax.quantum.faults import QPU
@@ -26,7 +27,7 @@ from qbwk_jax.sensitivity.objectives import Family, Learnt, Smoothed, Term, regr
 from qbwk_jax.sensitivity.samples import POLICY_GRADIENT
 from qbwk_jax.sensitivity.settings import float_settings, tunable_settings, with_array_settings
 from qbwk_jax.simulation.job import Job, prepare
-from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION
+from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION
 
 TARGETS = ("settings", "problem")
 
@@ -47,7 +48,7 @@ class Tuning:
     They are regrets, averaged over a family; with `against`, they are the regret saved on it.
     """
 
-    policy: Policy
+    policy: BasePolicy
     problem: Problem  # The first of a family.
     settings: dict[str, float]
     initial_settings: dict[str, float]
@@ -66,13 +67,13 @@ class Tuning:
 
 def tune(
     problem: Problem | Sequence[Problem] | Family,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: int,
     key: PRNGKeyArray,
     *,
     over: str = "settings",
     settings: Sequence[str] | None = None,
-    against: Policy | None = None,
+    against: BasePolicy | None = None,
     steps: int | None = None,
     seeds: int = 128,
     fresh_seeds: int = 2048,
@@ -190,7 +191,7 @@ def tune(
     )
 
 
-def voids_guarantee(policy: Policy, horizon: int) -> bool:
+def voids_guarantee(policy: BasePolicy, horizon: int) -> bool:
     """Narrower intervals no longer cover, and another step no longer balances the proof's terms."""
     if not isinstance(policy, PrimalDual | TwoPhase):
         return False
@@ -210,7 +211,7 @@ def _listed(problem: Problem | Sequence[Problem] | Family, key: PRNGKeyArray) ->
 
 
 def _require_target(
-    over: str, problems: int, family: Family | None, against: Policy | None
+    over: str, problems: int, family: Family | None, against: BasePolicy | None
 ) -> None:
     if over not in TARGETS:
         raise unknown_name("thing to tune", over, TARGETS)

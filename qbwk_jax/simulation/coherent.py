@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import by_coordinate
+from qbwk_jax.learners.circuits import bare_shots
+from qbwk_jax.learners.messages import Circuits, by_coordinate
 from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive
-from qbwk_jax.policies.protocol import Circuits, bare_shots
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.problem import above
@@ -33,7 +33,7 @@ class Registers(NamedTuple):
     cost: int | None = None
 
 
-class OpenRuns(NamedTuple):
+class OpenCircuits(NamedTuple):
     """For the reward oracle and, if the policy estimates it coherently, the consumption oracle."""
 
     owed: Int[Array, "oracles arms"]
@@ -44,7 +44,7 @@ class OpenRuns(NamedTuple):
 
     def paid(
         self, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike
-    ) -> tuple["OpenRuns", "Payment"]:
+    ) -> tuple["OpenCircuits", "Payment"]:
         """Pay `queries` of each circuit that is `asked` for, which must owe that many."""
         owed, paying = pick(self.owed, arm), asked > 0
         opening = paying & (owed == 0)
@@ -86,16 +86,20 @@ class Oracles(eqx.Module):
     def takes_bare_shots(self) -> bool:
         return bare_shots(self.circuits)
 
-    def start(self, with_score: bool, count_type: Any) -> OpenRuns:
+    def start(self, with_score: bool, count_type: Any) -> OpenCircuits:
         arms = self.means.shape[1]
         zeros = jnp.zeros((1 if self.circuits.cost is None else 2, arms), count_type)
         score = jnp.zeros_like(self.means) if with_score else None
         aims = jnp.ones((3, arms), count_type) if self.takes_bare_shots else None
-        return OpenRuns(zeros, zeros, zeros.astype(jnp.int32), score, aims)
+        return OpenCircuits(zeros, zeros, zeros.astype(jnp.int32), score, aims)
 
     def pay(
-        self, runs: OpenRuns, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike
-    ) -> tuple[OpenRuns, Estimate]:
+        self,
+        runs: OpenCircuits,
+        arm: Int[Array, ""],
+        asked: Int[Array, " oracles"],
+        queries: ArrayLike,
+    ) -> tuple[OpenCircuits, Estimate]:
         runs, (_, ending, length) = runs.paid(arm, asked, queries)
         zeros = jnp.zeros(self.unit.size)
         nothing = Estimate(zeros, zeros, zeros + 1, zeros.astype(length.dtype))

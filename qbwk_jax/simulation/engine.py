@@ -14,11 +14,11 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number, without_derivative
 from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.numerics.randomness import typed
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU
-from qbwk_jax.simulation.job import Job, Tracing, prepare
+from qbwk_jax.simulation.job import Job, TraceSize, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.scores import Scores, scored
 from qbwk_jax.simulation.simulator import Simulator
@@ -29,7 +29,7 @@ _RECORDS_OF_BLOCKS = 4096
 
 def simulate(
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: ArrayLike,
     key: PRNGKeyArray,
     *,
@@ -72,13 +72,13 @@ def simulate(
         concrete(horizon),
     )
     long = jnp.asarray(horizon).dtype != jnp.int32 if known is None else known > limits.ROUNDS
-    tracing = tracing_of(job, horizon, trace, stride)
+    tracing = trace_size_of(job, horizon, trace, stride)
 
     run = functools.partial(play_compiled, job, typed(key), bool(long))
     return run(tracing) if tracing is None or job.batch is None else with_every_block(run, tracing)
 
 
-def tracing_of(job: Job, horizon: ArrayLike, trace: bool, stride: int) -> Tracing | None:
+def trace_size_of(job: Job, horizon: ArrayLike, trace: bool, stride: int) -> TraceSize | None:
     if not isinstance(trace, bool):
         raise InputError(f"trace must be True or False, not {trace!r}. To thin it, give `stride`.")
     stride, known = whole_number("stride", stride, 1, limits.ROUNDS), concrete(horizon)
@@ -87,13 +87,13 @@ def tracing_of(job: Job, horizon: ArrayLike, trace: bool, stride: int) -> Tracin
             raise InputError("stride thins a trace, so it needs trace=True.")
         return None
     if job.batch is not None:
-        return Tracing(stride, min(_RECORDS_OF_BLOCKS, -(-limits.ROUNDS // stride)))
+        return TraceSize(stride, min(_RECORDS_OF_BLOCKS, -(-limits.ROUNDS // stride)))
     if known is None:
         raise InputError("A trace needs a horizon that is not traced, since that sets its length.")
-    return Tracing(stride, -(-int(known) // stride))
+    return TraceSize(stride, -(-int(known) // stride))
 
 
-def with_every_block(run: Callable[[Tracing], Run], tracing: Tracing) -> Run:
+def with_every_block(run: Callable[[TraceSize], Run], tracing: TraceSize) -> Run:
     """Nobody knows beforehand how many blocks a run has, so a long one is played twice."""
     played = run(tracing)
     if (decisions := concrete(played.decisions)) is None:
@@ -106,13 +106,13 @@ def with_every_block(run: Callable[[Tracing], Run], tracing: Tracing) -> Run:
         return dataclasses.replace(played, trace=jax.tree.map(lambda x: x[kept], played.trace))
 
 
-def play_compiled(job: Job, key: PRNGKeyArray, long: bool, tracing: Tracing | None) -> Run:
+def play_compiled(job: Job, key: PRNGKeyArray, long: bool, tracing: TraceSize | None) -> Run:
     with targeting(target()):  # So that `jit` tells the programs apart.
         return _simulate(job, key, long, tracing)
 
 
 @eqx.filter_jit
-def _simulate(job: Job, key: PRNGKeyArray, long: bool, tracing: Tracing | None) -> Run:
+def _simulate(job: Job, key: PRNGKeyArray, long: bool, tracing: TraceSize | None) -> Run:
     job = without_derivative(
         job,
         "A single run has no useful derivative: its choices and draws are discrete. Use "
@@ -127,7 +127,7 @@ def play(
     key: PRNGKeyArray,
     with_scores: bool = False,
     long: bool = False,
-    tracing: Tracing | None = None,
+    tracing: TraceSize | None = None,
 ) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once.
 
@@ -149,7 +149,7 @@ def play(
 
     tile = None if any(job.registers) else 1 if job.plays_games else CPU_WIDTH
     run = lanes(whole, tile) if tracing is None else with_trace
-    if not job.wide:
+    if not job.in_64_bits:
         return run(Simulator.of(job, optimum, with_scores), key)
     keep = x64_enabled()
 

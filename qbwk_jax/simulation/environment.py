@@ -7,18 +7,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.base.modules import Module
-from qbwk_jax.learners.messages import AimedAction
+from qbwk_jax.learners.circuits import checked_circuits
+from qbwk_jax.learners.messages import Action, AimedAction, Circuits, Feedback, Setting
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
-from qbwk_jax.policies.contexts.protocol import sees_contexts
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Policy, Setting, circuits_of
+from qbwk_jax.policies.door import entered
+from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
 from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.regret import Standing, curves
-from qbwk_jax.simulation.truth import Accounts, Truth, round_keys, setting_of
+from qbwk_jax.simulation.world import Accounts, World, round_keys, setting_of
 
 
 class EnvironmentState(Module):
@@ -62,9 +63,8 @@ class Environment(Module):
     Args:
         problem: the truth.
         horizon: T, up to 1e9.
-        policy: the one that will play. Only its `circuits` are read, so a classical policy need
-            not be given. With contexts, a policy that is no `ContextualPolicy` cannot pass, and
-            its circuits see an arm over all contexts.
+        policy: the one that will play. A classical one need not be given. With contexts, a policy
+            that does not see them cannot pass, and its circuits see an arm over all contexts.
         circuits: the estimators behind coherent queries, where there is no policy object.
         charge: as for `simulate`.
         qpu: as for `simulate`.
@@ -77,14 +77,13 @@ class Environment(Module):
         (1.0, 1, False)
     """
 
-    _truth: Truth
-    _setting: Setting
+    _world: World
 
     def __init__(
         self,
         problem: Problem,
         horizon: ArrayLike,
-        policy: Policy | None = None,
+        policy: BasePolicy | None = None,
         *,
         circuits: Circuits | None = None,
         charge: str = "sample",
@@ -98,18 +97,17 @@ class Environment(Module):
             raise InputError(f"policy must be a qb.Policy, not {policy!r}. Or give `circuits=`.")
         if policy is not None and circuits is not None:
             raise InputError("Give either a policy or circuits, not both.")
-        rounds = jnp.asarray(horizon).astype(jnp.int32)
-        self._setting = setting_of(problem, rounds)
-        circuits = circuits_of(policy or circuits, self._setting)
+        setting = setting_of(problem, jnp.asarray(horizon).astype(jnp.int32))
+        sees = policy is None or not setting.contexts or entered(policy, problem).sees_contexts
+        circuits = checked_circuits(policy.circuits(setting) if policy else circuits, setting)
         registers = registers_for(problem, circuits, horizon)
-        faults = in_default_precision(faults_for(qpu, circuits, self._setting.arms))
-        blind = bool(self._setting.contexts) and policy is not None and not sees_contexts(policy)
-        self._truth = Truth.of(problem, rounds, charge, circuits, registers, False, faults, blind)
+        faults = in_default_precision(faults_for(qpu, circuits, setting.arms))
+        self._world = World.of(problem, setting, charge, circuits, registers, faults, sees)
 
     @property
     def setting(self) -> Setting:
         """All that a policy may know in advance. Give it to the policy's `init`."""
-        return self._setting
+        return self._world.setting
 
     def reset(self, key: PRNGKeyArray) -> EnvironmentState:
         """Start a run.
@@ -121,7 +119,7 @@ class Environment(Module):
             The state, which has `done`, `rounds`, `pulls`, `reward` and `budget_left`. With
             contexts, its `context` is that of the next round.
         """
-        return _state(self._truth, self._truth.start(with_score=False), typed(key))
+        return _state(self._world, self._world.start(with_score=False), typed(key))
 
     def step(
         self, state: EnvironmentState, action: Action, key: PRNGKeyArray
@@ -142,7 +140,7 @@ class Environment(Module):
             raise InputError(f"step needs a qb.Action, such as qb.Action(arm=0), not {action!r}.")
         if any(jnp.ndim(x) or jnp.asarray(x).dtype.kind not in "iu" for x in action[:3]):
             raise InputError("Each part of an Action must be one integer. For many, use jax.vmap.")
-        after, feedback = _step(self._truth, state, action, typed(key))
+        after, feedback = _step(self._world, state, action, typed(key))
         if concrete(after.accounts.broken):
             raise InputError(
                 f"The policy took an impossible action in round {int(state.rounds) + 1:,}: "
@@ -152,11 +150,11 @@ class Environment(Module):
 
     def _fault_of(self, action: Action) -> str:
         arm, reward_run, cost_run = (int(jnp.asarray(part)) for part in action[:3])
-        oracles = self._truth.quantum
-        may_pass = bool(self._setting.contexts) and not self._truth.blind
-        if not 0 <= arm < self._setting.arms + may_pass:
-            passing = f", or {self._setting.arms} to pass" * may_pass
-            return f"its arm is {arm}, and must be from 0 to {self._setting.arms - 1}{passing}"
+        oracles = self._world.quantum
+        may_pass = bool(self.setting.contexts) and not self._world.blind
+        if not 0 <= arm < self.setting.arms + may_pass:
+            passing = f", or {self.setting.arms} to pass" * may_pass
+            return f"its arm is {arm}, and must be from 0 to {self.setting.arms - 1}{passing}"
         if min(reward_run, cost_run) < 0:
             return f"it asks for a negative run, of {min(reward_run, cost_run)} queries"
         if oracles is None:
@@ -164,7 +162,7 @@ class Environment(Module):
                 "it asks for a circuit without `circuits`. Define that method and, in your "
                 "own loop, give qb.Environment the policy"
             )
-        if cost_run > 0 and oracles.circuits.cost is None and self._setting.resources:
+        if cost_run > 0 and oracles.circuits.cost is None and self.setting.resources:
             return "it has a cost_run, but its Circuits have no `cost` estimator"
         return "an earlier one was, or the `failure` of its circuits is not above 0 and at most 1"
 
@@ -177,7 +175,7 @@ class Environment(Module):
         Returns:
             The regret, in the reward's units.
         """
-        return _regret(self._truth, state.accounts)
+        return _regret(self._world, state.accounts)
 
     @staticmethod
     def keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGKeyArray]:
@@ -195,23 +193,22 @@ class Environment(Module):
 
 @eqx.filter_jit
 def _step(
-    truth: Truth, state: EnvironmentState, action: Action, key: PRNGKeyArray
+    world: World, state: EnvironmentState, action: Action, key: PRNGKeyArray
 ) -> tuple[EnvironmentState, Feedback]:
-    accounts, feedback = truth.keyed(state.key).play_round(
+    accounts, feedback = world.keyed(state.key).play_round(
         state.accounts, action, key, state.context
     )
-    accounts = accounts._replace(live=accounts.live & (accounts.rounds < truth.horizon))
-    return _state(truth, accounts, state.key), feedback
+    accounts = accounts._replace(live=accounts.live & (accounts.rounds < world.horizon))
+    return _state(world, accounts, state.key), feedback
 
 
-def _state(truth: Truth, accounts: Accounts, key: PRNGKeyArray) -> EnvironmentState:
-    context = truth.context_at(key, accounts.rounds) if truth.contexts else None
-    return EnvironmentState(accounts, key, context, truth.contexts)
+def _state(world: World, accounts: Accounts, key: PRNGKeyArray) -> EnvironmentState:
+    return EnvironmentState(accounts, key, world.context_at(key, accounts.rounds), world.contexts)
 
 
 @eqx.filter_jit
-def _regret(truth: Truth, accounts: Accounts) -> Float[Array, ""]:
-    optimum = relax(truth.problem)
+def _regret(world: World, accounts: Accounts) -> Float[Array, ""]:
+    optimum = relax(world.problem)
     played, amounts = Standing.of(accounts, optimum)
     at_the_end = Standing(played[None], amounts[:, None])
-    return curves(truth.problem, optimum, truth.horizon[None], at_the_end).regret[0]
+    return curves(world.problem, optimum, world.horizon[None], at_the_end).regret[0]

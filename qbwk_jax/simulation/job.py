@@ -12,26 +12,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax._compiler import target
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError, concrete, require, unknown_name, whole_number
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.base.settings import is_eager, x64_enabled, x64_scope
+from qbwk_jax.learners.circuits import circuits_of
+from qbwk_jax.learners.messages import Circuits
 from qbwk_jax.lp import Game
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.precision import LongCount, in_default_precision
-from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.contexts.forms import for_contexts
-from qbwk_jax.policies.contexts.protocol import ContextualPolicy
-from qbwk_jax.policies.options import DEFAULT_BATCH, BatchablePolicy
-from qbwk_jax.policies.protocol import Circuits, Policy, circuits_of, offers_blocks, require_batch
-from qbwk_jax.problems.problem import Problem, anonymous, context_count, require_single
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.door import for_problem, offers_blocks, own_batch
+from qbwk_jax.policies.options import require_batch
+from qbwk_jax.policies.protocol import BasePolicy
+from qbwk_jax.problems.problem import Problem, anonymous, require_single
 from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.processor import faults_for
-from qbwk_jax.simulation.truth import CHARGES, setting_of
+from qbwk_jax.simulation.world import CHARGES, setting_of
 
 
-class Tracing(NamedTuple):
+class TraceSize(NamedTuple):
     stride: int
     records: int
 
@@ -40,7 +41,7 @@ class Job(eqx.Module):
     """Everything about a run but its key."""
 
     problem: Problem
-    policy: Policy
+    policy: BasePolicy
     horizon: Int[Array, ""] | LongCount
     checkpoints: Int[Array, " checkpoints"] | LongCount
     batch: Float[Array, ""] | None  # ρ, or None to run round by round.
@@ -48,7 +49,7 @@ class Job(eqx.Module):
     registers: Registers = eqx.field(static=True)
     # Tells the edits of a policy's code apart, which would otherwise share a compilation.
     fingerprint: str = eqx.field(static=True, default="")
-    wide: bool = eqx.field(static=True, default=False)  # Whether it counts in 64 bits.
+    in_64_bits: bool = eqx.field(static=True, default=False)
     faults: Faults | None = None
     # Whether an arm's n-th pull has the same luck in every run of a key, as smoothing wants.
     coupled: bool = eqx.field(static=True, default=False)
@@ -63,8 +64,8 @@ class Job(eqx.Module):
         return isinstance(getattr(self.policy, "solver", None), Game)
 
     def fitted_to(self, platform: str) -> "Job":
-        wide = self.batch is not None and _blocks_are_wide(platform, self.length)
-        return dataclasses.replace(self, wide=wide)
+        wide = self.batch is not None and _blocks_need_64_bits(platform, self.length)
+        return dataclasses.replace(self, in_64_bits=wide)
 
     def is_sequential(self, platform: str) -> bool:
         """Whether seeds run one after another.
@@ -77,7 +78,7 @@ class Job(eqx.Module):
 
 def prepare(
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: ArrayLike,
     checkpoints: ArrayLike | Sequence[int] | None = None,
     charge: str = "sample",
@@ -85,11 +86,8 @@ def prepare(
     qpu: QPU | None = None,
 ) -> Job:
     given, problem = problem, checked_problem(problem)
-    if not isinstance(policy, Policy):
-        raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
+    for_problem(policy, problem)  # It may refuse.
     require_charge(charge)
-    if context_count(problem) or isinstance(policy, ContextualPolicy):
-        playing(policy, problem)  # It may refuse.
     if given.budget_per_round.dtype != problem.budget_per_round.dtype:
         policy = in_default_precision(policy)
     marks = () if checkpoints is None else checkpoints
@@ -99,23 +97,29 @@ def prepare(
     batch = batch_of(policy, horizon, batch)
     if isinstance(horizon, int):
         _require_sound_circuits(problem, policy, horizon, batch is not None)
-    faults = None
+    circuits, faults = _circuits_in_outline(problem, policy), None
     if qpu is not None:
-        arms, circuits = (
-            eqx.filter_eval_shape(lambda: problem.mean_reward).shape[-1],
-            _circuits_in_outline(problem, policy),
-        )
+        arms = eqx.filter_eval_shape(lambda: problem.mean_reward).shape[-1]
         faults = in_default_precision(faults_for(qpu, circuits, arms))
     if batch is None:
         rounds, marks = (jnp.asarray(count).astype(jnp.int32) for count in (horizon, marks))
-        registers = _registers(problem, policy, horizon, rounds)
+        if _needs_registers(circuits):
+            circuits = circuits_of(policy, setting_of(problem, rounds))
+        registers = registers_for(problem, circuits, horizon)
         return Job(problem, policy, rounds, marks, None, charge, registers, faults=faults)
-    if _uses_statevector(problem, policy):
-        raise InputError("Blocks run on the 'law' back end, which has the same distribution.")
+    if _needs_registers(circuits):
+        features.require_together(features.STATEVECTOR, features.BLOCKS)
     stops = LongCount.of(horizon), LongCount.of(marks)
-    wide = _blocks_are_wide(target(), horizon)
+    wide = _blocks_need_64_bits(target(), horizon)
     return Job(
-        problem, policy, *stops, as_float(batch), charge, Registers(), wide=wide, faults=faults
+        problem,
+        policy,
+        *stops,
+        as_float(batch),
+        charge,
+        Registers(),
+        in_64_bits=wide,
+        faults=faults,
     )
 
 
@@ -130,20 +134,13 @@ def require_charge(charge: str) -> None:
         raise unknown_name("charge", charge, CHARGES)
 
 
-def _blocks_are_wide(platform: str, horizon: ArrayLike) -> bool:
+def _blocks_need_64_bits(platform: str, horizon: ArrayLike) -> bool:
     """A TPU only emulates 64 bits, so it goes without them while float32 holds every count."""
     return platform != "tpu" or not isinstance(horizon, int) or horizon > limits.NARROW_BLOCKS
 
 
-def own_batch(policy: Policy) -> float | None:
-    """In a policy that knows nothing of blocks, a field of this name means something else."""
-    field = vars(type(policy))["__dataclass_fields__"].get("batch")
-    ours = field is BatchablePolicy.__dataclass_fields__["batch"]
-    return getattr(policy, "batch", None) if ours or offers_blocks(policy) else None
-
-
 def batch_of(
-    policy: Policy, horizon: ArrayLike, asked: ArrayLike | None = None
+    policy: BasePolicy, horizon: ArrayLike, asked: ArrayLike | None = None
 ) -> ArrayLike | None:
     """The ρ that is asked for, or else the policy's own, or else the horizon's default."""
     offers, too_long = offers_blocks(policy), isinstance(horizon, int) and horizon > limits.ROUNDS
@@ -171,12 +168,12 @@ def _require_rising(checkpoints: ArrayLike | Sequence[int], horizon: int) -> Non
 
 
 def _require_sound_circuits(
-    problem: Problem, policy: Policy, horizon: int, in_blocks: bool
+    problem: Problem, policy: BasePolicy, horizon: int, in_blocks: bool
 ) -> None:
     """In a run they are built from a traced horizon, so nothing in them can be checked there."""
     if not overrides(policy, "circuits"):
         return
-    wide = in_blocks and _blocks_are_wide(target(), horizon)
+    wide = in_blocks and _blocks_need_64_bits(target(), horizon)
     with jax.ensure_compile_time_eval(), x64_scope(wide or x64_enabled()):
         rounds = jnp.asarray(horizon, jnp.int64 if wide else jnp.int32)
         setting = setting_of(problem, rounds, in_blocks)
@@ -196,7 +193,7 @@ def _require_sound_circuits(
     require(name, np.float64(rate), lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
 
 
-def _circuits_in_outline(problem: Problem, policy: Policy) -> Circuits | None:
+def _circuits_in_outline(problem: Problem, policy: BasePolicy) -> Circuits | None:
     """With shapes in place of their arrays."""
 
     def circuits() -> Any:
@@ -205,23 +202,11 @@ def _circuits_in_outline(problem: Problem, policy: Policy) -> Circuits | None:
     return circuits() if is_eager() else eqx.filter_eval_shape(circuits)
 
 
-def _uses_statevector(problem: Problem, policy: Policy) -> bool:
-    return _needs_registers(_circuits_in_outline(problem, policy))
-
-
 def _needs_registers(circuits: Circuits | None) -> bool:
     if circuits is None:
         return False
     estimators = circuits.reward, getattr(circuits.cost, "estimator", None)
     return any(getattr(estimator, "backend", "law") != "law" for estimator in estimators)
-
-
-def _registers(
-    problem: Problem, policy: Policy, horizon: ArrayLike, rounds: Int[Array, ""]
-) -> Registers:
-    if not _uses_statevector(problem, policy):
-        return Registers()
-    return registers_for(problem, circuits_of(policy, setting_of(problem, rounds)), horizon)
 
 
 def registers_for(problem: Problem, circuits: Circuits | None, horizon: ArrayLike) -> Registers:
@@ -233,22 +218,3 @@ def registers_for(problem: Problem, circuits: Circuits | None, horizon: ArrayLik
         circuits.reward.register(horizon, outcomes),
         None if circuits.cost is None else circuits.cost.register(horizon, outcomes),
     )
-
-
-def playing(policy: Policy, problem: Problem) -> Policy:
-    """The form in which `policy` plays this problem."""
-    if context_count(problem):
-        return for_contexts(informed(policy, problem))
-    if isinstance(policy, ContextualPolicy):
-        raise InputError(
-            f"{type(policy).__name__} needs a problem with contexts, and this has none."
-        )
-    return informed(policy, problem)
-
-
-def informed(policy: Policy, problem: Problem) -> Policy:
-    """`policy`. Only a clairvoyant that has no means yet is given this problem's."""
-    if not isinstance(policy, Clairvoyant) or policy.means is not None:
-        return policy
-    means = Clairvoyant(problem).means
-    return eqx.tree_at(lambda tree: tree.means, policy, means, is_leaf=lambda leaf: leaf is None)

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.modules import overrides
-from qbwk_jax.policies.protocol import Circuits
+from qbwk_jax.learners.messages import Circuits
 from qbwk_jax.quantum.estimator import USUAL_FAILURE, QuantumEstimator, carried_out, planned
 from qbwk_jax.quantum.faults import QPU, Faults, FaultyOracle
 from qbwk_jax.quantum.shots import Shots
@@ -36,12 +37,14 @@ def faults_for(qpu: QPU | None, circuits: Circuits | None, arms: int) -> Faults 
         return None
     cost = circuits.cost.estimator if isinstance(circuits.cost, Coordinatewise) else circuits.cost
     for estimator in (circuits.reward, *([] if cost is None else [cost])):
+        if qpu.has("over_rotation") and getattr(estimator, "backend", "law") != "law":
+            features.require_together(features.OVER_ROTATION, features.STATEVECTOR)
         simulated = _simulated(estimator)
         for fault in Faults._fields:
             if qpu.has(fault) and fault not in simulated:
                 raise InputError(
                     f"{type(estimator).__name__} cannot be simulated under {_WORDS[fault]}: "
-                    f"{_reason(estimator, fault)}."
+                    f"{_reason(estimator)}."
                 )
     return Faults(qpu.noise, qpu.readout, jnp.broadcast_to(qpu.over_rotation, (arms,)))
 
@@ -53,7 +56,7 @@ def _simulated(estimator: Any) -> set[str]:
         found = _consulted(estimator)
     else:
         found = {"noise", "readout"} if isinstance(estimator, Shots) else {"noise"}
-    return found | ({"over_rotation"} if estimator.backend == "law" else set())
+    return found | {"over_rotation"}
 
 
 def _consulted(estimator: QuantumEstimator) -> set[str]:
@@ -79,11 +82,9 @@ def _consulted(estimator: QuantumEstimator) -> set[str]:
     return found
 
 
-def _reason(estimator: Any, fault: str) -> str:
+def _reason(estimator: Any) -> str:
     if not isinstance(estimator, QuantumEstimator):
         return "its phase oracle is ideal, and charged by formula. Use vectors='coordinatewise'"
-    if fault == "over_rotation":
-        return "the statevector back end applies the exact oracle. Use backend='law'"
     if overrides(estimator, "estimate", "measure"):
         return "it does not read the oracle through count_ones, which applies the faults"
     return (

@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex
-from qbwk_jax.lp.contextual import best_plan
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
 from qbwk_jax.problems.analysis import Relaxation, by_entry, in_columns, with_time
 from qbwk_jax.problems.problem import Problem, finite_budget
-from qbwk_jax.simulation.truth import Accounts, settled
+from qbwk_jax.simulation.world import Accounts, settled
 
 Scalar = Float[Array, ""]
 
@@ -97,7 +96,9 @@ def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[
         x = jnp.where(going, x, 0.0)
         return x, jnp.where(going & (prices > 0), 0.0, left.budget - matvec(left.cost, x))
     means = in_columns(problem, problem.outcomes.means())
-    plan = best_plan(means, problem.context_chances * jnp.maximum(budget[0], 1), budget[1:])
+    plan = Simplex().allocate(
+        means, problem.context_chances * jnp.maximum(budget[0], 1), budget[1:]
+    )
     x, used_up = jnp.where(going, by_entry(plan.shares), 0.0), jnp.append(True, plan.prices > 0)
     spent = matvec(left.cost, x[: left.reward.size])
     return x, jnp.where(going & used_up, 0.0, left.budget - spent)
@@ -106,20 +107,3 @@ def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[
 def _unavoidable_loss(optimum: Relaxation, pulls: Array, slack: Array) -> Scalar:
     """It is summed as gaps and priced slack, so that no two large numbers are subtracted."""
     return (pulls * optimum.gaps).sum() + (optimum.prices * slack).sum()
-
-
-def phase_figures(
-    optimum: Relaxation, regret: Float[Array, ""], info: dict[str, Array]
-) -> dict[str, Array]:
-    """Judge a two-phase policy's findings, and split its regret as the paper's proof does."""
-    identified, pulls = info["identified"], info["phase_one_pulls"]
-    correct = (info["optimal_arms"] == optimum.optimal_arms).all() & (
-        info["binding"] == optimum.binding
-    ).all()
-    first = jnp.where(identified, (pulls.astype(float) * optimum.gaps).sum(), regret)
-    return {
-        "identified_correctly": identified & correct,
-        "phase_one_rounds": pulls.sum(dtype=pulls.dtype),
-        "phase_one_regret": first,
-        "phase_two_regret": regret - first,
-    }

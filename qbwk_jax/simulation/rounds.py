@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
+from qbwk_jax.learners.messages import Action
 from qbwk_jax.numerics.loops import while_seldom_tested
-from qbwk_jax.policies.protocol import Action
-from qbwk_jax.simulation.truth import Accounts, Truth, round_keys
+from qbwk_jax.policies.rule import Rule
+from qbwk_jax.simulation.world import Accounts, World, round_keys
 
 
 class LoopState(NamedTuple):
@@ -19,7 +20,7 @@ class LoopState(NamedTuple):
     state: Any
     accounts: Accounts
     info: dict[str, Array]
-    last: Any = None  # For a trace: the last action, what it showed, and its context if it had one.
+    last: Any = None  # For a trace: the last action, what it showed, and its context.
 
 
 Unpaused = Callable[[LoopState], Bool[ArrayLike, ""]]
@@ -42,8 +43,8 @@ def blank(shapes: Any) -> Any:
 class Rounds(NamedTuple):
     """All seeds share the clock. Once a run has ended, its accounts absorb further rounds."""
 
-    policy: Any  # With contexts, a `ContextualPolicy`.
-    truth: Truth
+    rule: Rule
+    world: World
     key: PRNGKeyArray
 
     def going(self, loop: LoopState, stop: Int[Array, ""]) -> Bool[Array, ""]:
@@ -61,26 +62,24 @@ class Rounds(NamedTuple):
             loop,
         )
 
-    def nothing(self, accounts: Accounts) -> Any:
-        """What stands for the last round before the first."""
-        action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
-        context = (jnp.int32(0),) * bool(self.truth.contexts)
-        played = jax.eval_shape(lambda: self.truth.play_round(accounts, action, self.key, *context))
-        return action, blank(played[1]), *context
+    def shown(self, accounts: Accounts, action: Action, context: Any) -> Any:
+        return self.world.play_round(accounts, action, self.key, context)[1]
 
     def play_round(self, loop: LoopState) -> LoopState:
         return self.with_choice(loop)[0]
 
     def with_choice(self, loop: LoopState) -> tuple[LoopState, tuple[Any, ...]]:
-        """A round, with the state that `select` gave, the context if any, and the action."""
+        """A round, with the state after its choice, the context that was seen, and the action."""
         clock, state, before, info, last = loop
         choosing, drawing = round_keys(self.key, clock)
-        context = (self.truth.context_at(self.key, clock),) if self.truth.contexts else ()
-        action, chosen = self.policy.select(state, *context, choosing)
-        accounts, feedback = self.truth.play_round(before, action, drawing, *context)
-        state = self.policy.update(chosen, *context, action, feedback)
-        info = either(before.live, self.policy.report(state), info)
+        context = self.world.context_at(self.key, clock)
+        observation = self.world.observed(before, clock, context)
+        action, chosen = self.rule.choose_round(state, observation, choosing)
+        accounts, feedback = self.world.play_round(before, action, drawing, context)
+        state = self.rule.learn_round(chosen, observation.context, action, feedback)
+        info = either(before.live, self.rule.report(state), info)
         if last is not None:
-            now = state, (recorded(action, accounts.pulls.dtype), feedback, *context)
+            now = state, (recorded(action, accounts.pulls.dtype), feedback, context)
             state, last = either(before.live, now, (loop.state, last))
-        return LoopState(clock + 1, state, accounts, info, last), (chosen, *context, action)
+        choice = chosen, observation.context, action
+        return LoopState(clock + 1, state, accounts, info, last), choice

@@ -14,7 +14,7 @@ from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import Simulator
-from qbwk_jax.simulation.truth import Accounts
+from qbwk_jax.simulation.world import Accounts
 
 _STAGES = 16
 _MOST_ENTRIES = 2**14  # For one seed. A large problem has fewer stages.
@@ -53,16 +53,16 @@ def scored(simulator: Simulator, key: PRNGKeyArray) -> tuple[Run, Scores]:
 
 
 def _scores(simulator: Simulator, accounts: Accounts) -> Scores:
-    truth, runs = simulator.truth, accounts.runs
-    readouts = jnp.zeros_like(truth.means) if runs is None else jnp.asarray(runs.score)
-    means = jnp.clip(scaled_means(truth.problem), 0.0, 1.0)
-    pooled = truth.blind and runs is not None
-    if truth.quantum is not None and truth.quantum.faults is not None:
-        readouts *= truth.quantum.faults.turned(
-            pooled_means(truth.problem, means) if pooled else means
+    world, runs = simulator.world, accounts.circuits
+    readouts = jnp.zeros_like(world.means) if runs is None else jnp.asarray(runs.score)
+    means = jnp.clip(scaled_means(world.problem), 0.0, 1.0)
+    pooled = world.blind and runs is not None
+    if world.quantum is not None and world.quantum.faults is not None:
+        readouts *= world.quantum.faults.turned(
+            pooled_means(world.problem, means) if pooled else means
         )[1]
     if pooled:
-        chances = jnp.asarray(truth.problem.context_chances)
+        chances = jnp.asarray(world.problem.context_chances)
         readouts = (readouts[:, None] * chances[None, :, None]).reshape(means.shape)
     lost = lost_so_far(accounts, simulator.optimum)
     return Scores(accounts.score, readouts, lost, accounts.forfeited_mean)

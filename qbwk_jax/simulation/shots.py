@@ -11,21 +11,21 @@ from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive, normal, uniform
 from qbwk_jax.numerics.special import angle_of, sine
-from qbwk_jax.quantum.faults import if_any
+from qbwk_jax.quantum.faults import as_last_argument
 from qbwk_jax.quantum.shots import Shots, echo_bit, is_echo
-from qbwk_jax.simulation.coherent import OpenRuns, Oracles
+from qbwk_jax.simulation.coherent import OpenCircuits, Oracles
 
 ByOracle = Float[Array, " oracles"]
 
 
 def pay_shots(
     oracles: Oracles,
-    runs: OpenRuns,
+    runs: OpenCircuits,
     arm: Int[Array, ""],
     asked: Int[Array, " oracles"],
     queries: ArrayLike,
     aim: Aim | None,
-) -> tuple[OpenRuns, Readout]:
+) -> tuple[OpenCircuits, Readout]:
     estimator, size = cast(Shots, oracles.circuits.reward), oracles.unit.size
     runs, (opening, ending, paid) = runs.paid(arm, asked, queries)
     ended, aims = pick(runs.ended, arm), jnp.asarray(runs.aims)
@@ -41,7 +41,7 @@ def pay_shots(
     angles = jax.vmap(pick, (None, 0))(pick(angle_of(oracles.means), arm), measured)
     if estimator.learns_noise:
         angles = jnp.where(is_echo(length), echo_bit(length) * (jnp.pi / 2) / length, angles)
-    chances = estimator.chance(angles, length, *if_any(oracles.faults))
+    chances = estimator.chance(angles, length, *as_last_argument(oracles.faults))
     if oracles.registers.reward is not None:
         marginals = jax.tree.map(lambda x: x[measured], oracles.of_arm(arm, 1))
         applied = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
@@ -56,7 +56,9 @@ def pay_shots(
         hit = one_hot(jnp.int32(0), size) | one_hot(measured[-1], size)
         return jnp.where(hit, by_coordinate(values[0], values[-1], size), 0)
 
-    score = estimator.score(angles, length, shots.astype(float), ones, *if_any(oracles.faults))
+    score = estimator.score(
+        angles, length, shots.astype(float), ones, *as_last_argument(oracles.faults)
+    )
     score = spread(jnp.where(is_echo(length), 0.0, score))
     runs = runs._replace(
         ended=overwrite(runs.ended, arm, ended + ending.astype(jnp.int32)),

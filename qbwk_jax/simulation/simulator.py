@@ -1,6 +1,6 @@
 """What all seeds of a job share, and a run on it that can pause and go on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,27 +8,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
+from qbwk_jax.learners.circuits import circuits_of
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
-from qbwk_jax.policies.contexts.protocol import Blind
-from qbwk_jax.policies.protocol import Policy, Setting, circuits_of
+from qbwk_jax.policies import reports
+from qbwk_jax.policies.door import entered
+from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.samplers import Sampler, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
-from qbwk_jax.simulation.context_blocks import ContextBlocks
-from qbwk_jax.simulation.job import Job, playing
-from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves, phase_figures
+from qbwk_jax.simulation.job import Job
+from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
-from qbwk_jax.simulation.truth import Truth, setting_of
-
-_LP_COUNTS: dict[str, Any] = {
-    "lp_solves": jnp.int32,
-    "lp_unconverged": jnp.int32,
-    "matrix_queries": float,
-    "qram_writes": float,
-    "certificate_queries": float,
-}
+from qbwk_jax.simulation.world import World, setting_of
 
 
 class RunState(NamedTuple):
@@ -40,9 +33,8 @@ class RunState(NamedTuple):
 
 
 class Simulator(NamedTuple):
-    policy: Policy
-    setting: Setting
-    truth: Truth
+    rule: Rule
+    world: World
     optimum: Relaxation
     stops: Int[Array, " stops"]  # The checkpoints, and then the horizon.
     sampler: Sampler | None
@@ -52,26 +44,18 @@ class Simulator(NamedTuple):
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
         """A wide job needs 64 bits to be enabled, and solves the problem's LP again in those."""
-        count_type, in_blocks = jnp.int64 if job.wide else jnp.int32, job.batch is not None
+        count_type, in_blocks = jnp.int64 if job.in_64_bits else jnp.int32, job.batch is not None
         horizon, checkpoints = job.horizon.astype(count_type), job.checkpoints.astype(count_type)
-        if job.wide:
+        if job.in_64_bits:
             job, optimum = widened(job), None
         sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
-        problem, policy = job.problem, playing(job.policy, job.problem)
+        problem, (rule, sees_contexts) = job.problem, entered(job.policy, job.problem)
         setting = setting_of(problem, horizon, in_blocks)
-        circuits = circuits_of(policy, setting)
+        circuits = circuits_of(rule, setting)
         return Simulator(
-            policy,
-            setting,
-            Truth.of(
-                problem,
-                horizon,
-                job.charge,
-                circuits,
-                job.registers,
-                in_blocks,
-                job.faults,
-                isinstance(policy, Blind),
+            rule,
+            World.of(
+                problem, setting, job.charge, circuits, job.registers, job.faults, sees_contexts
             ),
             relax(problem) if optimum is None else optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
@@ -81,21 +65,20 @@ class Simulator(NamedTuple):
         )
 
     def start(self, with_scores: bool = False) -> RunState:
-        state, accounts = self.policy.init(self.setting), self.truth.start(with_scores)
+        state, accounts = self.rule.opening_state(self.world.setting), self.world.start(with_scores)
         empty = jax.tree.map(
             lambda x: jnp.zeros((*x.shape, self.stops.size), x.dtype),
             jax.eval_shape(Standing.of, accounts, self.optimum),
         )
         return RunState(
-            LoopState(jnp.int32(0), state, accounts, self.policy.report(state)), empty, jnp.int32(0)
+            LoopState(jnp.int32(0), state, accounts, self.rule.report(state)), empty, jnp.int32(0)
         )
 
     def pace(self, key: PRNGKeyArray) -> Rounds | Blocks:
-        truth = self.truth.keyed(key, self.coupled)
+        world = self.world.keyed(key, self.coupled)
         if self.batch is None or self.sampler is None:
-            return Rounds(self.policy, truth, key)
-        kind = ContextBlocks if truth.contexts else Blocks
-        return kind(self.policy, truth, key, self.sampler, self.batch)
+            return Rounds(self.rule, world, key)
+        return Blocks(self.rule, world, key, self.sampler, self.batch)
 
     def advance(
         self, run_state: RunState, key: PRNGKeyArray, pause: Array | None = None
@@ -124,15 +107,12 @@ class Simulator(NamedTuple):
         return self.record(loop, self.curves(RunState(loop, standing, jnp.int32(1))))
 
     def curves(self, run_state: RunState) -> Curves:
-        return curves(self.truth.problem, self.optimum, self.stops, run_state.standings)
+        return curves(self.world.problem, self.optimum, self.stops, run_state.standings)
 
     def record(self, loop: LoopState, curves: Curves) -> Run:
         step, _, accounts, info, _ = loop
         regrets, budgets, rounds = curves.regret, curves.budget_left, accounts.rounds
-        info = dict(info)
-        counts = {name: info.pop(name, jnp.zeros((), dtype)) for name, dtype in _LP_COUNTS.items()}
-        if "phase_one_pulls" in info:
-            info |= phase_figures(self.optimum, regrets[-1], info)
+        counts, info = reports.read(info, self.optimum, regrets[-1])
         pulls = by_arm(accounts.pulls, self.optimum)
         classical = 2 * pulls[0].sum(dtype=rounds.dtype) - accounts.coherent.sum(dtype=rounds.dtype)
         return Run(

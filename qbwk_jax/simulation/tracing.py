@@ -11,20 +11,24 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from qbwk_jax._compiler import lanes
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.simulation.job import Tracing
+from qbwk_jax.learners.messages import Action
+from qbwk_jax.simulation.job import TraceSize
 from qbwk_jax.simulation.regret import by_arm
+from qbwk_jax.simulation.rounds import blank, recorded
 from qbwk_jax.simulation.run import Trace
 from qbwk_jax.simulation.simulator import RunState, Simulator
 
 
 def traced(
-    simulator: Simulator, key: PRNGKeyArray, tracing: Tracing, tile: int | None
+    simulator: Simulator, key: PRNGKeyArray, tracing: TraceSize, tile: int | None
 ) -> tuple[RunState, Trace]:
     """The end of the run, and its trace. The last record takes in all that is left."""
     stride, records = tracing
     start = jax.tree.map(jnp.asarray, simulator.start())
-    nothing = simulator.pace(key).nothing(start.loop.accounts)
-    start = start._replace(loop=start.loop._replace(last=nothing))
+    accounts, context = start.loop.accounts, jnp.int32(0) if simulator.world.contexts else None
+    action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
+    nothing = blank(jax.eval_shape(lambda: simulator.pace(key).shown(accounts, action, context)))
+    start = start._replace(loop=start.loop._replace(last=(action, nothing, context)))
 
     def until(before: RunState, pause: Int[Array, ""]) -> tuple[RunState, Trace]:
         after = lanes(Simulator.advance, tile)(simulator, before, key, pause)
@@ -48,7 +52,7 @@ def require_room(shapes: Any, copies: int, subject: str, remedy: str) -> None:
 
 def _record(simulator: Simulator, before: RunState, after: RunState) -> Trace:
     old, new, loop = before.loop.accounts, after.loop.accounts, after.loop
-    (action, feedback, *context), pulls = loop.last, new.pulls - old.pulls
+    (action, feedback, context), pulls = loop.last, new.pulls - old.pulls
     played = pulls.sum(dtype=pulls.dtype)
     # Part by part, since a rounded total would hide a small amount beside a large one.
     change = (new.balance.high - old.balance.high) + (new.balance.low - old.balance.low)
@@ -67,6 +71,6 @@ def _record(simulator: Simulator, before: RunState, after: RunState) -> Trace:
         reward=change[0] - (new.forfeited - old.forfeited),
         cost=0 - change[1:],
         budget_left=new.balance.value[1:],
-        info=jax.tree.map(jnp.asarray, loop.info | simulator.policy.watch(loop.state)),
-        context=jnp.where(played > 0, context[0], -1) if context else None,
+        info=jax.tree.map(jnp.asarray, loop.info | simulator.rule.watch(loop.state)),
+        context=None if context is None else jnp.where(played > 0, context, -1),
     )

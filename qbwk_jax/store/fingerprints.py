@@ -55,7 +55,7 @@ def _program(job: Job) -> str:
         loop = simulator.advance(simulator.start(), key).loop
         return jax.tree.leaves((loop.accounts, loop.info))
 
-    with x64_scope(x64_enabled() or job.wide), jax.disable_jit(False):
+    with x64_scope(x64_enabled() or job.in_64_bits), jax.disable_jit(False):
         text = jax.jit(run).lower(arrays, jax.random.key(0, impl="threefry2x32")).as_text()
     names = {name: f"@{i}" for i, name in enumerate(re.findall(r"func private (@[^(]+)\(", text))}
     text = re.sub(r"@[^(\s]+", lambda found: names.get(found[0], found[0]), text)

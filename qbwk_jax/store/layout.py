@@ -10,6 +10,11 @@ import numpy as np
 
 from qbwk_jax.files.grids import Cell as Cell
 from qbwk_jax.files.grids import Grid, GridPolicy
+from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.door import Blind, WithContexts, offers_blocks
+from qbwk_jax.policies.primal_dual import PrimalDual
+from qbwk_jax.policies.reports import PHASES, has_phases
+from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import qpu_record
 from qbwk_jax.simulation.run import Ledger, Run
@@ -18,21 +23,20 @@ FORMAT_VERSION = 2
 CELL = ("instance", "policy", "horizon")
 # Written last, so that to plain xarray a seed is finished where its regret is not NaN.
 MARKER = "regret"
-_PHASES = (
-    "identified",
-    "identified_correctly",
-    "phase_one_rounds",
-    "phase_one_regret",
-    "phase_two_regret",
-)
 # Fields that the policies of older stores did not have.
 _LATER = ("batch", "own_learner", "learns_noise", "bias")
+_FORMS = {
+    Thompson: "Sampling",
+    PrimalDual: "Weighing",
+    Clairvoyant: "Informed",
+    object: "Resolving",
+}
 LEDGER = tuple(field.name for field in dataclasses.fields(Ledger))
 # Each variable's dimensions after the seed.
 VARIABLES: dict[str, tuple[str, ...]] = {
     "pulls": ("arm",),
     "budget_left": ("resource",),
-    **dict.fromkeys(("reward", "rounds", "decisions", *LEDGER, *_PHASES, MARKER), ()),
+    **dict.fromkeys(("reward", "rounds", "decisions", *LEDGER, *PHASES, MARKER), ()),
 }
 _WITH_CONTEXTS = {"context_pulls": ("context", "arm"), "passes": ("context",), **VARIABLES}
 
@@ -68,7 +72,8 @@ def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
 
 def columns(runs: Run) -> dict[str, np.ndarray]:
     """The stored variables that `runs` has, with the marker last."""
-    found = {**runs.info, **vars(runs.ledger), **vars(runs)}
+    phases = {name: runs.info[name] for name in PHASES} if has_phases(runs.info) else {}
+    found = {**phases, **vars(runs.ledger), **vars(runs)}
     names = (name for name in _WITH_CONTEXTS if found.get(name) is not None)
     return {name: np.asarray(found[name], np.float64) for name in names}
 
@@ -98,7 +103,7 @@ def policy_identity(entry: GridPolicy, rounded: bool = False) -> dict[str, Any]:
         return named
     leaves = [leaf for leaf in jax.tree.leaves(entry.policy) if not callable(leaf)]
     return named | {
-        "class": type(entry.policy).__qualname__,
+        "class": _stored_name(entry.policy),
         "digest": digest([*leaves, _static_text(entry.policy)], rounded),
     }
 
@@ -128,6 +133,15 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
     } | ({} if grid.batch is None else {"batch": grid.batch})
 
 
+def _stored_name(part: Any) -> str:
+    """Of its class. The forms for contexts keep the names that stores know them by."""
+    if isinstance(part, Blind):
+        return "BlindInBlocks" if offers_blocks(part) else "Blind"
+    if isinstance(part, WithContexts):
+        return next(name for kind, name in _FORMS.items() if isinstance(part.policy, kind))
+    return type(part).__qualname__
+
+
 def _static_text(tree: Any) -> str:
     """The classes and plain settings inside a policy object, which its leaves do not show."""
     if dataclasses.is_dataclass(tree):
@@ -136,5 +150,5 @@ def _static_text(tree: Any) -> str:
             for field in dataclasses.fields(tree)
             if not (field.kw_only and field.name in _LATER and getattr(tree, field.name) is None)
         )
-        return f"{type(tree).__qualname__}({','.join(inner)})"
+        return f"{_stored_name(tree)}({','.join(inner)})"
     return repr(tree) if isinstance(tree, str | int | float | None) else ""

@@ -14,6 +14,7 @@ import numpy as np
 
 from qbwk_jax.base.errors import InputError, concrete
 from qbwk_jax.store import durable
+from qbwk_jax.store.legacy.states import migrated
 
 State = TypeVar("State")
 FORMAT_VERSION = 2
@@ -47,7 +48,11 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         The saved state.
     """
     names, arrays, types = _read(Path(path))
-    wanted = _numbers_of(like)[0]
+    wanted, examples, _ = _numbers_of(like)
+    if types is None:
+        old = dict(zip(names, arrays, strict=True))
+        new = migrated(old, dict(zip(wanted, examples, strict=True)))
+        names, arrays, types = list(new), list(new.values()), [""] * len(new)
     if names != wanted:
         apart = [name for name in (*names, *wanted) if (name in names) != (name in wanted)]
         raise InputError(
@@ -89,10 +94,10 @@ def _kind(dtype: np.dtype) -> str:
     return next((kind for kind, of in kinds.items() if jnp.issubdtype(dtype, of)), dtype.kind)
 
 
-def _restored(place: str, array: np.ndarray, saved_as: str | None, like: Any) -> Any:
+def _restored(place: str, array: np.ndarray, saved_as: str, like: Any) -> Any:
     example = _array_of(like)
     if array.dtype.kind == "V":  # The first format does not say which type the bytes have.
-        known = np.dtype(getattr(jnp, saved_as or "", example.dtype))
+        known = np.dtype(getattr(jnp, saved_as, example.dtype))
         array = array.view(known) if known.itemsize == array.itemsize else array
     if array.shape != example.shape or _kind(array.dtype) != _kind(example.dtype):
         raise InputError(
@@ -115,7 +120,7 @@ def _restored(place: str, array: np.ndarray, saved_as: str | None, like: Any) ->
     return array.astype(dtype) if on_host else jnp.asarray(array, dtype)
 
 
-def _read(path: Path) -> tuple[list[str], list[np.ndarray], list[str | None]]:
+def _read(path: Path) -> tuple[list[str], list[np.ndarray], list[str] | None]:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -130,7 +135,7 @@ def _read(path: Path) -> tuple[list[str], list[np.ndarray], list[str | None]]:
             index = json.loads(str(member(_INDEX)))
             if index["format"] <= FORMAT_VERSION:
                 arrays = [member(f"arr_{i}") for i in range(len(index["names"]))]
-                return index["names"], arrays, index.get("types", [None] * len(arrays))
+                return index["names"], arrays, index.get("types")
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError, OSError):
         raise InputError(f"{path} is damaged, or was not written by qb.save_state.") from None
     raise InputError(f"{path} was written by a later release. Upgrade qbwk-jax.")

@@ -14,7 +14,7 @@ from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.files.named_policies import policy
 from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies import names
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU
@@ -30,7 +30,7 @@ from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
 Stages = Callable[[str, int, int], None]
 _SHOWN = ["regret", "regret_se", "regret_median", "regret_worst", "reward", "rounds"]
 _PAIRED = ["policy", "minus", "paired difference", "95% interval"]
-Policies = Sequence[str | Policy] | Mapping[str, str | Policy]
+Policies = Sequence[str | BasePolicy] | Mapping[str, str | BasePolicy]
 _CURVE_POINTS = 40
 
 
@@ -85,7 +85,7 @@ class Comparison:
         def mean(values: Any) -> Any:
             return Mean.of(values).value.tolist()
 
-        return {
+        ours = {
             "policy": name,
             **regret_record(runs.regret),
             "reward": mean(runs.reward),
@@ -96,13 +96,12 @@ class Comparison:
             **self._by_context(runs),
             "budget_left": dict(zip(self.problem.resources, mean(runs.budget_left), strict=True)),
             "ledger": {key: mean(values) for key, values in vars(runs.ledger).items()},
-            **{
-                key: mean(values)
-                for key, values in runs.info.items()
-                if values.ndim == 1 or key == "readout"
-            },
             "seconds": self.seconds[name],
             "compile_seconds": self.compile_seconds[name],
+        }
+        reported = {key: x for key, x in runs.info.items() if x.ndim == 1 or key == "readout"}
+        return ours | {
+            f"info_{key}" if key in ours else key: mean(x) for key, x in reported.items()
         }
 
     def _by_context(self, runs: Run) -> dict[str, Any]:
@@ -138,14 +137,14 @@ class Comparison:
         return table[_SHOWN].round(2).to_html() + pairs.to_html(index=False) * (len(pairs) > 0)
 
 
-def named(policies: Policies) -> dict[str, Policy]:
+def named(policies: Policies) -> dict[str, BasePolicy]:
     return {
-        label: given if isinstance(given, Policy) else policy(given)
+        label: policy(given) if isinstance(given, str) else given
         for label, given in labelled(policies).items()
     }
 
 
-def labelled(policies: Policies) -> dict[str, str | Policy]:
+def labelled(policies: Policies) -> dict[str, str | BasePolicy]:
     """An object in a list has the name of the built-in policy that it equals, or of its class."""
     if isinstance(policies, str | Policy) or not policies:
         raise InputError(
@@ -157,7 +156,7 @@ def labelled(policies: Policies) -> dict[str, str | Policy]:
             raise InputError(f"Each policy must be a name or a qb.Policy, not {given!r}.{hint}")
     if isinstance(policies, Mapping):
         return dict(policies)
-    found: dict[str, str | Policy] = {}
+    found: dict[str, str | BasePolicy] = {}
     for given in policies:
         label = given
         if not isinstance(label, str):

@@ -18,12 +18,13 @@ from qbwk_jax.files.named_policies import argument_names, policy, policy_in
 from qbwk_jax.files.own_code import is_reference
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.estimator import LEARN
 from qbwk_jax.quantum.faults import QPU
-from qbwk_jax.simulation.job import DEFAULT_BATCH, prepare
+from qbwk_jax.simulation.job import prepare
 from qbwk_jax.studies.bracketing import bracket
 from qbwk_jax.studies.comparison import Policies, Stages, labelled
 from qbwk_jax.studies.statistics import Mean
@@ -188,7 +189,7 @@ def crossover(
     return Crossover(horizons, seeds, regrets, best, results, options.get("batch"), floor, qpu)
 
 
-def _on_hardware(label: str, given: Policy, limit: Limit) -> Policy:
+def _on_hardware(label: str, given: BasePolicy, limit: Limit) -> BasePolicy:
     """The same policy, with this noise or cap in each estimator among its fields."""
     if not names.estimators_in(given):
         raise InputError(
@@ -212,7 +213,7 @@ class _Trials:
     """Each policy's regrets by horizon, run when first asked for and extended by more seeds."""
 
     problem: Problem
-    chosen: dict[str, str | Policy]
+    chosen: dict[str, str | BasePolicy]
     seeds: int
     seed: int
     charge: str
@@ -221,7 +222,7 @@ class _Trials:
     qpu: QPU | None
     done: dict[tuple[str, Limit, int], np.ndarray] = dataclasses.field(default_factory=dict)
 
-    def built(self, label: str, limit: Limit) -> Policy:
+    def built(self, label: str, limit: Limit) -> BasePolicy:
         given = self.chosen.get(label, label)
         if isinstance(given, str) and not is_reference(given):
             return policy(given, **self.options | dict(limit))

@@ -13,7 +13,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import whole_number
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem, pair_names, require_single
@@ -73,7 +73,7 @@ class Ranking:
 
 def rank_parameters(
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: int,
     seeds: int = 8192,
     *,
@@ -232,7 +232,7 @@ def _of_contexts(problem: Problem, horizon: int, gradient: Gradient) -> Iterator
         yield Influence("context", None, name, chance, slope, of_opt - slope, se, "smoothing")
 
 
-def _of_settings(policy: Policy, qpu: QPU | None, gradient: Gradient) -> Iterator[Influence]:
+def _of_settings(policy: BasePolicy, qpu: QPU | None, gradient: Gradient) -> Iterator[Influence]:
     """Those of the policy and of the processor. They leave OPT as it is."""
 
     def row(kind: str, name: str, value: Any, slope: Any, se: Any, method: str) -> Influence:

@@ -21,7 +21,7 @@ from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import RunState, Simulator
-from qbwk_jax.simulation.truth import IMPOSSIBLE_ACTION
+from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION
 from qbwk_jax.sweeps import machine
 from qbwk_jax.sweeps.compiling import Compiled, compiled, once, signature, unplaced
 from qbwk_jax.sweeps.machine import Placement
@@ -90,7 +90,7 @@ class Chunks:
 
     def opener(self) -> Compiled:
         """Gives the simulator, and a run at its start."""
-        optimum = None if self.job.wide else relaxer(self.job.problem).shapes
+        optimum = None if self.job.in_64_bits else relaxer(self.job.problem).shapes
         with self.placement.entered():
             return compiled(opening, self.job, optimum)
 
@@ -127,7 +127,7 @@ class Chunks:
 
     @functools.cached_property
     def _opening(self) -> tuple[Simulator, RunState]:
-        optimum = None if self.job.wide else relaxation(self.job.problem)
+        optimum = None if self.job.in_64_bits else relaxation(self.job.problem)
         with self.placement.entered():
             return self.trace().opener(self.job, optimum)
 

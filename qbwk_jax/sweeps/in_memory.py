@@ -13,12 +13,12 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import whole_number
 from qbwk_jax.numerics.randomness import seed_key
 from qbwk_jax.numerics.tails import warn_if_heavy
-from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem, batch_shape, members
 from qbwk_jax.quantum.faults import QPU
-from qbwk_jax.simulation.engine import play_compiled, tracing_of, with_every_block
-from qbwk_jax.simulation.job import Job, Tracing, prepare
+from qbwk_jax.simulation.engine import play_compiled, trace_size_of, with_every_block
+from qbwk_jax.simulation.job import Job, TraceSize, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.tracing import require_room
 from qbwk_jax.sweeps.chunks import Chunks, checked, chunks_of, concatenated
@@ -35,7 +35,7 @@ def root_key(seed: int) -> PRNGKeyArray:
 
 def sweep(
     problem: Problem,
-    policy: Policy,
+    policy: BasePolicy,
     horizon: int,
     seeds: int = 1024,
     *,
@@ -81,7 +81,7 @@ def sweep(
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     problems, root = members(problem), root_key(seed)
     jobs = [prepare(own, policy, horizon, checkpoints, charge, batch, qpu) for own in problems]
-    if (tracing := tracing_of(jobs[0], horizon, trace, stride)) is not None:
+    if (tracing := trace_size_of(jobs[0], horizon, trace, stride)) is not None:
         whole = _traced(jobs, root, seeds, tracing)
     else:
         parts = []
@@ -101,11 +101,11 @@ def _part_of(progress: Progress | None, index: int, parts: int) -> Progress | No
     return progress and (lambda done, total: progress(index * total + done, parts * total))
 
 
-def _traced(jobs: Sequence[Job], root: PRNGKeyArray, seeds: int, tracing: Tracing) -> Run:
+def _traced(jobs: Sequence[Job], root: PRNGKeyArray, seeds: int, tracing: TraceSize) -> Run:
     """The runs of each job in turn, along one axis."""
     long = jobs[0].length > limits.ROUNDS
 
-    def run(tracing: Tracing) -> Run:
+    def run(tracing: TraceSize) -> Run:
         def of_seeds(job: Job, indices: Array) -> Run:
             return jax.vmap(lambda i: play_compiled(job, seed_key(root, i), long, tracing))(indices)
 

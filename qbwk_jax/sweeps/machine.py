@@ -40,7 +40,7 @@ class Placement(NamedTuple):
         """Blocks in 64 bits leave a TPU for its host, since its compiler stalls on them."""
         devices, program = chosen_devices(), target()
         job = job.fitted_to(program)
-        x64 = x64_enabled() or job.wide
+        x64 = x64_enabled() or job.in_64_bits
         if program == "tpu" and x64 and job.batch is not None:
             devices, program = tuple(jax.local_devices(backend="cpu")), "cpu"
         return Placement(job, devices, program, x64)

@@ -156,20 +156,18 @@ class Summary(NamedTuple):
 
 
 def _needed(run_state: RunState) -> RunState:
-    accounts = run_state.loop.accounts._replace(runs=None)
+    accounts = run_state.loop.accounts._replace(circuits=None)
     return run_state._replace(loop=run_state.loop._replace(state=None, accounts=accounts))
 
 
 def _truth(simulator: Simulator) -> tuple[Any, ...]:
-    return simulator.truth.problem, simulator.optimum, simulator.stops
+    return simulator.world.problem, simulator.optimum, simulator.stops
 
 
 def _bare(simulator: Simulator) -> Simulator:
     """Without the policy, so that policies which report alike share a compilation."""
     nothing: Any = None
-    return Simulator(
-        nothing, nothing, nothing, simulator.optimum, simulator.stops, None, simulator.batch
-    )
+    return Simulator(nothing, nothing, simulator.optimum, simulator.stops, None, simulator.batch)
 
 
 def _curves(*arguments: Any) -> regret.Curves:

@@ -14,8 +14,8 @@ import qbwk_jax as qb
 from qbwk_jax.circuits.device import _next_job
 from qbwk_jax.circuits.journal import Journal
 from qbwk_jax.circuits.sampler import Packing, Sampler, jobs_of
+from qbwk_jax.circuits.stepping import Request
 from qbwk_jax.quantum.faults import Faults
-from qbwk_jax.simulation.stepping import Request
 from tests.support import agrees, keys, standard_error
 
 COINS = qb.Problem.bernoulli([0.37, 0.33], [[0.6, 0.3]], [0.5])

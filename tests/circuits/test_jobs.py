@@ -18,7 +18,7 @@ from qbwk_jax.circuits import sampler as samplers
 from qbwk_jax.circuits.device import _next_job
 from qbwk_jax.circuits.journal import Journal
 from qbwk_jax.circuits.sampler import Sampler, remaining
-from qbwk_jax.simulation.stepping import Request
+from qbwk_jax.circuits.stepping import Request
 
 COINS = qb.Problem.bernoulli([0.37, 0.37])
 SEEDED = {

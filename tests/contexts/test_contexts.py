@@ -17,7 +17,6 @@ from experiments.stress import contexts as generated
 from qbwk_jax._compiler import targeting
 from qbwk_jax.cli.main import app
 from qbwk_jax.files.problem_files import problem_text
-from qbwk_jax.lp.contextual import best_plan
 from tests.support import standard_error
 
 KEY = jax.random.key(0)
@@ -39,7 +38,7 @@ def by_highs(means, chances, budget):
 @pytest.mark.parametrize("shape", [(1, 3, 5), (2, 3, 6), (7, 5, 120)], ids=str)
 def test_the_lp_agrees_with_highs(shape):
     """A third of the problems are full of ties, and a third have costs over five decades."""
-    random, solve = np.random.default_rng(0), jax.jit(best_plan)
+    random, solve = np.random.default_rng(0), jax.jit(qb.lp.Simplex().allocate)
     for index in range(12):
         means, chances = random.uniform(size=shape), random.dirichlet(np.ones(shape[2]))
         budget = random.uniform(0.02, 0.6, shape[0] - 1)

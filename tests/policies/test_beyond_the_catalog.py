@@ -67,7 +67,7 @@ def test_fine_blocks_share_a_tie_as_rounds_do():
 @pytest.mark.slow
 def test_blocks_in_32_bits_take_all_of_their_shots():
     problem, policy = qb.load("close-rewards"), qb.policy("q-shots", noise=0.01)
-    narrow = dataclasses.replace(prepare(problem, policy, 10**6, batch=0.05), wide=False)
+    narrow = dataclasses.replace(prepare(problem, policy, 10**6, batch=0.05), in_64_bits=False)
     found = jax.jit(jax.vmap(lambda key: play(narrow, None, key)[0].regret))(keys(128))
     wide = regrets(problem, policy, 10**6, 128, batch=0.05)
     assert agrees(np.log(found), np.log(wide).mean(), standard_error(np.log(wide)))

@@ -219,6 +219,7 @@ def test_bad_input(arguments, message):
         qb.policy(**arguments)
 
 
+@pytest.mark.filterwarnings("ignore:.*dwarfs its spread")
 def test_rewards_far_below_their_largest_value_are_still_told_apart():
     problem = qb.Problem.table([[0.5, 0.5, 0]] * 2, [[0, 0.9, 1e6], [0, 0.1, 1e6]])
     assert not runs_of("clairvoyant", problem, 1000).regret.any()

@@ -10,7 +10,7 @@ import qbwk_jax as qb
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.coherent import Oracles, Registers
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.simulation.truth import setting_of, total_budget
+from qbwk_jax.simulation.world import setting_of, total_budget
 from qbwk_jax.sweeps import optima
 from tests.support import Fixed, agrees, highs, keys, standard_error
 

@@ -63,11 +63,11 @@ def test_a_store_of_policy_objects_extends(stores):
 
 @pytest.mark.slow
 def test_a_wrongly_solved_lp_is_recomputed_on_request(stores):
-    results, said = rerun(first_release.wide(), stores / "wide")
+    results, said = rerun(first_release.in_64_bits(), stores / "wide")
     assert "many decades" in said
     assert (results["regret"] > 30).all()
     np.testing.assert_array_equal(
-        rerun(first_release.wide(), stores / "wide", recompute=True)[0]["regret"], 0
+        rerun(first_release.in_64_bits(), stores / "wide", recompute=True)[0]["regret"], 0
     )
 
 

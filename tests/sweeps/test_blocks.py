@@ -72,7 +72,7 @@ def test_long_blocks_leave_a_tpu_for_its_host(on_a_tpu):
     policy = qb.policy("primal-dual", batch=0.05)
     for horizon, wide, target in ((10**7, False, "tpu"), (10**7 + 1, True, "cpu")):
         placement = Placement.of(prepare(qb.load("close-rewards"), policy, horizon))
-        assert (placement.job.wide, placement.x64, placement.target) == (wide, wide, target)
+        assert (placement.job.in_64_bits, placement.x64, placement.target) == (wide, wide, target)
     runs = qb.sweep(qb.load("close-rewards"), policy, 10**12, 16)
     assert (runs.pulls.sum(axis=1) == 10**12).all()
 

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from qbwk_jax.files.grids import GridPolicy
+from qbwk_jax.learners.circuits import circuits_of
+from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.clairvoyant import Clairvoyant
-from qbwk_jax.policies.options import DEFAULT_BATCH, OFTEN
+from qbwk_jax.policies.door import unwrapped
+from qbwk_jax.policies.options import EVERY_PULL
 from qbwk_jax.policies.primal_dual import PrimalDual
-from qbwk_jax.policies.protocol import Policy, circuits_of
+from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
@@ -22,7 +25,7 @@ from qbwk_jax.problems.problem import Problem, finite_budget, units
 from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.quantum import Coordinatewise, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
-from qbwk_jax.simulation.truth import setting_of
+from qbwk_jax.simulation.world import setting_of
 from qbwk_jax.sweeps.optima import relaxation
 
 _BUILT_IN = (PrimalDual, TwoPhase, UCB, Thompson, Clairvoyant)
@@ -153,12 +156,13 @@ CORRECTIONS = (
 
 def missed(cell: Stored, known: int) -> list[str]:
     """The corrections, beyond the first `known`, that change this cell's results."""
+    cell = cell._replace(entry=cell.entry._replace(policy=unwrapped(cell.entry.policy)))
     return [correction.name for correction in CORRECTIONS[known:] if correction.touches(cell)]
 
 
-def with_old_default(policy: Policy) -> Policy | None:
+def with_old_default(policy: BasePolicy) -> BasePolicy | None:
     """What the same constructor call built before the default growth changed, if it differs."""
-    if not isinstance(policy, TwoPhase) or not np.isclose(policy.growth, OFTEN, 1e-7, 0):
+    if not isinstance(policy, TwoPhase) or not np.isclose(policy.growth, EVERY_PULL, 1e-7, 0):
         return None
     return jax.tree.map(lambda leaf: leaf * 0 + 2 if leaf is policy.growth else leaf, policy)
 

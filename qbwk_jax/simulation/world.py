@@ -1,4 +1,4 @@
-"""The truth of a problem, and the accounts of a run on it."""
+"""The world: the truth of a problem, which no policy sees, and the accounts of a run on it."""
 
 import dataclasses
 import functools
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Aim, by_coordinate
+from qbwk_jax.learners.messages import Action, Aim, Circuits, Feedback, Setting, by_coordinate
 from qbwk_jax.numerics.arrays import Sum, added, pick, whole_or_negative
 from qbwk_jax.numerics.randomness import Span, derive, uniform
-from qbwk_jax.policies.protocol import Action, Circuits, Feedback, Setting
+from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.analysis import in_columns, pooled_means
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import (
@@ -27,7 +27,7 @@ from qbwk_jax.problems.problem import (
     units,
 )
 from qbwk_jax.quantum.faults import Faults
-from qbwk_jax.simulation.coherent import OpenRuns, Oracles, Registers
+from qbwk_jax.simulation.coherent import OpenCircuits, Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots
 
 CHARGES = ("sample", "mean")
@@ -49,7 +49,7 @@ class Accounts(NamedTuple):
     forfeited: Float[Array, ""]  # The reward of the overdrawing round.
     forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
     coherent: Int[Array, " 2"]  # Queries to the reward and consumption oracles.
-    runs: OpenRuns | None
+    circuits: OpenCircuits | None
     score: Any
     last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
 
@@ -123,11 +123,11 @@ def round_keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGK
     return derive(key, index, 0), derive(key, index, 1)
 
 
-class Truth(eqx.Module):
+class World(eqx.Module):
     """What the engine and `qb.Environment` both play on."""
 
     problem: Problem
-    horizon: Int[Array, ""]
+    setting: Setting
     means: Float[Array, "coordinates arms"]
     unit: Float[Array, " coordinates"]
     origin: Float[Array, " coordinates"] | None
@@ -140,16 +140,15 @@ class Truth(eqx.Module):
     @staticmethod
     def of(
         problem: Problem,
-        horizon: Int[Array, ""],
+        setting: Setting,
         charge: str,
         circuits: Circuits | None,
         registers: Registers,
-        in_blocks: bool,
         faults: Faults | None,
-        blind: bool = False,
-    ) -> "Truth":
+        sees_contexts: bool,
+    ) -> "World":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
-        origin = origins(problem)
+        origin, blind = origins(problem), bool(setting.contexts) and not sees_contexts
         if circuits is not None:
             scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
             if blind:
@@ -161,21 +160,38 @@ class Truth(eqx.Module):
                 )
             scaled = scaled if faults is None else faults.turned(scaled)[0]
             oracles = Oracles(
-                circuits, problem.outcomes, unit, origin, scaled, registers, in_blocks, faults
+                circuits,
+                problem.outcomes,
+                unit,
+                origin,
+                scaled,
+                registers,
+                setting.in_blocks,
+                faults,
             )
-        budget = total_budget(problem, horizon)
-        return Truth(problem, horizon, means, unit, origin, budget, charge, oracles, None, blind)
+        budget = total_budget(problem, setting.horizon)
+        return World(problem, setting, means, unit, origin, budget, charge, oracles, None, blind)
 
     @property
     def contexts(self) -> int:
-        return context_count(self.problem)
+        return self.setting.contexts
 
     @property
     def arms(self) -> int:
-        return self.means.shape[1] // max(self.contexts, 1)
+        return self.setting.arms
 
-    def context_at(self, key: PRNGKeyArray, index: ArrayLike) -> Int[Array, ""]:
+    @property
+    def horizon(self) -> Int[Array, ""]:
+        return self.setting.horizon
+
+    def observed(self, accounts: Accounts, played: Array, context: Array | None) -> Observation:
+        budget = Budget(self.horizon - played, self.left(accounts))
+        return Observation(budget, None if self.blind else context)
+
+    def context_at(self, key: PRNGKeyArray, index: ArrayLike) -> Int[Array, ""] | None:
         """That of a round, from the run's key, so that every policy meets the same ones."""
+        if not self.contexts:
+            return None
         # From the far end, so that a rare context which is listed last keeps its chance.
         beyond = lax.cumsum(jnp.asarray(self.problem.context_chances), reverse=True)
         return jnp.sum(uniform(derive(key, index, 10)) < beyond[1:], dtype=jnp.int32)
@@ -192,7 +208,7 @@ class Truth(eqx.Module):
             total = jnp.maximum(total - shift, 0.0)
         return total * (1 / self.unit), squares * (1 / self.unit) ** 2
 
-    def keyed(self, key: PRNGKeyArray, coupled: bool = False) -> "Truth":
+    def keyed(self, key: PRNGKeyArray, coupled: bool = False) -> "World":
         """For one run. If `coupled`, an arm's n-th pull has the same luck in whatever round."""
         quantum = self.quantum and dataclasses.replace(
             self.quantum, key=derive(key, 0, 2), coupled=coupled
@@ -220,7 +236,7 @@ class Truth(eqx.Module):
             forfeited=jnp.zeros(()),
             forfeited_mean=jnp.int32(-1),
             coherent=jnp.zeros(2, count_type),
-            runs=None if self.quantum is None else self.quantum.start(with_score, count_type),
+            circuits=None if self.quantum is None else self.quantum.start(with_score, count_type),
             score=jax.tree.map(jnp.zeros_like, chances) if with_score else None,
             last_use=jnp.zeros(self.budget.size, count_type),
         )
@@ -241,7 +257,7 @@ class Truth(eqx.Module):
             score = outcomes.add_score(accounts.score, pull.arm, draw, seen)
             accounts = accounts._replace(score=score)
         accounts = self.book(accounts, pull, 1, values)
-        accounts, estimate = self.pay_runs(accounts, pull, 1)
+        accounts, estimate = self.pay_circuits(accounts, pull, 1)
         shown = jnp.where(pull.coherent, 0.0, self.shown(values))
         return accounts, Feedback(shown[0], shown[1:], self.left(accounts), estimate)
 
@@ -251,7 +267,7 @@ class Truth(eqx.Module):
         """Check an action. An impossible one ends the run."""
         arm, size, arms = whole_or_negative(action.arm, jnp.int32), len(self.means), self.arms
         asked = jnp.stack([whole_or_negative(run, self.horizon.dtype) for run in action[1:3]])
-        oracles = 0 if accounts.runs is None else accounts.runs.owed.shape[0]
+        oracles = 0 if accounts.circuits is None else accounts.circuits.owed.shape[0]
         if size == 1 and oracles:  # With no resource, there is no consumption oracle to ask.
             asked = jnp.where(jnp.arange(2) == 0, asked, jnp.minimum(asked, 0))
         passes = None if context is None or self.blind else arm == arms
@@ -293,26 +309,28 @@ class Truth(eqx.Module):
             coherent=accounts.coherent + jnp.where(live & (pull.asked > 0), pulls, zero),
         )
 
-    def until_a_run_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
-        if accounts.runs is None:
+    def until_a_circuit_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
+        if accounts.circuits is None:
             return self.horizon
-        owed = pick(accounts.runs.owed, pull.oracle)
+        owed = pick(accounts.circuits.owed, pull.oracle)
         asked = pull.asked[: owed.size]
         return jnp.where(asked > 0, jnp.where(owed > 0, owed, asked), self.horizon).min()
 
-    def pay_runs(self, accounts: Accounts, pull: Pull, queries: ArrayLike) -> tuple[Accounts, Any]:
-        if self.quantum is None or accounts.runs is None:
+    def pay_circuits(
+        self, accounts: Accounts, pull: Pull, queries: ArrayLike
+    ) -> tuple[Accounts, Any]:
+        if self.quantum is None or accounts.circuits is None:
             return accounts, None
-        asked = pull.asked[: accounts.runs.owed.shape[0]]
+        asked = pull.asked[: accounts.circuits.owed.shape[0]]
         asked = jnp.where(accounts.live, asked, 0)
         shown: Any
         if self.quantum.takes_bare_shots:
             runs, shown = pay_shots(
-                self.quantum, accounts.runs, pull.oracle, asked, queries, pull.aim
+                self.quantum, accounts.circuits, pull.oracle, asked, queries, pull.aim
             )
         else:
-            runs, shown = self.quantum.pay(accounts.runs, pull.oracle, asked, queries)
-        return accounts._replace(runs=runs), shown
+            runs, shown = self.quantum.pay(accounts.circuits, pull.oracle, asked, queries)
+        return accounts._replace(circuits=runs), shown
 
     def left(self, accounts: Accounts) -> Float[Array, " resources"]:
         """The budgets as a policy sees them."""

@@ -41,7 +41,7 @@ class SteppedRun:
             arrays, self._key = jax.device_put((arrays, key), jax.local_devices(backend="cpu")[0])
             job = eqx.combine(arrays, rest)
             self._simulator, self._state = _opened(job.fitted_to("cpu"))
-        self._shape = 2, self._simulator.setting.arms
+        self._shape = 2, self._simulator.world.arms
         self._next, self.rounds, self.done = self._state, 0, False
 
     def requests(self) -> list[Request]:
@@ -97,16 +97,16 @@ def _opened(job: Job) -> tuple[Simulator, RunState]:
 def _block(
     simulator: Simulator, before: RunState, key: PRNGKeyArray, answers: Float[Array, "2 arms"]
 ) -> tuple[RunState, Int[Array, "3 oracles arms"]]:
-    truth: Any = simulator.truth
-    if truth.quantum is not None:
-        oracles = dataclasses.replace(truth.quantum, answers=answers)
-        simulator = simulator._replace(truth=dataclasses.replace(truth, quantum=oracles))
+    world: Any = simulator.world
+    if world.quantum is not None:
+        oracles = dataclasses.replace(world.quantum, answers=answers)
+        simulator = simulator._replace(world=dataclasses.replace(world, quantum=oracles))
     after = simulator.advance(before, key, before.loop.step + 1)
-    old, new = (state.loop.accounts.runs for state in (before, after))
+    old, new = (state.loop.accounts.circuits for state in (before, after))
     if old is None or new is None or new.aims is None:
         return after, jnp.zeros((3, 1, 1), int)
     shots = new.aims[1 : 1 + len(new.ended)]
-    length = truth.quantum.circuits.reward.length_below(jnp.round(new.length / shots))
+    length = world.quantum.circuits.reward.length_below(jnp.round(new.length / shots))
     resource = jnp.broadcast_to(new.aims[:1], shots.shape)
     asked = [resource, length.astype(shots.dtype), jnp.where(new.ended > old.ended, shots, 0)]
     return after, jnp.stack(asked)

@@ -1,0 +1,51 @@
+"""Which features work together. The refusals, a page of the manual and its test come from here."""
+
+import itertools
+
+from qbwk_jax.base.errors import InputError
+
+CONTEXTS = "contexts"
+ABSENT_ARMS = "arms that some contexts lack"
+TWO_PHASE = "the two-phase policies"
+SOLVER = "an LP solver other than the simplex"
+STATEVECTOR = "the statevector back end"
+OVER_ROTATION = "a processor with an over-rotation"
+OWN_POLICY = "a policy of your own"
+FEATURES = CONTEXTS, ABSENT_ARMS, TWO_PHASE, SOLVER, STATEVECTOR, OVER_ROTATION, OWN_POLICY
+
+# A call takes one of these ways, beside any features.
+ROUNDS, BLOCKS, TRACES, GRADIENTS = "rounds", "blocks", "traces", "gradients"
+ENVIRONMENT, RUN_ON, THEOREMS = "`Environment`", "`run_on`", "`theorem_bounds`"
+WAYS = ROUNDS, BLOCKS, TRACES, GRADIENTS, ENVIRONMENT, RUN_ON, THEOREMS
+
+NEEDS = {ABSENT_ARMS: CONTEXTS, RUN_ON: BLOCKS}  # Each brings the other's refusals with it.
+_REFUSALS = {
+    (CONTEXTS, TWO_PHASE): (
+        "The two-phase policies do not take contexts: their first phase identifies one set of "
+        "optimal arms. Use thompson, q-shots, ucb, q-ucb or a primal-dual policy."
+    ),
+    (CONTEXTS, SOLVER): (
+        "With contexts a round follows prices and solves no LP, so a policy takes no solver but "
+        "the simplex. Leave out the solver."
+    ),
+    (CONTEXTS, RUN_ON): "run_on does not cover contexts.",
+    (CONTEXTS, THEOREMS): "The paper's analysis does not cover contexts.",
+    (STATEVECTOR, BLOCKS): "Blocks run on the 'law' back end, which has the same distribution.",
+    (STATEVECTOR, OVER_ROTATION): (
+        "An over-rotation cannot be simulated on the statevector back end, which applies the exact "
+        "oracle. Use backend='law'."
+    ),
+}
+# No call can ask for these together.
+MOOT = {(OVER_ROTATION, RUN_ON), *((feature, THEOREMS) for feature in FEATURES[2:])}
+
+
+def refusal(*wanted: str) -> str | None:
+    implied = [*wanted, *(NEEDS[feature] for feature in wanted if feature in NEEDS)]
+    pairs = itertools.permutations(implied, 2)
+    return next((_REFUSALS[pair] for pair in pairs if pair in _REFUSALS), None)
+
+
+def require_together(*wanted: str) -> None:
+    if reason := refusal(*wanted):
+        raise InputError(reason)

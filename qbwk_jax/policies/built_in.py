@@ -1,0 +1,198 @@
+"""What the built-in rules share: a learner gives means, and an allocator turns them into pulls."""
+
+import abc
+import functools
+from typing import Any, ClassVar, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from qbwk_jax.base.errors import require_index
+from qbwk_jax.learners import by_context
+from qbwk_jax.learners.abstract import Belief, Intent, Learner, Means
+from qbwk_jax.learners.messages import (
+    Action,
+    AimedAction,
+    AimedBlock,
+    Block,
+    Circuits,
+    Limit,
+    Observed,
+    Setting,
+    with_losses,
+)
+from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.randomness import derive
+from qbwk_jax.policies.allocator import Brief
+from qbwk_jax.policies.pacing import Pacing
+from qbwk_jax.policies.planner import Planner
+from qbwk_jax.policies.protocol import Policy
+from qbwk_jax.policies.rule import Budget, Observation, Rule
+
+
+class State(NamedTuple):
+    setting: Setting
+    belief: Belief
+    allocator: Any
+    budget: Any = None  # Only in a user's own loop, where no world keeps it.
+
+
+class BuiltIn(Rule, Policy):
+    """A quantum policy and its twin differ in the learner alone."""
+
+    batch: float | None = eqx.field(static=True, default=None, kw_only=True)
+    own_learner: Any = eqx.field(default=None, kw_only=True)
+    _draws_its_means: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def learner(self) -> Learner:
+        """The user's own, or one built from the fields that users set and stores identify."""
+
+    @abc.abstractmethod
+    def _means(self, belief: Belief, context: Any, key: PRNGKeyArray, best: Any) -> Means:
+        """Those to act on. In a block, a draw may have to be the `best` of many."""
+
+    def _allocator(self, setting: Setting) -> Any:
+        """A round sees only its own context's means, too few for the LP, so prices pace it."""
+        return (
+            Pacing.start(setting, self._draws_its_means)
+            if setting.contexts
+            else Planner.start(setting)
+        )
+
+    def _method(self, setting: Setting) -> Any:
+        """By which the allocator works."""
+        return cast(Any, self).solver
+
+    def _columns_changed(self, setting: Setting) -> int:
+        """From one LP to the next, which a solver with QRAM must write."""
+        return setting.arms if self._draws_its_means else 1
+
+    def opening_state(self, setting: Setting) -> Any:
+        return State(setting, by_context.start(self.learner, setting), self._allocator(setting))
+
+    def choose_round(
+        self, state: Any, observation: Observation, key: PRNGKeyArray
+    ) -> tuple[Action, Any]:
+        setting, context = state.setting, observation.context
+        belief = by_context.of(state.belief, setting, context)
+        means = functools.partial(self._offered, setting, belief, context)
+        choice, allocator = state.allocator.choose(self._brief(setting, observation, means), key)
+        arm = choice if context is None else jnp.minimum(choice, setting.arms - 1)
+        action = self.learner.action(belief, Intent(arm, prices=allocator.prices(setting)))
+        action = action if context is None else action._replace(arm=choice)
+        return action, state._replace(allocator=allocator)
+
+    def choose_block(
+        self, state: Any, observation: Observation, key: PRNGKeyArray, limit: Limit
+    ) -> tuple[Any, Any]:
+        setting = state.setting
+
+        def table(key: PRNGKeyArray, best: Any = None) -> Array:
+            def of(belief: Belief, context: Any, draws: Array | None) -> Means:
+                own = key if context is None else derive(key, context, 3 * (best is None))
+                return self._offered(
+                    setting,
+                    belief,
+                    context,
+                    own,
+                    best
+                    and (
+                        best._replace(draws=draws),
+                        derive(key, 3) if context is None else derive(key, context, 1),
+                    ),
+                )
+
+            return by_context.each(state.belief, setting, of, best and best.draws)
+
+        block, allocator = state.allocator.commit(
+            self._brief(setting, observation, table), key, limit
+        )
+        if not setting.contexts:
+            block = self._with_queries(
+                state, block, limit, Intent(block[0], prices=allocator.prices(setting))
+            )
+        return block, state._replace(allocator=allocator)
+
+    def choose_query(self, state: Any, context: Any, arm: Int[Array, ""], limit: Limit) -> Action:
+        delay, prices = (
+            pick(pick(limit.pulls.T, context), arm),
+            state.allocator.prices(state.setting),
+        )
+        belief = by_context.of(state.belief, state.setting, context)
+        return self.learner.action(belief, Intent(arm, prices=prices, delay=delay))
+
+    def learn_round(self, state: Any, context: Any, action: Action, feedback: Observed) -> Any:
+        arms, pulled = state.setting.arms, True
+        if context is not None:
+            require_index("The arm", action.arm, arms + 1)
+            action, pulled = (
+                action._replace(arm=jnp.minimum(action.arm, arms - 1)),
+                action.arm < arms,
+            )
+        belief = by_context.updated(
+            state.belief,
+            state.setting,
+            context,
+            lambda old: self.learner.update(old, action, feedback),
+            pulled,
+        )
+        return state._replace(belief=belief, allocator=state.allocator.after(feedback.pulls))
+
+    def circuits(self, setting: Setting) -> Circuits | None:
+        return self.learner.circuits(setting)
+
+    def report(self, state: Any) -> dict[str, Array]:
+        learnt = by_context.averaged(state.belief, state.setting, self.learner.report)
+        return state.allocator.report() | learnt
+
+    def watch(self, state: Any) -> dict[str, Array]:
+        if not hasattr(state, "belief"):  # A subclass may keep a state of its own.
+            return {}
+        own = by_context.each(state.belief, state.setting, lambda x, _: self.learner.watch(x))
+        if not state.setting.contexts:
+            return own
+        by_arm = {name: x.swapaxes(-1, -2) if x.ndim > 1 else x for name, x in own.items()}
+        return by_arm | {"prices": state.allocator.prices(state.setting)}
+
+    def _brief(self, setting: Setting, observation: Observation, means: Any) -> Brief:
+        changed = self._columns_changed(setting)
+        return Brief(
+            setting, observation, self._method(setting), means, self._draws_its_means, changed
+        )
+
+    def _offered(
+        self, setting: Setting, belief: Belief, context: Any, key: PRNGKeyArray, best: Any = None
+    ) -> Means:
+        return with_losses(self._means(belief, context, key, best), setting.break_even)
+
+    def _with_queries(self, state: Any, pulls: Array, limit: Limit, intent: Intent) -> Any:
+        """A block of these pulls, each queried as the learner would query it in a round."""
+
+        def action(arm: Array, delay: Array) -> Action:
+            return self.learner.action(state.belief, intent._replace(arm=arm, delay=delay))
+
+        actions = jax.vmap(action)(jnp.arange(pulls.size, dtype=jnp.int32), limit.pulls)
+        return (AimedBlock if isinstance(actions, AimedAction) else Block)(pulls, *actions[1:])
+
+    # The protocol of `Policy`, for a user's own loop or subclass.
+
+    def init(self, setting: Setting) -> Any:
+        return self.opening_state(setting.without_contexts())._replace(budget=Budget.start(setting))
+
+    def select(self, state: Any, key: PRNGKeyArray) -> tuple[Action, Any]:
+        return self.choose_round(state, Observation(state.budget), key)
+
+    def update(self, state: Any, action: Action, feedback: Observed) -> Any:
+        state = self.learn_round(state, None, action, feedback)
+        return state._replace(budget=state.budget.after(feedback.pulls, feedback.budget_left))
+
+    def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Block, Any]:
+        return self.choose_block(state, Observation(state.budget), key, limit)
+
+    def update_block(self, state: Any, action: Action, feedback: Observed) -> Any:
+        state = self.learn_block(state, None, action, feedback)
+        return state._replace(budget=state.budget.after(feedback.pulls, feedback.budget_left))

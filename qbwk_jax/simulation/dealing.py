@@ -1,0 +1,70 @@
+"""From a block's action to the pulls of each pair. Its rounds' contexts are a multinomial draw."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from qbwk_jax.learners.messages import Action, Aim, AimedAction, Limit
+from qbwk_jax.numerics.arrays import pick, whole_or_negative
+from qbwk_jax.numerics.binomial import shared_out
+from qbwk_jax.numerics.randomness import apportion, derive
+from qbwk_jax.policies.rule import Rule
+from qbwk_jax.simulation.world import Accounts, World
+
+
+class Dealt(NamedTuple):
+    entries: Int[Array, " entries"]  # As in `Accounts.pulls`.
+    legal: Bool[Array, ""]
+    action_of: Callable[[Any, Any, Array], Any]  # A state, a context and an arm.
+
+
+def dealt(
+    rule: Rule, world: World, accounts: Accounts, block: Any, limit: Limit, key: PRNGKeyArray
+) -> Dealt:
+    if world.contexts and not world.blind:
+        return _of_shares(rule, world, block, limit, derive(key, 0, 1))
+    pulls, *runs = (
+        jnp.broadcast_to(whole_or_negative(part, limit.pulls.dtype), limit.pulls.shape)
+        for part in block[:3]
+    )
+    legal = (pulls >= 0).all() & (pulls.sum() >= 1) & (pulls.sum() <= limit.rounds)
+
+    def action_of(state: Any, context: Any, arm: Array) -> Any:
+        action = Action(arm, *(pick(run, arm) for run in runs))
+        if (aim := getattr(block, "aim", None)) is None:
+            return action
+        return AimedAction._make([*action, Aim._make(pick(part, arm) for part in aim)])
+
+    def room(arm: Array) -> Array:
+        admitted = world.admit(accounts, action_of(None, None, arm), jnp.int32(0))
+        return world.until_a_circuit_ends(*admitted)
+
+    if world.contexts:  # Only the pulls before the end of their circuit get rounds.
+        pulls = jnp.minimum(pulls, jax.vmap(room)(jnp.arange(pulls.size, dtype=jnp.int32)))
+        pulls = _arrivals(world, jnp.where(legal, pulls, 0), derive(key, 0, 1)).T.ravel()
+    return Dealt(jnp.pad(pulls, (0, world.contexts)), legal, action_of)
+
+
+def _of_shares(rule: Rule, world: World, block: Any, limit: Limit, key: PRNGKeyArray) -> Dealt:
+    rounds = whole_or_negative(block.rounds, limit.rounds.dtype)
+    shares = jnp.broadcast_to(jnp.asarray(block.shares, float), limit.pulls.shape)
+    used = shares.sum(axis=1, keepdims=True)
+    legal = (rounds >= 1) & (rounds <= limit.rounds) & (shares >= 0).all() & (used < 1.001).all()
+    # What is only rounding must not pass.
+    rest = jnp.where(used < 1 - 16 * jnp.finfo(used.dtype).eps, 1 - used, 0.0)
+    weights = jnp.where(legal, jnp.concatenate([shares, rest], axis=1), 1.0)
+    keys = jax.vmap(lambda context: derive(key, context, 2))(jnp.arange(len(shares)))
+    pulls = jax.vmap(apportion)(keys, weights, _arrivals(world, jnp.where(legal, rounds, 0), key))
+
+    def action_of(state: Any, context: Any, arm: Array) -> Any:
+        return rule.choose_query(state, context, arm, limit)._replace(arm=arm)
+
+    return Dealt(jnp.append(pulls[:, :-1], pulls[:, -1]), legal, action_of)
+
+
+def _arrivals(world: World, rounds: Array, key: PRNGKeyArray) -> Int[Array, "*shape contexts"]:
+    chances = jnp.asarray(world.setting.context_chances)
+    return shared_out(key, rounds.astype(float), chances).astype(rounds.dtype)

@@ -1,0 +1,39 @@
+"""Saved states of format 1, in the layout that the built-in policies and the world have today."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+Arrays = Mapping[str, np.ndarray]
+_HELD_BY = r"\1.planner", r"\1.pricing", r"\1"
+# Today's name, and those that its array may have had. The first group is the policy's place.
+_MOVED = {
+    r"(.*)\.accounts\.circuits(.*)": [r"\1.accounts.runs\2"],
+    r"(.*)\.allocator(.*)": [rf"{holder}\2" for holder in _HELD_BY],
+    r"(.*)\.budget\.rounds_left": [f"{holder}.rounds_left" for holder in _HELD_BY],
+    r"(.*)\.budget\.left": [f"{holder}.budget_left" for holder in _HELD_BY],
+    r"(.*)\.setting(.*)": [r"\1.beliefs.setting\2"],
+    r"(.*)\.belief(\W.*|)": [r"\1.beliefs.stacked\2"],
+}
+# What a run never changes, or a rule without a use for it did not keep.
+_ADDED = re.compile(r".*\.(setting\.|budget\.|belief\.(horizon|budget_per|support|break_even)).*")
+_DROPPED = re.compile(
+    r".*\.(least_budget|break_even|pricing\.(chances|horizon|budget|speed|resting))"
+)
+
+
+def migrated(old: Arrays, like: Arrays) -> Arrays:
+    """`old` under the names of `like` or, if it is another policy's state, as it is."""
+    new, used = {}, set()
+    for name, example in like.items():
+        matches = ((re.fullmatch(pattern, name), forms) for pattern, forms in _MOVED.items())
+        names = [name, *(match.expand(form) for match, forms in matches if match for form in forms)]
+        if (source := next((own for own in names if own in old), None)) is not None:
+            new[name] = old[source]
+            used.add(source)
+        elif _ADDED.fullmatch(name):
+            new[name] = example
+        else:
+            return old
+    return new if all(name in used or _DROPPED.fullmatch(name) for name in old) else old
