@@ -10,7 +10,7 @@ from qbwk_jax.files import cautions
 from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.columns import arm_names
 from qbwk_jax.files.headers import CONTEXT, Wanted
-from qbwk_jax.problems.pairing import require_every_pair, require_few_pairs
+from qbwk_jax.problems.pairing import offered, require_few_pairs
 
 Coded = tuple[Sequence[str], np.ndarray]  # Names, and each row's index among them.
 # Each one's value in every column of contexts, and each entry's index among them or -1.
@@ -51,13 +51,13 @@ def named(contexts: Sequence[tuple[str, ...]]) -> list[str]:
 
 def paired(
     where: str, wanted: Wanted, contexts: Coded, arms: Coded, trials: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's pair, and each context's share of the pulls."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's pair, each context's share of the pulls, and the pairs that are offered."""
     shape = len(contexts[0]), len(arms[0])
     columns = "".join(f", column '{name}'" for name in wanted.contexts)
     require_few_pairs(*shape, f"{where}{columns}: ")
     cautions.warn_about_names(where, contexts[0], "context")
     pairs = contexts[1] * shape[1] + arms[1]
     pulls = np.bincount(pairs, trials, minlength=shape[0] * shape[1])
-    require_every_pair(pulls, contexts[0], arms[0], f"{where}: ")
-    return pairs, pulls.reshape(shape).sum(axis=1) / pulls.sum()
+    available = offered(pulls, contexts[0], arms[0], f"{where}: ")
+    return pairs, pulls.reshape(shape).sum(axis=1) / pulls.sum(), available

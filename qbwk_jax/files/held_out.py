@@ -5,7 +5,7 @@ from scipy import optimize, sparse
 
 from qbwk_jax.files import cautions
 from qbwk_jax.problems.log import Log
-from qbwk_jax.problems.problem import Problem, finite_budget, relabelled
+from qbwk_jax.problems.problem import Problem, finite_budget, offered_pairs, relabelled
 
 _FOLDS = 5
 _FEW_ROWS = 30
@@ -20,14 +20,15 @@ def with_held_out(where: str, problem: Problem, pulls: np.ndarray) -> Problem:
         for part in (problem.outcomes.means(), problem.context_chances, finite_budget(problem))
     )
     sums, counts = _folds(problem, pulls)
-    filled, least = (counts > 0).sum(axis=0), pulls.reshape(chances.size, -1).min(axis=1)
+    filled, offered = (counts > 0).sum(axis=0), offered_pairs(problem)
+    least = np.where(offered, pulls, np.inf).reshape(chances.size, -1).min(axis=1)
     few = ", ".join(f"'{problem.contexts[k]}' ({least[k]:,.0f})" for k in np.argsort(least)[:3])
     scarce = (
         f"{where}: some contexts have so few rows that the optimum partly fits their noise. The "
         f"fewest for an arm are in {few}."
     )
     advice = "Join small contexts into larger ones."
-    if chances @ (filled.reshape(chances.size, -1) < 2).any(axis=1) > _MOST_UNDIVIDED:
+    if chances @ (offered & (filled < 2)).reshape(chances.size, -1).any(axis=1) > _MOST_UNDIVIDED:
         cautions.warn(f"{scarce} None can be held out to show how much is noise. {advice}")
         return problem
 
@@ -44,7 +45,7 @@ def with_held_out(where: str, problem: Problem, pulls: np.ndarray) -> Problem:
         own, size = (sums * taken[:, None]).sum(axis=0), (counts * taken).sum(axis=0)
         rest = (counts * ~taken).sum(axis=0)
         trained = (sums * ~taken[:, None]).sum(axis=0) / np.where(rest > 0, rest, 1)
-        return earned(np.where(rest > 0, trained, _elsewhere(means, chances)), own / size)
+        return earned(np.where(rest > 0, trained, offered * _elsewhere(means, chances)), own / size)
 
     held, held_blind = np.mean([held_out(fold) for fold in range(_FOLDS)], axis=0)
     best, blind = earned(means, means)

@@ -83,13 +83,18 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
     rates, reward = list(budget.values()), reward or "reward"
     names: dict[str, Any] = {"arms": arms, "resources": resources}
     pairs, places, propensity = codes, None, None
+    if reading.has_propensity:
+        propensity = np.concatenate([p.propensity for p in parts if p.propensity is not None])
     if parts[0].contexts is not None:
         spellings, places = _merged([part.contexts for part in parts if part.contexts])
         contexts = named(spellings)
-        pairs, chances = paired(where, wanted, (contexts, places), (arms, codes), trials)
-        names |= {"contexts": contexts, "context_chances": chances}
-    if reading.has_propensity:
-        propensity = np.concatenate([p.propensity for p in parts if p.propensity is not None])
+        pairs, chances, available = paired(where, wanted, (contexts, places), (arms, codes), trials)
+        names |= {"contexts": contexts, "context_chances": chances, "available": available}
+        # One pull without reward or cost stands for each pair that is not offered.
+        pairs, more = np.append(pairs, np.flatnonzero(~available)), (0, (~available).sum())
+        (places, codes), values = np.divmod(pairs, len(arms)), np.pad(values, ((0, 0), more))
+        trials = np.pad(trials, more, constant_values=1)
+        propensity = None if propensity is None else np.pad(propensity, more, constant_values=1)
     weights = np.ones(codes.size) if propensity is None else inverse_weights(propensity, pairs)
     pulls, effective = np.bincount(pairs, trials), effective_rows(weights, pairs, trials)
     of_means = wanted.slot == CONTEXT and not reading.has_trials and bool(pulls.max() == 1)

@@ -20,8 +20,8 @@ from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.arguments import NO_REFUNDS
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
-from qbwk_jax.problems.pairing import Pairing, require_few_pairs
-from qbwk_jax.problems.problem import Problem, assemble, relabelled
+from qbwk_jax.problems.pairing import Pairing, offered, require_few_pairs
+from qbwk_jax.problems.problem import Problem, assemble, offered_pairs, relabelled
 from qbwk_jax.problems.table import Mixed, Table, warn_if_too_wide
 
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
@@ -93,19 +93,18 @@ def _contexts(spec: Mapping[str, Any], where: str) -> tuple[Pairing, list[_Arm]]
         own.append(_named_arms(context, place))
     if abs((total := math.fsum(chances)) - 1) > 1e-5:
         raise InputError(f"{where}: the contexts' chances sum to {total:.7g}, not to 1.")
-    order = {
-        name: i for i, name in enumerate(dict.fromkeys(arm.name for arms in own for arm in arms))
-    }
+    order = dict.fromkeys(arm.name for arms in own for arm in arms)
     for name, arms in zip(names, own, strict=True):
         uses = collections.Counter(arm.name for arm in arms)
-        for arm in (arm for arm in order if uses[arm] != 1):
-            fault = "twice or more" if uses[arm] else "nowhere"
-            raise InputError(
-                f"{where}: the context '{name}' lists the arm '{arm}' {fault}. Every context "
-                "lists each arm once."
-            )
-    pairs = [arm for arms in own for arm in sorted(arms, key=lambda arm: order[arm.name])]
-    return Pairing(as_float(chances), names), pairs
+        for arm in (arm for arm in order if uses[arm] > 1):
+            raise InputError(f"{where}: the context '{name}' lists the arm '{arm}' twice or more.")
+    named = [{arm.name: arm for arm in arms} for arms in own]
+    nothing = _Arm("", {"outcomes": [{"probability": 1, "reward": 0}]}, where)
+    if not any("outcomes" in arm.entry for arms in own for arm in arms):
+        nothing = nothing._replace(entry={"reward": 0})
+    pairs = [arms.get(name, nothing._replace(name=name)) for arms in named for name in order]
+    is_listed = np.array([name in arms for arms in named for name in order])
+    return Pairing.of(chances, names, offered(is_listed, names, list(order), f"{where}: ")), pairs
 
 
 def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[str, float]:
@@ -214,6 +213,8 @@ def problem_text(problem: Problem) -> str:
         if problem.context_chances is not None and name == problem.arms[0]:
             lines += ["", "[[contexts]]", f"name = {quoted(problem.contexts[context])}"]
             lines += [f"chance = {float(problem.context_chances[context]):.7g}"]
+        if not offered_pairs(problem)[arm]:
+            continue
         lines += ["", f"[[{'contexts.' * bool(problem.contexts)}arms]]", f"name = {quoted(name)}"]
         if not isinstance(outcomes, Table):
             lines += fields(np.asarray(outcomes.means())[:, arm])

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base import limits
+from qbwk_jax.learners.borrowing import Borrowed
 from qbwk_jax.learners.draws import BestOf, Draw, Means, beta, exponential, gamma
 from qbwk_jax.learners.messages import Samples, by_coordinate
 from qbwk_jax.learners.posteriors import (
@@ -68,7 +69,18 @@ class Bootstrap(JointPosterior):
 
     def observe(self, arm: Arm, seen: Samples) -> Self:
         kept = self.correlations and self.correlations.observe(arm, self.tally.of(arm), seen)
-        return dataclasses.replace(self, tally=self._tallied(arm, seen), correlations=kept)
+        return dataclasses.replace(self, tally=self.tally.observed(arm, seen), correlations=kept)
+
+    def _moments(self, borrowed: Borrowed | None) -> tuple[Means, Means, Means]:
+        """The number of samples, their mean and their variance."""
+        count, mean = self.tally.samples.astype(float), self.tally.mean
+        variance = jnp.asarray(self.tally.variance)
+        if borrowed is None:
+            return count, mean, variance
+        count, apart = count + borrowed.size.astype(float), borrowed.mean - mean
+        share = borrowed.size.astype(float) / jnp.maximum(count, 1)
+        variance += share * (jnp.asarray(borrowed.variance) - variance + (1 - share) * apart**2)
+        return count, mean + share * apart, variance
 
     def _correlated(self, scores: Means) -> Means:
         if self.correlations is None:
@@ -94,28 +106,27 @@ class LogBootstrap(Bootstrap):
     """For outcomes of which only the range is known. Each coordinate's prior point is its best end.
 
     A point at the worst end would hold down an arm that has few samples, so that it gets no more.
-    Before its first sample, an arm is drawn uniformly between the two ends. Among many pairs of a
-    context and an arm, a cheap one would then wait long for its first pull, so its costs are drawn
-    over several decades.
+    Before its first sample, an arm is drawn uniformly between the two ends. Among contexts a cheap
+    one would then wait long for its first pull, so its costs are drawn over several decades.
     """
 
-    within_context: bool = eqx.field(static=True, default=False)
-
-    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
-        count = self.tally.samples.astype(float)
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+        count, sample_mean, variance = self._moments(borrowed)
         best = by_coordinate(1.0, 0.0, len(count))[:, None]
-        mean = jnp.where(count > 0, jnp.clip(self.tally.mean, 0, 1), 1 - best)
+        mean = jnp.where(count > 0, jnp.clip(sample_mean, 0, 1), 1 - best)
         # A Beta has the skew of samples near either end, and is exact for those of a coin.
-        size = ratio(mean * (1 - mean) * (count + 1), jnp.asarray(self.tally.variance), 1e30) - 1
+        size = ratio(mean * (1 - mean) * (count + 1), variance, 1e30) - 1
         size = jnp.clip(size, 1, 1e30)
 
         def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
             sampled = beta(mean * size, (1 - mean) * size, width * noise)
             share = weights[0] / (weights[0] + gamma(jnp.maximum(count, 1), mass))
+            if borrowed is None:
+                return sampled + share * (best - sampled)
+            # `gamma` is near 0 in one draw of 200, and a policy that may pass would wait for that.
+            share = jnp.where(count > 1, share, 1 - jnp.exp(-weights[0]))
             drawn = sampled + share * (best - sampled)
-            if not self.within_context:
-                return drawn
-            return jnp.where((count == 0) & (best == 0), drawn**_DECADES, drawn)
+            return jnp.where((count == 0) & (best == 0), drawn**_DECADES + borrowed.trial, drawn)
 
         return self._draw(key, (1, len(count)), mixed)
 
@@ -133,9 +144,9 @@ class TableBootstrap(Bootstrap, TablePosterior):
 
     listed: Listed
 
-    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
-        count, listed = self.tally.samples.astype(float), self.listed.support.counts
-        spread = width * jnp.sqrt(jnp.asarray(self.tally.variance) / (count + 1))
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+        (count, mean, variance), listed = self._moments(borrowed), self.listed.support.counts
+        spread = width * jnp.sqrt(variance / (count + 1))
         rows = uniform(derive(key, 3), (2, listed.size)) * listed.astype(float)[None]
         rows = jnp.minimum(rows.astype(jnp.int32), listed[None] - 1)
 
@@ -144,7 +155,7 @@ class TableBootstrap(Bootstrap, TablePosterior):
 
             def mixed(noise: Means, mass: Float[Array, "1 arms"], weights: Weights) -> Means:
                 mass = jnp.where(count > 0, gamma(jnp.maximum(count[:1], 1), mass), 0.0)
-                total = mass * (self.tally.mean + noise * spread) + (weights * points).sum(axis=0)
+                total = mass * (mean + noise * spread) + (weights * points).sum(axis=0)
                 return jnp.clip(total / (mass + weights.sum(axis=0)), 0, 1)
 
             return self._draw(key, (2, 1), mixed)

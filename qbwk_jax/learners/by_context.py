@@ -25,6 +25,20 @@ def _is_setting(node: Any) -> bool:
     return isinstance(node, _TheSetting)
 
 
+def _is_common(node: Any) -> bool:
+    """A part that says so is kept once, and every context reads it and learns into it."""
+    return getattr(node, "is_common", False)
+
+
+def _by_part(own: Callable[..., Any], common: Callable[..., Any], *beliefs: Belief) -> Any:
+    def apply(*parts: Any) -> Any:
+        if _is_setting(parts[0]):
+            return parts[0]
+        return jax.tree.map(common, *parts) if _is_common(parts[0]) else own(*parts)
+
+    return jax.tree.map(apply, *beliefs, is_leaf=lambda x: _is_setting(x) or _is_common(x))
+
+
 def start(learner: Learner, setting: Setting) -> Belief:
     def first(context: Array) -> Belief:
         own = setting.in_context(context)
@@ -36,14 +50,15 @@ def start(learner: Learner, setting: Setting) -> Belief:
 
     if not setting.contexts:
         return learner.init(setting)
-    return jax.vmap(first, out_axes=-1)(jnp.arange(setting.contexts, dtype=jnp.int32))
+    stacked = jax.vmap(first, out_axes=-1)(jnp.arange(setting.contexts, dtype=jnp.int32))
+    return _by_part(lambda part: part, lambda part: part[..., 0], stacked)
 
 
 def of(beliefs: Belief, setting: Setting, context: Array | None) -> Belief:
     if context is None:
         return beliefs
     require_index("The context", context, setting.contexts)
-    own = jax.tree.map(lambda part: materialise(pick(part, context)), beliefs)
+    own = _by_part(lambda part: materialise(pick(part, context)), lambda part: part, beliefs)
     return _whole(own, setting, context)
 
 
@@ -59,11 +74,11 @@ def updated(
         return change(old)
 
     def written(whole: Any, old: Any, new: Any) -> Any:
-        if _is_setting(whole) or new is old:
-            return whole
-        return overwrite(whole, context, jnp.where(wanted, new, old))
+        return whole if new is old else overwrite(whole, context, jnp.where(wanted, new, old))
 
-    return jax.tree.map(written, beliefs, old, change(old), is_leaf=_is_setting)
+    return _by_part(
+        written, lambda _, old, new: jnp.where(wanted, new, old), beliefs, old, change(old)
+    )
 
 
 def each(beliefs: Belief, setting: Setting, function: Callable[..., Any], *more: Any) -> Any:
@@ -74,7 +89,8 @@ def each(beliefs: Belief, setting: Setting, function: Callable[..., Any], *more:
 
     if not setting.contexts:
         return function(beliefs, None, *more)
-    return jax.vmap(one, -1, -1)(beliefs, jnp.arange(setting.contexts, dtype=jnp.int32), *more)
+    axes = _by_part(lambda _: -1, lambda _: None, beliefs), *[-1] * (1 + len(more))
+    return jax.vmap(one, axes, -1)(beliefs, jnp.arange(setting.contexts, dtype=jnp.int32), *more)
 
 
 def averaged(beliefs: Belief, setting: Setting, function: Callable[[Belief], Any]) -> Any:

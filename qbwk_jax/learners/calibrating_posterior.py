@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from qbwk_jax.learners import fault_filter
 from qbwk_jax.learners.abstract import Intent
 from qbwk_jax.learners.draws import Draw
-from qbwk_jax.learners.fault_filter import FaultBelief, Means
+from qbwk_jax.learners.fault_filter import ByFault, FaultBelief, Means
 from qbwk_jax.learners.handover import first_gaussian, handover, joint_advantage
 from qbwk_jax.learners.messages import Action, Observed, Readout, Setting, answer_in, by_coordinate
 from qbwk_jax.learners.sampled_posterior import Sampled
@@ -34,6 +34,14 @@ class Calibrating(NamedTuple):
     started: Bool[Array, "coordinates arms"]  # `means` knows more than the samples do.
     trusted: Bool[Array, "coordinates arms"]  # Also when it is widened by the bias.
     queries: Int[Array, " arms"]  # The pulls that were coherent.
+    # With contexts: the faults' mean when `means` last moved. Other contexts move it too.
+    faults_then: ByFault | None = None
+
+    @property
+    def current(self) -> "Calibrating":
+        if self.faults_then is None:
+            return self
+        return self._replace(means=self.means.moved(self.faults.mean - self.faults_then))
 
 
 class CalibratingPosterior(ShotLearner):
@@ -49,12 +57,13 @@ class CalibratingPosterior(ShotLearner):
         learns, noise = self.estimator.learns_noise, self.estimator.noise
         faults = FaultBelief.vague() if learns else FaultBelief.certain(noise)
         never, none = jnp.zeros(shape, bool), jnp.zeros(setting.arms, setting.count_type)
-        return Calibrating(sampled, start, faults, never, never, none)
+        then = faults.mean if setting.within_context else None
+        return Calibrating(sampled, start, faults, never, never, none, then)
 
     def action(self, belief: Calibrating, intent: Intent) -> Any:
         setting, arm, faults = belief.sampled.setting, intent.arm, belief.faults
         started, sampled = pick(belief.started, arm), handover(belief.sampled, arm)
-        own = of_arm(belief.means, arm)
+        own = of_arm(belief.current.means, arm)
         mean = jnp.where(started, own.given.mean, sampled.mean)
         given = Gaussian(mean, jnp.where(started, own.given.spread, sampled.spread)[:, None])
         means = Means(given, jnp.where(started[:, None], own.slopes, 0.0))
@@ -94,7 +103,8 @@ class CalibratingPosterior(ShotLearner):
         return target.action(setting, intent, length, pays)
 
     def update(self, belief: Calibrating, action: Action, feedback: Observed) -> Calibrating:
-        sampled, arm = self.sampled.update(belief.sampled, action, feedback), action.arm
+        belief, arm = belief.current, action.arm
+        sampled = self.sampled.update(belief.sampled, action, feedback)
         setting, faults, was = sampled.setting, belief.faults, pick(belief.started, arm)
         coherent = by_coordinate(action.reward_run, action.cost_run, was.size) > 0
         own = self._begun(sampled, arm, of_arm(belief.means, arm), coherent & ~was)
@@ -114,10 +124,11 @@ class CalibratingPosterior(ShotLearner):
             put(belief.started, arm, started),
             put(belief.trusted, arm, trusted),
             put(belief.queries, arm, pick(belief.queries, arm) + coherent.any() * feedback.pulls),
+            None if belief.faults_then is None else faults.mean,
         )
 
     def draw(self, belief: Calibrating, key: PRNGKeyArray) -> Draw:
-        gaussian, bias = belief.means.marginal(belief.faults), self.estimator.bias
+        gaussian, bias = belief.current.means.marginal(belief.faults), self.estimator.bias
         reach = None if bias is None else bias * (slope_at(gaussian.mean) + bias)
         trusted = belief.trusted & belief.faults.is_usable
         return self._draw(belief.sampled, gaussian, trusted, key, reach)

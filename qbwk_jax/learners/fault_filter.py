@@ -36,6 +36,11 @@ class FaultBelief(NamedTuple):
     mean: ByFault
     root: Float[Array, "3 3"]  # Of the covariance.
 
+    @property
+    def is_common(self) -> bool:
+        """One processor serves all contexts."""
+        return True
+
     @staticmethod
     def vague() -> "FaultBelief":
         spread = jnp.asarray(_PRIOR_SPREAD, float)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import (
@@ -42,6 +42,7 @@ class Setting(Module):
             ended earns that, so subtract it before weighing a reward against a cost.
         in_blocks: whether the run goes in blocks, and not round by round.
         context_chances: where rounds have contexts, how often each comes.
+        available: whether each context offers each arm, or None if all do.
 
     Example:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
@@ -58,7 +59,8 @@ class Setting(Module):
     context_chances: Float[Array, " contexts"] | None
     # With the contexts in a last axis. `support` is then None, since it differs among them.
     supports: Support | None = eqx.field(repr=False)
-    within_context: bool = eqx.field(static=True, repr=False)
+    available: Bool[Array, "contexts arms"] | None
+    own_chance: Float[Array, ""] | None = eqx.field(repr=False)  # In a setting of one context.
 
     def __init__(
         self,
@@ -71,10 +73,13 @@ class Setting(Module):
         break_even: ArrayLike | None = None,
         in_blocks: bool = False,
         context_chances: Any = None,
+        available: Any = None,
     ) -> None:
-        self.context_chances = Pairing.of(context_chances, None).chances
-        self.supports, self.within_context = None, False
         self.arms = whole_number("arms", arms, 1, limits.ARMS)
+        pairing = Pairing.of(context_chances, None, available)
+        pairing.require_arms(self.arms)
+        self.context_chances, _, self.available = pairing
+        self.supports = self.own_chance = None
         self.horizon = checked_horizon(horizon)
         self.budget_per_round = as_float(budget_per_round)
         require_positive("budget_per_round", self.budget_per_round)
@@ -100,12 +105,18 @@ class Setting(Module):
         Returns:
             A setting without contexts.
         """
-        own = jax.tree.map(lambda part: pick(part, jnp.asarray(context)), self.supports)
-        return self.changed(support=own, supports=None, context_chances=None, within_context=True)
+        parts = self.supports, self.context_chances
+        support, chance = jax.tree.map(lambda part: pick(part, jnp.asarray(context)), parts)
+        return self.without_contexts().changed(support=support, own_chance=chance)
+
+    @property
+    def within_context(self) -> bool:
+        """Whether it is the setting of one context's rounds."""
+        return self.own_chance is not None
 
     def without_contexts(self) -> "Setting":
         """For a policy that does not see them."""
-        return self.changed(supports=None, context_chances=None) if self.contexts else self
+        return self.changed(supports=None, context_chances=None, available=None)
 
     def changed(self, **fields: Any) -> "Setting":
         new = copy.copy(self)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from qbwk_jax.learners.borrowing import Borrowed
 from qbwk_jax.learners.draws import Draw, Means, gamma
 from qbwk_jax.learners.messages import Samples
 from qbwk_jax.learners.tally import Tally
@@ -24,14 +25,11 @@ class Posterior(eqx.Module):
     tally: eqx.AbstractVar[Tally]
 
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
         """A draw of every mean. A `width` other than 1 scales its spread."""
 
     @abc.abstractmethod
     def observe(self, arm: Arm, seen: Samples) -> "Posterior": ...
-
-    def _tallied(self, arm: Arm, seen: Samples) -> Tally:
-        return self.tally.with_arm(arm, self.tally.of(arm).add(seen))
 
 
 class Extent(NamedTuple):
@@ -65,8 +63,8 @@ class Beta(Posterior):
 
     tally: Tally
 
-    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
-        shapes = self.shapes
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+        shapes = self.shapes(borrowed)
 
         def means_at(scores: list[Means]) -> Means:
             heads, tails = (gamma(n, width * z) for n, z in zip(shapes, scores, strict=True))
@@ -74,13 +72,16 @@ class Beta(Posterior):
 
         return Draw([normal(derive(key, side), shapes[0].shape) for side in (0, 1)], means_at)
 
-    @property
-    def shapes(self) -> list[Means]:
+    def shapes(self, borrowed: Borrowed | None) -> list[Means]:
         successes = jnp.asarray(self.tally.successes)
-        return [1 + count.astype(float) for count in (successes, self.tally.samples - successes)]
+        heads, tails = (1 + x.astype(float) for x in (successes, self.tally.samples - successes))
+        if borrowed is None:
+            return [heads, tails]
+        size = borrowed.size.astype(float)
+        return [heads + size * borrowed.mean, tails + size * (1 - borrowed.mean)]
 
     def observe(self, arm: Arm, seen: Samples) -> "Beta":
-        return Beta(self._tallied(arm, seen))
+        return Beta(self.tally.observed(arm, seen))
 
 
 class Listed(NamedTuple):
@@ -139,7 +140,7 @@ class Dirichlet(TablePosterior):
     listed: Listed
     counts: Int[Array, "outcomes arms"]
 
-    def draw(self, key: PRNGKeyArray, width: Scalar) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
         support = self.listed.support
         shapes = self.counts.astype(float) + self._prior(derive(key, 3))
 
@@ -148,7 +149,17 @@ class Dirichlet(TablePosterior):
             weights = jnp.where(support.listed & (shapes > 0), weights, 0.0)
             return (support.values * weights[None]).sum(axis=1) / weights.sum(axis=0)[None]
 
-        return Draw(normal(key, self.counts.shape), means_at, 2 * (len(self.counts) > 2))
+        draw = Draw(normal(key, self.counts.shape), means_at, 2 * (len(self.counts) > 2))
+        if borrowed is None:
+            return draw
+        size, (least, most, _) = borrowed.size.astype(float), self.listed.extent
+        spread = width * jnp.sqrt(ratio(jnp.asarray(borrowed.variance), size))
+        share = size / (size + self.tally.samples.astype(float) + 2)
+
+        def mixed(own: Means, scores: Means) -> Means:
+            return own + share * (jnp.clip(borrowed.mean + spread * scores, least, most) - own)
+
+        return draw.refined(normal(derive(key, 4), size.shape), mixed, jnp.array(False))
 
     def _prior(self, key: PRNGKeyArray) -> Float[Array, "outcomes arms"] | float:
         size, listed = len(self.counts), self.listed.support.counts
@@ -166,7 +177,7 @@ class Dirichlet(TablePosterior):
             found = self.listed.support.find(arm, seen.total)
             drawn = one_hot(found, outcomes) & (seen.size > 0).all()
         added = jnp.where(one_hot(arm, arms)[None], drawn.astype(self.counts.dtype)[:, None], 0)
-        return Dirichlet(self._tallied(arm, seen), self.listed, self.counts + added)
+        return Dirichlet(self.tally.observed(arm, seen), self.listed, self.counts + added)
 
     def scatter(self, arm: Arm, wanted: Vector) -> Scatter:
         weights = pick(self.counts, arm).astype(float) + self._added_weight(arm, wanted)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import PosteriorLearner
 from qbwk_jax.learners.bootstrap import Correlations, LogBootstrap, TableBootstrap
+from qbwk_jax.learners.borrowing import Borrowed, Pool
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.messages import Action, Observed, Setting, samples
 from qbwk_jax.learners.posteriors import Beta, Dirichlet, Listed, Posterior
@@ -26,7 +27,7 @@ def prior(setting: Setting) -> Posterior:
         return Dirichlet(tally, Listed.of(support), counts)
     correlations = Correlations.empty(1 + setting.resources, setting.arms)
     if support is None:
-        return LogBootstrap(tally, correlations, setting.in_blocks, setting.within_context)
+        return LogBootstrap(tally, correlations, setting.in_blocks)
     return TableBootstrap(
         tally=tally,
         correlations=correlations,
@@ -38,17 +39,25 @@ def prior(setting: Setting) -> Posterior:
 class Sampled(NamedTuple):
     setting: Setting
     posterior: Posterior
+    pool: Pool | None = None  # With contexts.
+
+    @property
+    def borrowed(self) -> Borrowed | None:
+        return self.pool and self.pool.lent(self.posterior.tally, self.setting)
 
 
 class SampledPosterior(PosteriorLearner):
     width: Float[Array, ""]
 
     def init(self, setting: Setting) -> Sampled:
-        return Sampled(setting, prior(setting))
+        return Sampled(
+            setting, prior(setting), Pool(Tally.empty(setting)) if setting.within_context else None
+        )
 
     def update(self, belief: Sampled, action: Action, feedback: Observed) -> Sampled:
         seen = samples(belief.setting, action, feedback)
-        return belief._replace(posterior=belief.posterior.observe(action.arm, seen))
+        pool = belief.pool and Pool(belief.pool.tally.observed(action.arm, seen))
+        return Sampled(belief.setting, belief.posterior.observe(action.arm, seen), pool)
 
     def draw(self, belief: Sampled, key: PRNGKeyArray) -> Draw:
-        return belief.posterior.draw(derive(key, 1), self.width)
+        return belief.posterior.draw(derive(key, 1), self.width, belief.borrowed)

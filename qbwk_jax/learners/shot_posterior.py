@@ -114,7 +114,7 @@ class ShotLearner(PosteriorLearner):
             return jnp.clip(drawn + jnp.where(coherent, reach * jnp.tanh(scores), 0.0), 0, 1)
 
         if samples.setting.binary:
-            counted = cast(Beta, samples.posterior).shapes
+            counted = cast(Beta, samples.posterior).shapes(samples.borrowed)
             heads, tails = (
                 jnp.where(coherent, *shapes)
                 for shapes in zip(gaussian.beta_shapes, counted, strict=True)

@@ -46,6 +46,9 @@ class Tally(NamedTuple):
     def with_arm(self, arm: Int[Array, ""], column: "Tally") -> "Tally":
         return with_arm(self, arm, column)
 
+    def observed(self, arm: Int[Array, ""], seen: Samples) -> "Tally":
+        return self.with_arm(arm, self.of(arm).add(seen))
+
     def add(self, seen: Samples) -> "Tally":
         heads = jnp.round(seen.total).astype(self.samples.dtype)
         return Tally(

@@ -30,6 +30,7 @@ from qbwk_jax.policies.pacing import Pacing
 from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.rule import Budget, Observation, Rule
+from qbwk_jax.problems.analysis import barred
 
 
 class State(NamedTuple):
@@ -93,17 +94,9 @@ class BuiltIn(Rule, Policy):
 
         def table(key: PRNGKeyArray, best: Any = None) -> Array:
             def of(belief: Belief, context: Any, draws: Array | None) -> Means:
-                own = key if context is None else derive(key, context, 3 * (best is None))
+                own = key if context is None else derive(key, context, 3)
                 return self._offered(
-                    setting,
-                    belief,
-                    context,
-                    own,
-                    best
-                    and (
-                        best._replace(draws=draws),
-                        derive(key, 3) if context is None else derive(key, context, 1),
-                    ),
+                    setting, belief, context, own, best and best._replace(draws=draws)
                 )
 
             return by_context.each(state.belief, setting, of, best and best.draws)
@@ -167,7 +160,10 @@ class BuiltIn(Rule, Policy):
     def _offered(
         self, setting: Setting, belief: Belief, context: Any, key: PRNGKeyArray, best: Any = None
     ) -> Means:
-        return with_losses(self._means(belief, context, key, best), setting.break_even)
+        means = with_losses(self._means(belief, context, key, best), setting.break_even)
+        return barred(
+            means, None if setting.available is None else pick(setting.available.T, context)
+        )
 
     def _with_queries(self, state: Any, pulls: Array, limit: Limit, intent: Intent) -> Any:
         """A block of these pulls, each queried as the learner would query it in a round."""

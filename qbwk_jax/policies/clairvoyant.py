@@ -15,6 +15,7 @@ from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.options import checked_batch, checked_solver
 from qbwk_jax.policies.planner import untied
 from qbwk_jax.policies.rule import Budget, Observation
+from qbwk_jax.problems.analysis import barred
 from qbwk_jax.problems.problem import Problem, scaled_means
 
 
@@ -67,6 +68,7 @@ class Clairvoyant(BuiltIn):
         if setting.context_chances is None:
             return allocator
         table = with_losses(self._table(setting.arms), setting.break_even)
+        table = barred(table, None if setting.available is None else setting.available.T)
         rate = Budget.start(setting).rate(setting)
         plan = self.solver.allocate(table, setting.context_chances, rate)
         return allocator.following(plan, setting, rate)

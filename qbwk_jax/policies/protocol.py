@@ -1,7 +1,7 @@
 """The two protocols in which a user writes a policy: without contexts, and with them."""
 
 import abc
-from typing import Any
+from typing import Any, cast
 
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -184,4 +184,4 @@ class ContextualPolicy(BasePolicy):
 
 
 # It cannot stand in for a `Policy`, but released programs test for either with that name.
-abc.ABCMeta.register(Policy, ContextualPolicy)
+abc.ABCMeta.register(Policy, cast(type, ContextualPolicy))

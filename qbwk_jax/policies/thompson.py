@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from qbwk_jax.learners.abstract import Belief, Means, PosteriorLearner
 from qbwk_jax.learners.messages import Setting
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.quantum.estimator import QuantumEstimator
@@ -78,7 +79,7 @@ class Thompson(BuiltIn):
 
     def _means(self, belief: Belief, context: Any, key: PRNGKeyArray, best: Any) -> Means:
         draw = self.learner.draw(belief, key)
-        return draw.means() if best is None else best[0].means(draw, best[1])
+        return draw.means() if best is None else best.means(draw, derive(key, 3))
 
     def _allocator(self, setting: Setting) -> Any:
         allocator = super()._allocator(setting)

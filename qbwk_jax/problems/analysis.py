@@ -133,25 +133,38 @@ def in_columns(problem: Problem, values: Float[Array, "rows pairs"]) -> Array:
     return by_context(problem, values).swapaxes(-1, -2)
 
 
+def barred(means: Float[Array, "coordinates arms *contexts"], offered: Array | None) -> Array:
+    """With a loss for each arm that is not offered, so that passing beats it at any prices."""
+    if offered is None:
+        return means
+    return jnp.concatenate([jnp.where(offered, means[0], -1.0)[None], means[1:]])
+
+
+def offered_means(problem: Problem) -> Float[Array, "coordinates arms contexts"]:
+    offered = None if problem.available is None else problem.available.T
+    return barred(in_columns(problem, problem.outcomes.means()), offered)
+
+
 def by_entry(values: Float[Array, "choices contexts"]) -> Float[Array, " entries"]:
     """The pairs, and then each context's passing."""
     return jnp.concatenate([values[:-1].T.ravel(), values[-1]])
 
 
 def pooled_means(problem: Problem, means: Float[Array, "rows pairs"]) -> Float[Array, "rows arms"]:
-    """What each arm gives to one who does not see the context."""
-    return (in_columns(problem, means) * jnp.asarray(problem.context_chances)[None, None]).sum(
-        axis=2
-    )
+    """What each arm gives to one who does not see the context. Where it is absent, nothing."""
+    chances = jnp.asarray(problem.context_chances)[None]
+    if problem.available is not None:
+        chances = jnp.where(problem.available.T, chances, 0.0)
+    return (in_columns(problem, means) * chances[None]).sum(axis=2)
 
 
 def _relax_in_contexts(problem: Problem, chances: Array, solver: Solver) -> Relaxation:
     means, budget = problem.outcomes.means(), finite_budget(problem)
-    plan = solver.allocate(in_columns(problem, means), chances, budget)
+    plan = solver.allocate(table := offered_means(problem), chances, budget)
     shares, noise = by_entry(plan.shares), 32 * jnp.finfo(means.dtype).eps
     value, used = jnp.split(matvec(means, shares[: means.shape[1]]), [1])
     prices = jnp.append((chances * plan.context_prices).sum(), plan.prices)
-    profits = in_columns(problem, means[0] - vecmat(plan.prices, means[1:]))
+    profits = table[0] - (plan.prices[:, None, None] * table[1:]).sum(axis=0)
     upper = (chances * profits.max(axis=0, initial=0.0)).sum() + (plan.prices * budget).sum()
     lower = value[0] / jnp.maximum((used / budget).max(initial=1.0), 1.0)
     return Relaxation(
@@ -228,7 +241,8 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         of a classical policy's regret, or NaN if the LP is degenerate.
 
         With contexts, `shares`, `gaps` and `optimal_arms` have an axis of contexts first. A share
-        is then one of that context's rounds, and the rest of them pass. There are also
+        is then one of that context's rounds, and the rest of them pass. An arm that is not offered
+        has an infinite gap. There are also
         `opt_without_contexts`, `context_value` and `context_prices`. The paper's three measures
         are NaN.
 
@@ -285,9 +299,12 @@ def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
     means = problem.outcomes.means()
     pairs, nan = means.shape[1], jnp.full((), jnp.nan)
     levels = jnp.repeat(jnp.asarray(optimum.context_prices), pairs // context_count(problem))
-    floor = classical_floor(problem.outcomes, optimum.prices, optimum.gaps[:pairs], levels)
+    offered = True if problem.available is None else problem.available
+    gaps = jnp.where(jnp.ravel(jnp.asarray(offered)), optimum.gaps[:pairs], 0.0)
+    floor = classical_floor(problem.outcomes, optimum.prices, gaps, levels)
     names = ("shares", "gaps", "optimal_arms")
     tables = {name: by_context(problem, getattr(optimum, name)[:pairs]) for name in names}
+    tables["gaps"] = jnp.where(offered, tables["gaps"], jnp.inf)
     tables["shares"] /= jnp.asarray(problem.context_chances)[:, None]
     return Analysis(
         **vars(optimum) | tables,

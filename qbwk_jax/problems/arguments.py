@@ -4,6 +4,7 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -51,6 +52,17 @@ def checked_names(kind: str, names: Names, count: int) -> tuple[str, ...]:
         if uses > 1:
             raise InputError(f"The {kind} name '{name}' is used {uses} times.")
     return spelled
+
+
+def module_for(*values: Any) -> Any:
+    """NumPy, unless a value is traced. JAX would compile and keep each small step of each shape."""
+    arrays = (leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array))
+    return jnp if any(concrete(array) is None for array in arrays) else np
+
+
+def on_device(array: Any) -> Array:
+    with np.errstate(over="ignore"):
+        return jnp.asarray(array.astype(jnp.result_type(float)))
 
 
 def checked_numbers(name: str, value: Numbers, module: Any = jnp) -> Any:

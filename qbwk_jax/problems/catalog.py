@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
@@ -12,6 +13,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import unknown_name, whole_number
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.randomness import typed, uniform
+from qbwk_jax.problems.arguments import module_for
 from qbwk_jax.problems.problem import Problem, assemble
 from qbwk_jax.problems.table import Table
 
@@ -144,5 +146,6 @@ def random_problem(
     """
     arms = whole_number("arms", arms, 1, limits.ARMS)
     resources = whole_number("resources", resources, 0, limits.RESOURCES)
-    means = 0.05 + 0.9 * uniform(typed(key), (1 + resources, arms))
+    drawn = jax.jit(uniform, static_argnums=1)(typed(key), (1 + resources, arms))
+    means = 0.05 + 0.9 * module_for(drawn).asarray(drawn)
     return Problem.bernoulli(means[0], means[1:], jnp.broadcast_to(budget_per_round, (resources,)))

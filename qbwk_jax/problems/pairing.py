@@ -1,24 +1,35 @@
 """The contexts of a problem that is being built, and the pairs that they make with its arms."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputError, require, require_distribution, whole_number
+from qbwk_jax.base.errors import (
+    InputError,
+    InputWarning,
+    concrete,
+    require,
+    require_distribution,
+    whole_number,
+)
 from qbwk_jax.numerics.arrays import as_float
+from qbwk_jax.problems.arguments import checked_numbers
 
 
 class Pairing(NamedTuple):
     chances: Float[Array, " contexts"] | None = None
     names: Sequence[str] | None = None
+    available: Bool[Array, "contexts arms"] | None = None
 
     @staticmethod
-    def of(chances: Any, names: Sequence[str] | None) -> "Pairing":
+    def of(chances: Any, names: Sequence[str] | None, available: Any = None) -> "Pairing":
         if chances is None:
-            if names is not None:
+            if names is not None or available is not None:
                 raise InputError("Contexts need context_chances: how often each of them comes.")
             return Pairing()
         try:
@@ -30,13 +41,15 @@ class Pairing(NamedTuple):
         require_few_pairs(chances.size, 1)
         require("context_chances", chances, lambda x: x > 0, "above 0")
         require_distribution("context_chances", chances[None])
-        return Pairing(chances, names)
+        return Pairing(
+            chances, names, None if available is None else _mask(available, chances.size)
+        )
 
     @property
     def axes(self) -> int:
         return int(self.chances is not None)
 
-    def joined(self, array: Array, axis: int) -> Array:
+    def joined(self, array: Array, axis: int, absent: float = 0.0) -> Array:
         """With the contexts at this axis and the arms after it as one axis of pairs."""
         if self.chances is None:
             return array
@@ -45,7 +58,31 @@ class Pairing(NamedTuple):
                 f"There are {self.chances.size} context_chances, but reward has "
                 f"{array.shape[axis]} contexts. They come before the arms: reward[context][arm]."
             )
+        if self.available is not None:
+            self.require_arms(array.shape[axis + 1])
+            mask = self.available.reshape(*self.available.shape, *[1] * (array.ndim - axis - 2))
+            array = jnp.where(jnp.broadcast_to(mask, array.shape), array, absent)
         return array.reshape(*array.shape[:axis], -1, *array.shape[axis + 2 :])
+
+    def require_arms(self, arms: int) -> None:
+        if self.available is not None and (size := self.available.shape[1]) != arms:
+            raise InputError(f"There are {arms} arms, but available has {size} in each context.")
+
+
+def _mask(available: Any, contexts: int) -> Bool[Array, "contexts arms"] | None:
+    """None where every arm is offered everywhere, which then costs nothing."""
+    mask = checked_numbers("available", available)
+    if mask.ndim != 2 or len(mask) != contexts:
+        raise InputError(
+            f"available needs a row of arms for each of the {contexts} contexts, but its shape is "
+            f"{mask.shape}."
+        )
+    require("available", mask, lambda x: (x == 0) | (x == 1), "True or False")
+    require(
+        "The number of contexts that offer each arm", mask.sum(axis=0), lambda x: x > 0, "above 0"
+    )
+    known = concrete(mask)
+    return None if known is not None and known.all() else mask > 0
 
 
 def require_few_pairs(contexts: int, arms: int, where: str = "") -> None:
@@ -58,17 +95,20 @@ def require_few_pairs(contexts: int, arms: int, where: str = "") -> None:
     whole_number("The number of contexts", contexts, 1, limits.CONTEXTS)
 
 
-def require_every_pair(
+def offered(
     rows: np.ndarray, contexts: Sequence[str], arms: Sequence[str], where: str = ""
-) -> None:
-    """`rows` counts those of each pair."""
+) -> np.ndarray:
+    """By context and arm, from the `rows` of each pair, with a note on those that have none."""
     if (empty := np.flatnonzero(rows == 0)).size:
         context, arm = divmod(int(empty[0]), len(arms))
-        more = f", nor have {empty.size - 1:,} other pairs" * (empty.size > 1)
-        raise InputError(
-            f"{where}The arm '{arms[arm]}' has no rows in the context '{contexts[context]}'{more}. "
-            "Every arm needs some in every context: add them, or join that context to another."
+        more = f" The same holds for {empty.size - 1:,} other pairs." * (empty.size > 1)
+        warnings.warn(
+            f"{where}The arm '{arms[arm]}' does not appear in the context '{contexts[context]}', "
+            f"so it is not offered there.{more}",
+            InputWarning,
+            stacklevel=4,
         )
+    return rows.reshape(len(contexts), len(arms)) > 0
 
 
 def paired_rows(
@@ -77,6 +117,7 @@ def paired_rows(
     arms: Sequence[str],
     names: Sequence[str] | None,
     chances: Any,
+    available: Any,
 ) -> tuple[np.ndarray, Pairing]:
     """Each row's pair, from the indices of its arm and its context."""
     if context.shape != arm.shape:
@@ -87,9 +128,11 @@ def paired_rows(
     pairs = context.astype(int) * len(arms) + arm
     rows = np.bincount(pairs, minlength=count * len(arms))
     named = names if names and len(names) == count else [f"context{i}" for i in range(count)]
-    require_every_pair(rows, named, arms)
+    if available is None:
+        available = offered(rows, named, arms)
     shares = rows.reshape(count, -1).sum(axis=1) / pairs.size
-    pairing = Pairing.of(shares if chances is None else chances, names)
+    pairing = Pairing.of(shares if chances is None else chances, names, available)
+    pairing.require_arms(len(arms))
     if np.size(pairing.chances) != count:  # type: ignore[arg-type]
         raise InputError(f"There are {count} contexts, and context_chances needs one for each.")
     return pairs, pairing

@@ -1,6 +1,7 @@
 """A bandit with knapsacks, in the user's own units and names."""
 
 import dataclasses
+import itertools
 import operator
 from typing import Any
 
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base import display, features, limits
 from qbwk_jax.base.errors import (
@@ -27,6 +28,8 @@ from qbwk_jax.problems.arguments import (
     checked_names,
     checked_numbers,
     checked_propensity,
+    module_for,
+    on_device,
     require_outcomes,
     stacked,
 )
@@ -65,6 +68,7 @@ class Problem(Module):
     Attributes:
         budget_per_round: for each resource. The whole budget is this times the horizon.
         context_weights: the chances of the contexts, as they were given, or None.
+        available: whether each context offers each arm, or None if all do.
     """
 
     outcomes: Outcomes
@@ -73,6 +77,7 @@ class Problem(Module):
     _signed: bool = eqx.field(static=True, default=False)  # A reward may be negative.
     # With contexts, `outcomes` has one arm for each pair, and those of a context stand together.
     context_weights: Float[Array, " contexts"] | None = None
+    available: Bool[Array, "contexts arms"] | None = None
 
     @staticmethod
     def bernoulli(
@@ -84,6 +89,7 @@ class Problem(Module):
         resources: Names = None,
         context_chances: Numbers | None = None,
         contexts: Names = None,
+        available: Numbers | None = None,
     ) -> "Problem":
         """Arms whose reward and costs are independent coins.
 
@@ -96,6 +102,7 @@ class Problem(Module):
             context_chances: that of each context. Every array then has an axis of contexts
                 before that of the arms.
             contexts: their names.
+            available: by context and arm, whether it is offered. If not, its numbers are ignored.
 
         Returns:
             The problem.
@@ -105,11 +112,12 @@ class Problem(Module):
             ('arm0', 'arm1')
         """
         (reward, rewards), (cost, costs) = with_means(reward), with_means(cost)
-        pairing = Pairing.of(context_chances, contexts)
-        given = stacked(reward, cost, ndim=1 + pairing.axes)
-        means = pairing.joined(given, 1)
-        require_unit("A Bernoulli reward", means[0])
-        require_unit("A Bernoulli cost", means[1:])
+        pairing = Pairing.of(context_chances, contexts, available)
+        given = stacked(reward, cost, 1 + pairing.axes, module_for(reward, cost))
+        means = on_device(pairing.joined(given, 1))
+        if (known := concrete(means)) is not None:
+            require_unit("A Bernoulli reward", known[0])
+            require_unit("A Bernoulli cost", known[1:])
         problem = assemble(Bernoulli(means), budget_per_round, arms, resources, False, pairing)
         sources = {(-1, *at): own for at, own in rewards.items()} | costs
         places = ((1 + at[0], int(np.ravel_multi_index(at[1:], given.shape[1:]))) for at in sources)
@@ -126,6 +134,7 @@ class Problem(Module):
         resources: Names = None,
         context_chances: Numbers | None = None,
         contexts: Names = None,
+        available: Numbers | None = None,
     ) -> "Problem":
         """Arms with listed outcomes, in which reward and costs may depend on each other.
 
@@ -139,6 +148,7 @@ class Problem(Module):
             context_chances: that of each context. Every array then has an axis of contexts
                 before that of the arms.
             contexts: their names.
+            available: by context and arm, whether it is offered. If not, its numbers are ignored.
 
         Returns:
             The problem.
@@ -148,14 +158,17 @@ class Problem(Module):
             >>> shop.mean_reward.tolist()
             [2.0]
         """
-        pairing = Pairing.of(context_chances, contexts)
+        pairing = Pairing.of(context_chances, contexts, available)
         values = stacked(reward, cost, ndim=2 + pairing.axes)
         chances = checked_numbers("probabilities", probabilities)
         if chances.shape != values.shape[1:]:
             raise InputError(
                 f"probabilities has the shape {chances.shape}, but reward has {values.shape[1:]}."
             )
-        values, chances = pairing.joined(values, 1), pairing.joined(chances, 0)
+        values, chances = (
+            pairing.joined(values, 1),
+            pairing.joined(chances, 0, 1 / chances.shape[-1]),
+        )
         whole_number("The number of outcomes of an arm", chances.shape[1], 1, limits.OUTCOMES)
         require_distribution("probabilities", chances)
         require_outcomes(values)
@@ -179,6 +192,7 @@ class Problem(Module):
         context_chances: Numbers | None = None,
         contexts: Names = None,
         propensity: Numbers | None = None,
+        available: Numbers | None = None,
     ) -> "Problem":
         """Arms whose joint distribution is their rows in a log. These numbers cannot be traced.
 
@@ -194,6 +208,7 @@ class Problem(Module):
             contexts: their names.
             propensity: for each row, the chance with which its arm was chosen. Among the rows of
                 an arm, each then weighs by the inverse of that.
+            available: by context and arm, whether it is offered; by default, where it has rows.
 
         Returns:
             The problem.
@@ -215,18 +230,22 @@ class Problem(Module):
         )
         require_outcomes(rows.T)
         index, width = index.astype(int), max(int(index.max()) + 1, len(arms or ()))
-        if context is None and (contexts is not None or context_chances is not None):
+        if context is None and any(x is not None for x in (contexts, context_chances, available)):
             raise InputError("A log with contexts needs `context`: the index of each row's.")
-        pairing = Pairing()
+        pairing, weights = Pairing(), None
         if context is not None:
             places = checked_numbers("context", context, np)
             named = checked_names("arm", arms, width)
-            index, pairing = paired_rows(index, places, named, contexts, context_chances)
-        counts = np.bincount(index, minlength=width)
-        require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
-        weights = None
+            index, pairing = paired_rows(index, places, named, contexts, context_chances, available)
+        absent = ~np.ravel(True if pairing.available is None else pairing.available)
         if propensity is not None:
             weights = inverse_weights(checked_propensity(propensity, len(rows)), index)
+        if absent.any():  # One row of zeros stands for each such pair.
+            kept, added = ~absent[index], np.flatnonzero(absent)
+            rows, index = np.pad(rows[kept], ((0, added.size), (0, 0))), np.r_[index[kept], added]
+            weights = None if weights is None else np.r_[weights[kept], np.ones(added.size)]
+        counts = np.bincount(index, minlength=width * np.asarray(pairing.chances).size)
+        require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
         outcomes = Log.of(rows, index, weights)
         require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
         signed = bool(rows[:, 0].min() < 0)
@@ -289,6 +308,7 @@ class Problem(Module):
         kind = type(self.outcomes).__name__.lower()
         means = np.asarray(self._means()).T
         rows = [[arm, *own] for arm, own in zip(pair_names(self), means, strict=True)]
+        rows = list(itertools.compress(rows, offered_pairs(self)))
         text = display.grid(["arm", self.labels.reward, *self.resources], rows)
         budgets = dict(zip(self.resources, np.asarray(self.budget_per_round)[:, None], strict=True))
         limit = display.shown({name: rate.reshape(()) for name, rate in budgets.items()})
@@ -313,6 +333,11 @@ def pair_names(problem: Problem) -> tuple[str, ...]:
     """One for each arm of `outcomes`."""
     pairs = tuple(f"{arm} in {context}" for context in problem.contexts for arm in problem.arms)
     return pairs or problem.arms
+
+
+def offered_pairs(problem: Problem) -> np.ndarray:
+    count = len(pair_names(problem))
+    return np.ones(count, bool) if problem.available is None else np.ravel(problem.available)
 
 
 def features_of(problem: Problem) -> list[str]:
@@ -389,6 +414,7 @@ def relabelled(problem: Problem, **changes: Any) -> Problem:
 
 
 def with_effective_rows(problem: Problem, effective: np.ndarray, rows: np.ndarray) -> Problem:
+    effective, rows = (part * offered_pairs(problem) for part in (effective, rows))
     warn_if_dominated(pair_names(problem), effective, rows)
     return relabelled(problem, effective_rows=tuple(effective.tolist()))
 
@@ -407,7 +433,7 @@ def assemble(
     pairing: Pairing | None = None,
 ) -> Problem:
     coordinates, count = eqx.filter_eval_shape(outcomes.means).shape
-    chances, contexts = pairing or Pairing()
+    chances, contexts, available = pairing or Pairing()
     if chances is not None:
         require_few_pairs(chances.size, count := count // chances.size)
     whole_number("The number of arms", count, 1, limits.ARMS)
@@ -423,4 +449,4 @@ def assemble(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
-    return Problem(outcomes, budget, labels, signed, chances)
+    return Problem(outcomes, budget, labels, signed, chances, available)

@@ -49,7 +49,7 @@ def _notes(result: dict[str, Any], degenerate: bool) -> Iterator[str]:
             f"{name} ran in blocks, with batch = {result['batch']:g}: "
             f"{result['decisions']:,.0f} decisions in a run."
         )
-    if {"noise", "noise_se"} <= result.keys() and np.shape(result.get("readout")) == (2,):
+    if {"noise", "noise_se", "readout"} <= result.keys() and np.shape(result["readout"]) == (2,):
         yield (
             f"{name} learnt a noise of {number(result['noise'], 3)}, and readout errors of "
             f"{result['readout'][0]:.2%} and {result['readout'][1]:.2%}, as means over the seeds."

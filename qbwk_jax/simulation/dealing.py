@@ -53,6 +53,8 @@ def _of_shares(rule: Rule, world: World, block: Any, limit: Limit, key: PRNGKeyA
     shares = jnp.broadcast_to(jnp.asarray(block.shares, float), limit.pulls.shape)
     used = shares.sum(axis=1, keepdims=True)
     legal = (rounds >= 1) & (rounds <= limit.rounds) & (shares >= 0).all() & (used < 1.001).all()
+    if world.setting.available is not None:
+        legal &= (world.setting.available | (shares == 0)).all()
     # What is only rounding must not pass.
     rest = jnp.where(used < 1 - 16 * jnp.finfo(used.dtype).eps, 1 - used, 0.0)
     weights = jnp.where(legal, jnp.concatenate([shares, rest], axis=1), 1.0)

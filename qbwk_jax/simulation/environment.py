@@ -1,5 +1,7 @@
 """A problem that a user's own loop can step through, on the code that the engine runs."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
@@ -144,17 +146,20 @@ class Environment(Module):
         if concrete(after.accounts.broken):
             raise InputError(
                 f"The policy took an impossible action in round {int(state.rounds) + 1:,}: "
-                f"{self._fault_of(action)}."
+                f"{self._fault_of(action, state.context)}."
             )
         return after, feedback
 
-    def _fault_of(self, action: Action) -> str:
+    def _fault_of(self, action: Action, context: Any) -> str:
         arm, reward_run, cost_run = (int(jnp.asarray(part)) for part in action[:3])
         oracles = self._world.quantum
         may_pass = bool(self.setting.contexts) and not self._world.blind
         if not 0 <= arm < self.setting.arms + may_pass:
             passing = f", or {self.setting.arms} to pass" * may_pass
             return f"its arm is {arm}, and must be from 0 to {self.setting.arms - 1}{passing}"
+        available = self.setting.available
+        if may_pass and available is not None and not available.at[context, arm].get(mode="fill"):
+            return f"its arm, {arm}, is not offered in the context {context}"
         if min(reward_run, cost_run) < 0:
             return f"it asks for a negative run, of {min(reward_run, cost_run)} queries"
         if oracles is None:

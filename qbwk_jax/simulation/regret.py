@@ -11,7 +11,7 @@ from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
-from qbwk_jax.problems.analysis import Relaxation, by_entry, in_columns, with_time
+from qbwk_jax.problems.analysis import Relaxation, by_entry, offered_means, with_time
 from qbwk_jax.problems.problem import Problem, finite_budget
 from qbwk_jax.simulation.world import Accounts, settled
 
@@ -95,7 +95,7 @@ def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[
         x, prices = Simplex().optimum(left._replace(budget=budget))
         x = jnp.where(going, x, 0.0)
         return x, jnp.where(going & (prices > 0), 0.0, left.budget - matvec(left.cost, x))
-    means = in_columns(problem, problem.outcomes.means())
+    means = offered_means(problem)
     plan = Simplex().allocate(
         means, problem.context_chances * jnp.maximum(budget[0], 1), budget[1:]
     )

@@ -35,7 +35,8 @@ IMPOSSIBLE_ACTION = (
     "The policy took an impossible action: an arm outside 0 … arms - 1, a negative run, or a "
     "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
     "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1. "
-    "With contexts, the arm one past the last passes, and a context's shares sum to at most 1."
+    "With contexts, the arm one past the last passes, an arm must be offered, and a context's "
+    "shares sum to at most 1."
 )
 
 
@@ -93,7 +94,8 @@ def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = Fals
     if not context_count(problem):
         return setting
     supports = jax.tree.map(functools.partial(in_columns, problem), support)
-    return setting.changed(context_chances=problem.context_chances, support=None, supports=supports)
+    contexts = {"context_chances": problem.context_chances, "available": problem.available}
+    return setting.changed(**contexts, support=None, supports=supports)
 
 
 def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
@@ -275,6 +277,12 @@ class World(eqx.Module):
             arm, asked = (jnp.where(passes, 0, part) for part in (arm, asked))
         uncovered = (asked < 0) | ((asked > 0) & (jnp.arange(2) >= oracles))
         illegal = (arm < 0) | (arm >= arms) | uncovered.any()
+        if (available := self.setting.available) is not None and context is not None:
+            absent = ~pick(pick(available.T, context), arm)
+            # A policy that does not see the context cannot know, so its round only passes.
+            passes, illegal = (
+                (absent, illegal) if passes is None else (passes, illegal | (absent & ~passes))
+            )
         coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
         averaged = coherent & by_coordinate(True, self.charge == "mean", size)
         broken = accounts.broken | (accounts.live & illegal)
@@ -298,6 +306,7 @@ class World(eqx.Module):
             jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
         )
         overdrawn = live & (balance.value[1:] < -_grace(self.budget, self.unit[1:])).any()
+        queried = live & (pull.asked > 0) & (True if pull.passes is None else ~pull.passes)
         return accounts._replace(
             live=live & ~overdrawn,
             pulls=added(accounts.pulls, pull.entry, jnp.where(live, pulls, zero)),
@@ -306,7 +315,7 @@ class World(eqx.Module):
             forfeited_mean=jnp.where(
                 overdrawn & pull.averaged[0], pull.arm, accounts.forfeited_mean
             ),
-            coherent=accounts.coherent + jnp.where(live & (pull.asked > 0), pulls, zero),
+            coherent=accounts.coherent + jnp.where(queried, pulls, zero),
         )
 
     def until_a_circuit_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:

@@ -84,6 +84,8 @@ def problem_arrays(problem: Problem) -> dict[str, np.ndarray]:
     named = {"_".join(entry.name for entry in path): np.asarray(leaf) for path, leaf in leaves}
     if problem.context_weights is not None:
         named["context_chances"] = np.asarray(problem.context_weights)
+    if problem.available is not None:
+        named["available"] = np.asarray(problem.available)
     return named | {"budget_per_round": np.asarray(problem.budget_per_round)}
 
 

@@ -16,7 +16,7 @@ from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.coins import Bernoulli
-from qbwk_jax.problems.problem import Problem, pair_names, require_single
+from qbwk_jax.problems.problem import Problem, offered_pairs, pair_names, require_single
 from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.sensitivity.evidence import pooled
@@ -181,7 +181,7 @@ def _of_problem(problem: Problem, horizon: int, gradient: Gradient) -> Iterator[
             np.einsum("ija,ia->ja", covariance, opt_slope) / variance,
         )
     names = pair_names(problem)
-    for row, arm in np.argwhere(movable):
+    for row, arm in np.argwhere(movable & offered_pairs(problem)):
         kind, name = (
             ("reward", problem.labels.reward) if row == 0 else ("cost", problem.resources[row - 1])
         )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qbwk_jax.base.modules import overrides
 from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.learners.circuits import circuits_of
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
@@ -138,6 +139,24 @@ def _heavy_prior(cell: Stored) -> bool:
     return is_short and isinstance(cell.entry.policy, Thompson)
 
 
+def _unshared_contexts(cell: Stored) -> bool:
+    return bool(cell.problem.contexts) and isinstance(cell.entry.policy, Thompson)
+
+
+def _uncounted_lps(cell: Stored) -> bool:
+    in_blocks = bool(cell.problem.contexts) and cell.batch is not None
+    return in_blocks and isinstance(cell.entry.policy, PrimalDual)
+
+
+def _blinded_subclass(cell: Stored) -> bool:
+    policy = cell.entry.policy
+    return (
+        bool(cell.problem.contexts)
+        and isinstance(policy, _BUILT_IN)
+        and overrides(policy, "report", "watch")
+    )
+
+
 CORRECTIONS = (
     Correction("LPs whose entries span many decades are now solved rightly", _wide_lp),
     Correction("a policy's Setting no longer gives away the means by its support", _leaky_setting),
@@ -151,6 +170,9 @@ CORRECTIONS = (
     Correction("primal-dual's fine blocks now share a tie evenly, as its rounds do", _uneven_ties),
     Correction("Thompson's prior on a short table no longer grows with its length", _heavy_prior),
     Correction("q-shots no longer repeats a shot that tells nothing", _takes_shots),
+    Correction("Thompson's contexts now share what they learn", _unshared_contexts),
+    Correction("primal-dual's blocks with contexts now count their LPs", _uncounted_lps),
+    Correction("a subclass that only reports or watches now sees the context", _blinded_subclass),
 )
 
 

@@ -29,7 +29,10 @@ def migrated(old: Arrays, like: Arrays) -> Arrays:
     for name, example in like.items():
         matches = ((re.fullmatch(pattern, name), forms) for pattern, forms in _MOVED.items())
         names = [name, *(match.expand(form) for match, forms in matches if match for form in forms)]
-        if (source := next((own for own in names if own in old), None)) is not None:
+        if (shared := _shared(old, name)) is not None:
+            new[name] = shared.astype(example.dtype)
+            used.update(names)
+        elif (source := next((own for own in names if own in old), None)) is not None:
             new[name] = old[source]
             used.add(source)
         elif _ADDED.fullmatch(name):
@@ -37,3 +40,18 @@ def migrated(old: Arrays, like: Arrays) -> Arrays:
         else:
             return old
     return new if all(name in used or _DROPPED.fullmatch(name) for name in old) else old
+
+
+def _shared(old: Arrays, name: str) -> np.ndarray | None:
+    """What contexts now have in common: all their samples, and the best-known faults."""
+    stacked = re.sub(r"\.belief\b", ".beliefs.stacked", name)
+    if stacked == name:
+        return None
+    if ".pool." in name and (own := stacked.replace(".pool.", ".posterior.")) in old:
+        return old[own].sum(axis=-1)
+    place, is_of_faults, _ = stacked.partition(".faults")
+    if not is_of_faults or f"{place}.faults.root" not in old:
+        return None
+    if name.endswith("_then"):
+        return old[f"{place}.faults.mean"]
+    return old[stacked][..., np.square(old[f"{place}.faults.root"][0]).sum(axis=0).argmin()]
