@@ -23,8 +23,8 @@ nav:
       - own-learner.md
       - own-solver.md
       - own-loop.md
-  - Results: [results.md, long-horizons.md, stress.md, performance.md]
-  - Reference: [model.md, api.md, paper.md, architecture.md, contributing.md]
+  - Results: [results.md, estimators.md, theorems.md, long-horizons.md, stress.md, performance.md]
+  - Reference: [model.md, features.md, api.md, paper.md, architecture.md, contributing.md]
 validation:
   omitted_files: warn
   anchors: warn
@@ -48,4 +48,5 @@ plugins:
               - "!^_"
               - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|changed|chance_on|has)$"
               - "!^(chance|longest_shot|longest_shot_at_all|length_below|score)$"
-              - "!^(queries|search|optimum|allowed_gap|learner|count_type)$"
+              - "!^(queries|search|optimum|allowed_gap|learner|count_type|allocate|cuts_blocks_short)$"
+              - "!^(opening_state|choose_.*|learn_round|learn_block|without_contexts|own_chance)$"

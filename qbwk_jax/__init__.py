@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from qbwk_jax.learners.messages import Feedback as Feedback
     from qbwk_jax.learners.messages import Limit as Limit
     from qbwk_jax.learners.messages import Readout as Readout
-    from qbwk_jax.learners.messages import Setting as Setting
     from qbwk_jax.learners.messages import Shares as Shares
     from qbwk_jax.learners.messages import Totals as Totals
+    from qbwk_jax.learners.setting import Setting as Setting
     from qbwk_jax.numerics.multiplicative_weights import (
         MultiplicativeWeights as MultiplicativeWeights,
     )
@@ -81,6 +81,7 @@ _NAMES_BY_MODULE = {
     "circuits.export": ("circuit",),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),
+    "learners.setting": ("Setting",),
     "learners.intervals": ("Bernstein", "ClassicalEstimator", "ClopperPearson", "Hoeffding"),
     "files.named_policies": ("policy",),
     "policies.door": ("for_contexts",),
@@ -92,7 +93,6 @@ _NAMES_BY_MODULE = {
         "Feedback",
         "Limit",
         "Readout",
-        "Setting",
         "Shares",
         "Totals",
     ),

@@ -12,7 +12,7 @@ from qbwk_jax.sweeps.cache import enable_cache
 # Compilation is most of the suite's time, so workers and subprocesses share one cache.
 os.environ.setdefault("QBWK_CACHE", str(Path(tempfile.gettempdir()) / "qbwk-test-cache"))
 enable_cache()
-gc.set_threshold(200_000)  # TraceSize makes millions of objects, and almost no cycles.
+gc.set_threshold(200_000)  # Tracing makes millions of objects, and almost no cycles.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

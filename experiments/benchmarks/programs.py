@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 import qbwk_jax as qb
 from experiments.benchmarks.isolation import isolated
@@ -44,7 +45,8 @@ def _swept(marks: list[int]) -> list[list[str]]:
     for count in range(1, marks[-1] + 1):
         # A built-in policy takes seconds to compile, so it plays only each new shape of problem.
         shape, turn = divmod(count - 1, _SWEEPS_OF_A_SHAPE)
-        problem = qb.random_problem(jax.random.key(count), 2 + shape, 2)
+        means = np.random.default_rng(count).uniform(size=(3, 2 + shape))
+        problem = qb.Problem.bernoulli(means[0], means[1:], [0.5, 0.5])
         qb.sweep(problem, _InTurn(count) if turn else qb.policy("thompson"), 100, 8)
         if count in marks:
             rows.append([f"{number:,}" for number in (count, sum(compiled), *_footprint())])

@@ -23,7 +23,7 @@ from qbwk_jax._compiler.jaxprs import (
     ANY_LANE,
     LANES,
     Flags,
-    Traced,
+    Recording,
     Values,
     obstacle_in,
     run_program,
@@ -49,7 +49,7 @@ def call_in_lanes(function: Callable[..., Result], arguments: Sequence[Any], til
 
     A program that the interpreter cannot take is left to plain `vmap`.
     """
-    program, leaves, structure = Traced.of(function, *arguments)
+    program, leaves, structure = Recording.of(function, *arguments)
     plain, built_for = functools.partial(run_program, program), target()
     if obstacle_in(program):
         return jax.tree.unflatten(structure, plain(*leaves))
@@ -76,7 +76,7 @@ def call_in_lanes(function: Callable[..., Result], arguments: Sequence[Any], til
 
 def call_sequentially(function: Callable[..., Result], arguments: Sequence[Any]) -> Result:
     """Its `vmap` is a loop."""
-    program, leaves, structure = Traced.of(function, *arguments)
+    program, leaves, structure = Recording.of(function, *arguments)
     call: Callable[..., Values] = functools.partial(run_program, program)
     if not obstacle_in(program):
         call = jax.custom_batching.sequential_vmap(lambda *x: run_program(program, *x))

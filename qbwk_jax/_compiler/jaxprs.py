@@ -54,7 +54,7 @@ Flags = Sequence[bool]  # Which of the values carry the lane axis.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
-class Traced(NamedTuple):
+class Recording(NamedTuple):
     """A call as a closed program. The traced values that it closed over are among its inputs."""
 
     program: ClosedJaxpr
@@ -62,7 +62,7 @@ class Traced(NamedTuple):
     structure: Any  # Of the result.
 
     @staticmethod
-    def of(function: Callable[..., Any], *arguments: Any) -> "Traced":
+    def of(function: Callable[..., Any], *arguments: Any) -> "Recording":
         arrays, static = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -77,7 +77,7 @@ class Traced(NamedTuple):
                 constants, leaves
             )
             leaves = constants + leaves
-        return Traced(program, leaves, jax.tree.structure(shapes))
+        return Recording(program, leaves, jax.tree.structure(shapes))
 
 
 def run_program(program: ClosedJaxpr, *inputs: Array) -> Values:

@@ -13,13 +13,13 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from qbwk_jax._compiler import in_64_bits
-from qbwk_jax._compiler.jaxprs import Traced, run_program
+from qbwk_jax._compiler.jaxprs import Recording, run_program
 from qbwk_jax.base.settings import x64_scope
 
 
 def call(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     with x64_scope(True):
-        program, inputs, structure = Traced.of(function, *arguments)
+        program, inputs, structure = Recording.of(function, *arguments)
     return jax.tree.unflatten(structure, _wide_call.bind(*inputs, program=program))
 
 

@@ -19,7 +19,7 @@ ENVIRONMENT, RUN_ON, THEOREMS = "`Environment`", "`run_on`", "`theorem_bounds`"
 WAYS = ROUNDS, BLOCKS, TRACES, GRADIENTS, ENVIRONMENT, RUN_ON, THEOREMS
 
 NEEDS = {ABSENT_ARMS: CONTEXTS, RUN_ON: BLOCKS}  # Each brings the other's refusals with it.
-_REFUSALS = {
+REFUSALS = {
     (CONTEXTS, TWO_PHASE): (
         "The two-phase policies do not take contexts: their first phase identifies one set of "
         "optimal arms. Use thompson, q-shots, ucb, q-ucb or a primal-dual policy."
@@ -43,7 +43,7 @@ MOOT = {(OVER_ROTATION, RUN_ON), *((feature, THEOREMS) for feature in FEATURES[2
 def refusal(*wanted: str) -> str | None:
     implied = [*wanted, *(NEEDS[feature] for feature in wanted if feature in NEEDS)]
     pairs = itertools.permutations(implied, 2)
-    return next((_REFUSALS[pair] for pair in pairs if pair in _REFUSALS), None)
+    return next((REFUSALS[pair] for pair in pairs if pair in REFUSALS), None)
 
 
 def require_together(*wanted: str) -> None:

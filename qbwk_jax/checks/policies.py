@@ -28,10 +28,10 @@ from qbwk_jax.learners.messages import (
     Feedback,
     Limit,
     Readout,
-    Setting,
     Shares,
     Totals,
 )
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies.door import (
     Blind,

@@ -13,7 +13,9 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
-from qbwk_jax.problems.problem import Problem, origins, pair_names, require_single, units
+from qbwk_jax.problems.batches import require_single
+from qbwk_jax.problems.problem import Problem, pair_names
+from qbwk_jax.problems.scales import origins, units
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation, Source
 from qbwk_jax.quantum.tapered import TaperedQAE, random_window

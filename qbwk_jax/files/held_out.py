@@ -5,7 +5,8 @@ from scipy import optimize, sparse
 
 from qbwk_jax.files import cautions
 from qbwk_jax.problems.log import Log
-from qbwk_jax.problems.problem import Problem, finite_budget, offered_pairs, relabelled
+from qbwk_jax.problems.problem import Problem, offered_pairs, relabelled
+from qbwk_jax.problems.scales import finite_budget
 
 _FOLDS = 5
 _FEW_ROWS = 30

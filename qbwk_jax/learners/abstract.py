@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.modules import Module
 from qbwk_jax.learners.draws import Draw
-from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting
+from qbwk_jax.learners.messages import Action, Circuits, Observed
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import pick
 
 Means = Float[Array, "coordinates arms"]  # The reward's row, then each cost's.

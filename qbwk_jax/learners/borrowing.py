@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from qbwk_jax.learners.messages import Setting
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.numerics.arrays import ratio
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 from qbwk_jax._compiler import materialise
 from qbwk_jax.base.errors import require_index
 from qbwk_jax.learners.abstract import Belief, Learner
-from qbwk_jax.learners.messages import Setting
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import overwrite, pick
 
 

@@ -12,8 +12,9 @@ from qbwk_jax.learners.abstract import Intent
 from qbwk_jax.learners.draws import Draw
 from qbwk_jax.learners.fault_filter import ByFault, FaultBelief, Means
 from qbwk_jax.learners.handover import first_gaussian, handover, joint_advantage
-from qbwk_jax.learners.messages import Action, Observed, Readout, Setting, answer_in, by_coordinate
+from qbwk_jax.learners.messages import Action, Observed, Readout, answer_in, by_coordinate
 from qbwk_jax.learners.sampled_posterior import Sampled
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.shot_filter import Gaussian, slope_at, tail_level
 from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in
 from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm

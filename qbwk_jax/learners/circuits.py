@@ -6,7 +6,8 @@ import jax
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.modules import overrides
-from qbwk_jax.learners.messages import Circuits, Setting
+from qbwk_jax.learners.messages import Circuits
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.shots import is_plain_shots

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Int
 
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs, Intent
-from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, answer_in
+from qbwk_jax.learners.messages import Action, Circuits, Observed, answer_in
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_bounds import Intervals, SampledBounds
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import pick, put
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator, planned
 from qbwk_jax.quantum.vectors import vector_estimator

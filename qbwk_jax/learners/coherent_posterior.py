@@ -13,9 +13,10 @@ from qbwk_jax.learners import angle_posterior
 from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
 from qbwk_jax.learners.affine_span import AffineSpan
 from qbwk_jax.learners.draws import Draw
-from qbwk_jax.learners.messages import Action, Circuits, Observed, Setting, answer_in, by_coordinate
+from qbwk_jax.learners.messages import Action, Circuits, Observed, answer_in, by_coordinate
 from qbwk_jax.learners.run_lengths import RETIRED, Lengths, RunLengths, coherent_action
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.numerics.arrays import as_float, pick, put
 from qbwk_jax.numerics.randomness import derive, normal
@@ -26,7 +27,7 @@ from qbwk_jax.quantum.vectors import Coordinatewise
 
 Quantiles = Float[Array, "knots coordinates arms"]
 # A circuit of N queries has an angle variance near 9/N², and N coin flips have 1/4N.
-_BREAK_EVEN = 36.0
+_WORTHWHILE = 36.0
 # Each circuit ends a block, so they must grow or stop. Samples take over after this many.
 _MOST_CAPPED_RUNS = 400
 
@@ -40,7 +41,7 @@ class Estimated(NamedTuple):
     capped: Int[Array, "oracles arms"] | None  # In blocks, how many had the longest length.
 
 
-class Evidence(NamedTuple):
+class Reading(NamedTuple):
     """What one circuit says of an angle."""
 
     likelihood: Callable[[Float[Array, " grid"]], Float[Array, " grid"]]
@@ -132,7 +133,7 @@ class CoherentPosterior(PosteriorLearner):
         information = (heads + tails) / (tally.samples.astype(float) + 2)  # A coin flip's is 1.
         if span is not None:
             information = jnp.where(pick(span.varies, arm), information, 0.0)
-        needed = self._break_even(lengths)
+        needed = self._shortest_worthwhile(lengths)
         intact = self.estimator.intact(length // lengths.circuits)
         pays = length.astype(float) * intact**2 >= needed * lengths.by_oracle(information)
         if span is not None:
@@ -148,7 +149,7 @@ class CoherentPosterior(PosteriorLearner):
         sharing = by_coordinate(1, size - 1, size).astype(count_type)
 
         def one(old: Array, heads: Array, tails: Array, own: Estimate) -> Array:
-            new = angle_posterior.update(old, old[-1] == 0, (heads, tails), *self._evidence(own))
+            new = angle_posterior.update(old, old[-1] == 0, (heads, tails), *self._reading(own))
             return jnp.where(own.queries > 0, new, old)
 
         each = estimate._replace(queries=estimate.queries // sharing)
@@ -156,11 +157,11 @@ class CoherentPosterior(PosteriorLearner):
         updated = jax.vmap(one, (1, 0, 0, 0), 1)(pick(quantiles, arm), heads, tails, each)
         return put(quantiles, arm, updated)
 
-    def _break_even(self, lengths: RunLengths) -> Float[Array, " oracles"]:
+    def _shortest_worthwhile(self, lengths: RunLengths) -> Float[Array, " oracles"]:
         """The length from which a circuit tells `patience` times as much as so many coin flips."""
-        return self.patience * _BREAK_EVEN * lengths.circuits.astype(float) ** 2
+        return self.patience * _WORTHWHILE * lengths.circuits.astype(float) ** 2
 
-    def _evidence(self, estimate: Estimate) -> Evidence:
+    def _reading(self, estimate: Estimate) -> Reading:
         estimator, (value, _, _, queries) = cast(PhaseEstimator, self.estimator), estimate
         plan = estimator.plan(jnp.maximum(queries, 1), None)
         readout = jnp.arctan2(jnp.sqrt(value), jnp.sqrt(1 - value))
@@ -169,7 +170,7 @@ class CoherentPosterior(PosteriorLearner):
         rounding = eps / jnp.sqrt(1 - value + eps)
         finest = jnp.minimum(1 / rounding, 2.0 ** longest_exponent(queries.dtype))
         plan = plan._replace(size=jnp.minimum(plan.size, finest.astype(queries.dtype)))
-        return Evidence(
+        return Reading(
             lambda grid: estimator.likelihood(readout, grid, plan),
             readout,
             1 / plan.size.astype(float),

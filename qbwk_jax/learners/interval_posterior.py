@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbwk_jax.learners.coherent_posterior import CoherentPosterior, Evidence
+from qbwk_jax.learners.coherent_posterior import CoherentPosterior, Reading
 from qbwk_jax.learners.run_lengths import RunLengths
 from qbwk_jax.numerics.special import angle_of
 from qbwk_jax.quantum.estimator import Estimate
@@ -21,10 +21,10 @@ class IntervalPosterior(CoherentPosterior):
 
     failure: ClassVar[float | None] = _FAILURE
 
-    def _break_even(self, lengths: RunLengths) -> Float[Array, " oracles"]:
+    def _shortest_worthwhile(self, lengths: RunLengths) -> Float[Array, " oracles"]:
         return self.patience * (2 * lengths.constant / _SCORE) ** 2
 
-    def _evidence(self, estimate: Estimate) -> Evidence:
+    def _reading(self, estimate: Estimate) -> Reading:
         lower, upper = angle_of(estimate.lower), angle_of(estimate.upper)
         centre, finest = (lower + upper) / 2, 8 * jnp.finfo(lower.dtype).eps
         spread = jnp.maximum((upper - lower) / (2 * _SCORE), finest)
@@ -33,4 +33,4 @@ class IntervalPosterior(CoherentPosterior):
             squared = ((angles - centre) / spread) ** 2
             return (jnp.exp(-squared / 2) + _FAILURE / (1 + squared)) / spread
 
-        return Evidence(likelihood, centre, spread)
+        return Reading(likelihood, centre, spread)

@@ -11,8 +11,9 @@ from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import Sum
 from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive, uniform
-from qbwk_jax.quantum.estimator import Estimate, checked_request
+from qbwk_jax.quantum.estimator import Estimate
 from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.requests import checked_request
 
 Values = Float[Array, " *shape"]
 Scalar = Float[Array, ""]

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from qbwk_jax.learners.messages import Action, Circuits, Setting
+from qbwk_jax.learners.messages import Action, Circuits
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.quantum.estimator import Estimate, Plan, longest_exponent, planned
 
 Lengths = Int[Array, " oracles"]

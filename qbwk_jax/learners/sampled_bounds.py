@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 from qbwk_jax._compiler import materialise
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Epochs
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Action, Observed, Setting, answer_in, by_coordinate, samples
+from qbwk_jax.learners.messages import Action, Observed, answer_in, by_coordinate, samples
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.numerics.arrays import as_float, put
 from qbwk_jax.quantum.estimator import Estimate

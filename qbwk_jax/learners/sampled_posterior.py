@@ -9,8 +9,9 @@ from qbwk_jax.learners.abstract import PosteriorLearner
 from qbwk_jax.learners.bootstrap import Correlations, LogBootstrap, TableBootstrap
 from qbwk_jax.learners.borrowing import Borrowed, Pool
 from qbwk_jax.learners.draws import Draw
-from qbwk_jax.learners.messages import Action, Observed, Setting, samples
+from qbwk_jax.learners.messages import Action, Observed, samples
 from qbwk_jax.learners.posteriors import Beta, Dirichlet, Listed, Posterior
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.numerics.randomness import derive
 

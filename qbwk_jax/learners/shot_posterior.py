@@ -19,12 +19,12 @@ from qbwk_jax.learners.messages import (
     Circuits,
     Observed,
     Readout,
-    Setting,
     answer_in,
     by_coordinate,
 )
 from qbwk_jax.learners.posteriors import Beta
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth
 from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm
 from qbwk_jax.numerics.arrays import first, pick, put, ratio

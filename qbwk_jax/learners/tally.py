@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from qbwk_jax.learners.messages import Samples, Setting
+from qbwk_jax.learners.messages import Samples
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import Sum, pick, put
 
 Tree = TypeVar("Tree")  # Of arrays with the arms in the last axis, or of one arm's part of them.

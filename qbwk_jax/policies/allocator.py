@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from qbwk_jax.learners.abstract import Means
-from qbwk_jax.learners.messages import Limit, Setting, Shares
+from qbwk_jax.learners.messages import Limit, Shares
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import first, pick, ratio, vecmat
 from qbwk_jax.policies.rule import Observation
 

@@ -20,9 +20,8 @@ from qbwk_jax.learners.messages import (
     Circuits,
     Limit,
     Observed,
-    Setting,
-    with_losses,
 )
+from qbwk_jax.learners.setting import Setting, with_losses
 from qbwk_jax.numerics.arrays import pick
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.allocator import Brief

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.learners.abstract import Belief, Learner, Means
-from qbwk_jax.learners.messages import Action, Limit, Observed, Setting, with_losses
+from qbwk_jax.learners.messages import Action, Limit, Observed
+from qbwk_jax.learners.setting import Setting, with_losses
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import pick
 from qbwk_jax.numerics.randomness import derive
@@ -16,7 +17,8 @@ from qbwk_jax.policies.options import checked_batch, checked_solver
 from qbwk_jax.policies.planner import untied
 from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.analysis import barred
-from qbwk_jax.problems.problem import Problem, scaled_means
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.scales import scaled_means
 
 
 class _NothingToLearn(Learner):

@@ -10,7 +10,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from qbwk_jax.base import features
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.base.modules import overrides
-from qbwk_jax.learners.messages import Action, Circuits, Limit, Observed, Setting
+from qbwk_jax.learners.messages import Action, Circuits, Limit, Observed
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp import Simplex
 from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.clairvoyant import Clairvoyant

@@ -21,8 +21,9 @@ from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.planner import untied
-from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator, require_failure
+from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator
 from qbwk_jax.quantum.phase import PhaseEstimator
+from qbwk_jax.quantum.requests import require_failure
 from qbwk_jax.quantum.shots import doubts_processor, is_plain_shots
 
 Scalar = Float[Array, ""]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.draws import BestOf
-from qbwk_jax.learners.messages import Limit, Setting, Shares
+from qbwk_jax.learners.messages import Limit, Shares
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp.contextual import Allocation
 from qbwk_jax.numerics.arrays import Sum, matvec, overwrite, pick
 from qbwk_jax.numerics.randomness import derive

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.draws import BestOf
-from qbwk_jax.learners.messages import Limit, Setting
+from qbwk_jax.learners.messages import Limit
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp import Status
 from qbwk_jax.lp.abstract import Solver, searched
 from qbwk_jax.lp.certificate import column_limits

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import DoublingBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Action, Limit, Observed, Setting, with_losses
+from qbwk_jax.learners.messages import Action, Limit, Observed
+from qbwk_jax.learners.setting import Setting, with_losses
 from qbwk_jax.numerics.arrays import first, one_hot, pick, vecmat
 from qbwk_jax.numerics.multiplicative_weights import MultiplicativeWeights
 from qbwk_jax.numerics.randomness import categorical, random_argmax

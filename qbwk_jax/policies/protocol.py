@@ -6,7 +6,8 @@ from typing import Any, cast
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from qbwk_jax.base.modules import Module
-from qbwk_jax.learners.messages import Action, Circuits, Feedback, Limit, Setting
+from qbwk_jax.learners.messages import Action, Circuits, Feedback, Limit
+from qbwk_jax.learners.setting import Setting
 
 Context = Int[Array, ""]
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import Bounds
-from qbwk_jax.learners.messages import Setting
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import vecmat

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Action, Limit, Observed, Setting
+from qbwk_jax.learners.messages import Action, Limit, Observed
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.policies.protocol import BasePolicy, Context
 
 # What an empty budget counts as, so that the arms are still ranked by what they would use.

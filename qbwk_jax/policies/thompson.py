@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import Belief, Means, PosteriorLearner
-from qbwk_jax.learners.messages import Setting
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options

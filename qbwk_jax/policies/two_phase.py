@@ -13,7 +13,8 @@ from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
-from qbwk_jax.learners.messages import Action, Block, Limit, Observed, Setting, with_losses
+from qbwk_jax.learners.messages import Action, Block, Limit, Observed
+from qbwk_jax.learners.setting import Setting, with_losses
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float, one_hot
 from qbwk_jax.numerics.randomness import derive

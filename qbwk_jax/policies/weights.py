@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Limit, Setting, Shares
+from qbwk_jax.learners.messages import Limit, Shares
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp import Simplex
 from qbwk_jax.numerics.arrays import Sum, one_hot, ratio
 from qbwk_jax.policies.allocator import Brief, ByResource, allowed_rounds, best_at_prices, counted

@@ -21,17 +21,10 @@ from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, vecmat
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.singular import least_by_squaring
+from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.floor import classical_floor
-from qbwk_jax.problems.problem import (
-    Problem,
-    anonymous,
-    batch_shape,
-    by_context,
-    context_count,
-    finite_budget,
-    require_single,
-    units,
-)
+from qbwk_jax.problems.problem import Problem, anonymous, batch_shape, by_context, context_count
+from qbwk_jax.problems.scales import finite_budget, units
 
 Scalar = Float[Array, ""]
 

@@ -109,30 +109,3 @@ def offered(
             stacklevel=4,
         )
     return rows.reshape(len(contexts), len(arms)) > 0
-
-
-def paired_rows(
-    arm: np.ndarray,
-    context: np.ndarray,
-    arms: Sequence[str],
-    names: Sequence[str] | None,
-    chances: Any,
-    available: Any,
-) -> tuple[np.ndarray, Pairing]:
-    """Each row's pair, from the indices of its arm and its context."""
-    if context.shape != arm.shape:
-        raise InputError(f"context has {context.size} rows, but arm has {arm.size}.")
-    require("context", context, lambda x: (x >= 0) & (x % 1 == 0), "an index")
-    count = max(int(context.max()) + 1, len(names or ()))
-    require_few_pairs(count, len(arms))
-    pairs = context.astype(int) * len(arms) + arm
-    rows = np.bincount(pairs, minlength=count * len(arms))
-    named = names if names and len(names) == count else [f"context{i}" for i in range(count)]
-    if available is None:
-        available = offered(rows, named, arms)
-    shares = rows.reshape(count, -1).sum(axis=1) / pairs.size
-    pairing = Pairing.of(shares if chances is None else chances, names, available)
-    pairing.require_arms(len(arms))
-    if np.size(pairing.chances) != count:  # type: ignore[arg-type]
-        raise InputError(f"There are {count} contexts, and context_chances needs one for each.")
-    return pairs, pairing

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import operator
 from typing import Any
 
 import equinox as eqx
@@ -27,35 +26,20 @@ from qbwk_jax.problems.arguments import (
     checked_budget,
     checked_names,
     checked_numbers,
-    checked_propensity,
     module_for,
     on_device,
     require_outcomes,
     stacked,
 )
 from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.labels import Labels
 from qbwk_jax.problems.log import Log
+from qbwk_jax.problems.log_rows import log_rows
 from qbwk_jax.problems.outcomes import Outcomes
-from qbwk_jax.problems.pairing import Pairing, paired_rows, require_few_pairs
+from qbwk_jax.problems.pairing import Pairing, require_few_pairs
 from qbwk_jax.problems.table import Table, warn_if_too_wide
-from qbwk_jax.problems.weighting import effective_rows, inverse_weights, warn_if_dominated
-from qbwk_jax.quantum.preparation import Source, with_means
-
-_AMPLE = 1e6  # A budget of this many times the largest cost stands for an infinite one.
-
-
-@dataclasses.dataclass(frozen=True)
-class Labels:
-    """What a problem says about itself that no computation reads."""
-
-    arms: tuple[str, ...] = ()
-    resources: tuple[str, ...] = ()
-    reward: str = "reward"
-    horizon: int | None = None
-    preparations: tuple[tuple[tuple[int, int], Source], ...] = ()  # By coordinate and pair.
-    contexts: tuple[str, ...] = ()
-    held_out: tuple[float, float] | None = None  # OPT on other rows: with contexts, and without.
-    effective_rows: tuple[float, ...] = ()  # Of each pair, where a log's rows have weights.
+from qbwk_jax.problems.weighting import effective_rows, warn_if_dominated
+from qbwk_jax.quantum.preparation import with_means
 
 
 class Problem(Module):
@@ -217,42 +201,16 @@ class Problem(Module):
             >>> qb.Problem.log(arm=[0, 0, 1], reward=[1, 3, 5]).mean_reward.tolist()
             [2.0, 5.0]
         """
-        rows = stacked(reward, cost, ndim=1, module=np).T
-        index = checked_numbers("arm", arm, np)
-        if index.shape != rows.shape[:1]:
-            raise InputError(f"arm has {index.size} rows, but reward has {len(rows)}.")
-        whole_number("The number of rows", len(rows), 1, limits.LOG_ROWS)
-        require(
-            "arm",
-            index,
-            lambda x: (x >= 0) & (x < limits.ARMS) & (x % 1 == 0),
-            f"an index below {limits.ARMS:,}",
+        rows, index, weights, pairing = log_rows(
+            arm, reward, cost, arms, propensity, context, (contexts, context_chances, available)
         )
-        require_outcomes(rows.T)
-        index, width = index.astype(int), max(int(index.max()) + 1, len(arms or ()))
-        if context is None and any(x is not None for x in (contexts, context_chances, available)):
-            raise InputError("A log with contexts needs `context`: the index of each row's.")
-        pairing, weights = Pairing(), None
-        if context is not None:
-            places = checked_numbers("context", context, np)
-            named = checked_names("arm", arms, width)
-            index, pairing = paired_rows(index, places, named, contexts, context_chances, available)
-        absent = ~np.ravel(True if pairing.available is None else pairing.available)
-        if propensity is not None:
-            weights = inverse_weights(checked_propensity(propensity, len(rows)), index)
-        if absent.any():  # One row of zeros stands for each such pair.
-            kept, added = ~absent[index], np.flatnonzero(absent)
-            rows, index = np.pad(rows[kept], ((0, added.size), (0, 0))), np.r_[index[kept], added]
-            weights = None if weights is None else np.r_[weights[kept], np.ones(added.size)]
-        counts = np.bincount(index, minlength=width * np.asarray(pairing.chances).size)
-        require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
         outcomes = Log.of(rows, index, weights)
         require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
         signed = bool(rows[:, 0].min() < 0)
         problem = assemble(outcomes, budget_per_round, arms, resources, signed, pairing)
         if weights is None:
             return problem
-        return with_effective_rows(problem, effective_rows(weights, index), counts)
+        return with_effective_rows(problem, effective_rows(weights, index), np.bincount(index))
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -358,55 +316,6 @@ def _is_one_known_problem(problem: Problem) -> bool:
 def batch_shape(problem: Problem) -> tuple[int, ...]:
     """The axes that `jax.vmap` has put in front."""
     return np.shape(problem.budget_per_round)[:-1] if problem.budget_per_round is not None else ()
-
-
-def members(problem: Problem) -> list[Problem]:
-    """Those of a batch, in order, or else the problem itself."""
-    if not isinstance(problem, Problem) or not (shape := batch_shape(problem)):
-        return [problem]
-    if 0 in shape:
-        raise InputError("This batch holds no problem.")
-    return [jax.tree.map(operator.itemgetter(index), problem) for index in np.ndindex(shape)]
-
-
-def require_single(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"A Problem is needed, such as qb.load('pricing'), not {problem!r}.")
-    if shape := batch_shape(problem):
-        raise InputError(
-            f"This is a batch of problems, of shape {shape}, and one is needed. qb.sweep and "
-            "qb.analyze take a batch. Otherwise use jax.vmap, or take one member with "
-            "jax.tree.map(lambda x: x[0], problems)."
-        )
-
-
-def origins(problem: Problem) -> Float[Array, " coordinates"] | None:
-    """The values that a policy sees as 0, if not all are 0: the worst loss, and no cost."""
-    if not problem._signed:
-        return None
-    least = jnp.minimum(problem.outcomes.least_reward(), 0.0)
-    return jnp.append(least, jnp.zeros_like(problem.budget_per_round))
-
-
-def above(values: Float[Array, "coordinates *rest"], origin: Array | None) -> Array:
-    return values if origin is None else values - origin.reshape(-1, *[1] * (values.ndim - 1))
-
-
-def units(problem: Problem) -> Float[Array, " coordinates"]:
-    """The range of the reward and of each cost. It always takes in 0, which a stopped run earns."""
-    largest = problem.outcomes.largest()
-    if problem._signed:
-        largest = above(jnp.maximum(largest, 0.0), origins(problem))
-    return jnp.where(largest > 0, largest, 1.0)
-
-
-def scaled_means(problem: Problem) -> Float[Array, "coordinates arms"]:
-    """As a policy sees them, in [0, 1]."""
-    return above(problem.outcomes.means(), origins(problem)) / units(problem)[:, None]
-
-
-def finite_budget(problem: Problem) -> Float[Array, " resources"]:
-    return jnp.minimum(problem.budget_per_round, _AMPLE * units(problem)[1:])
 
 
 def relabelled(problem: Problem, **changes: Any) -> Problem:

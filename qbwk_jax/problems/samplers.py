@@ -59,7 +59,7 @@ def _outer(vector: Float[Array, " size"]) -> Float[Array, "size size"]:
     return vector[:, None] * vector[None]
 
 
-class Sampler(eqx.Module):
+class BlockDraws(eqx.Module):
     outcomes: eqx.AbstractVar[Outcomes]
     largest: eqx.AbstractVar[Means]  # What one pull of each arm can give.
 
@@ -87,7 +87,7 @@ class Sampler(eqx.Module):
         return None if sums.score is None else self.outcomes.add_score(sums.score, arm, draw, seen)
 
 
-def sampler_of(outcomes: Outcomes, with_score: bool) -> Sampler:
+def sampler_of(outcomes: Outcomes, with_score: bool) -> BlockDraws:
     if isinstance(outcomes, Bernoulli):
         return _Coins(outcomes, (outcomes.mean > 0).astype(float))
     if isinstance(outcomes, Mixed):
@@ -99,7 +99,7 @@ def sampler_of(outcomes: Outcomes, with_score: bool) -> Sampler:
     return _Rows.of(outcomes, with_score)
 
 
-class _Coins(Sampler):
+class _Coins(BlockDraws):
     outcomes: Bernoulli
     largest: Means
 
@@ -125,11 +125,11 @@ class _Coins(Sampler):
         return sums.plus(heads, heads, products, score)
 
 
-class _Either(Sampler):
+class _Either(BlockDraws):
     outcomes: Mixed
     largest: Means
-    coins: Sampler
-    table: Sampler
+    coins: BlockDraws
+    table: BlockDraws
 
     def add(
         self,
@@ -149,7 +149,7 @@ class _Either(Sampler):
         return both._replace(score=None if sums.score is None else (tossed.score, both.score))
 
 
-class _Reweighted(Sampler):
+class _Reweighted(BlockDraws):
     """A tilt of coins beside tables. On coins it is a shift of the means, to first order."""
 
     outcomes: Tilted
@@ -225,7 +225,7 @@ class _Pending(NamedTuple):
     sums: Sums
 
 
-class _Rows(Sampler):
+class _Rows(BlockDraws):
     outcomes: Outcomes
     largest: Means
     least: Float[Array, " coordinates"]

@@ -9,7 +9,9 @@ from qbwk_jax.base.modules import Module
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.problems.analysis import Analysis, analyze
-from qbwk_jax.problems.problem import Problem, features_of, require_single, units
+from qbwk_jax.problems.batches import require_single
+from qbwk_jax.problems.problem import Problem, features_of
+from qbwk_jax.problems.scales import units
 
 Scalar = Float[Array, ""]
 

@@ -13,7 +13,6 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import (
     InputError,
     concrete,
-    require,
     unknown_name,
     whole_number,
     without_derivative,
@@ -24,19 +23,13 @@ from qbwk_jax.numerics.arrays import as_float, ratio
 from qbwk_jax.numerics.special import sine
 from qbwk_jax.quantum.faults import Faults, as_last_argument, faults_of, require_noise
 from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.requests import IS_DRAWN, checked_request
 from qbwk_jax.quantum.statevector import marked_chance, require_fits
 
 BACKENDS = ("law", "statevector")
-SMALLEST_FAILURE = 1e-24
 USUAL_FAILURE = 0.05  # For an estimator that needs a rate, where none is asked for.
 LEARN = "learn"
 ONLY_Q_SHOTS = "Only q-shots, which is qb.Thompson(qb.Shots(...)), takes noise='learn' or a bias."
-_IS_DRAWN = (
-    "What an oracle answers is drawn at random, so it has no derivative in the oracle. "
-    "Differentiate an average over qb.quantum.outcome_law, or use qb.regret_gradient for the "
-    "gradients of a policy's regret. To treat the answer as a constant, apply "
-    "jax.lax.stop_gradient to the oracle."
-)
 _OWN_FIELDS = ("backend", "noise", "max_run")
 
 Scalar = Float[Array, ""]
@@ -165,7 +158,7 @@ class QuantumEstimator(Module):
         Returns:
             How many of the shots read 1.
         """
-        oracle, length = without_derivative(oracle, _IS_DRAWN), as_float(queries)
+        oracle, length = without_derivative(oracle, IS_DRAWN), as_float(queries)
         on_law = self.backend == "law"
         chance = (
             self.chance(oracle.angle, length, *as_last_argument(faults_of(oracle)))
@@ -300,20 +293,6 @@ def checked_estimate(estimator: object, found: Any) -> Estimate:
     return found
 
 
-def checked_request(
-    oracle: Oracle, queries: ArrayLike, failure: ArrayLike
-) -> tuple[Oracle, ArrayLike, Scalar]:
-    if concrete(queries) is not None:
-        queries = whole_number("queries", queries, 1, limits.ROUNDS)
-    require_failure(failure)
-    return without_derivative(oracle, _IS_DRAWN), queries, as_float(failure)
-
-
-def require_failure(failure: ArrayLike) -> None:
-    rule = f"at least {SMALLEST_FAILURE} and below 1"
-    require("failure", failure, lambda x: (x >= 0.999 * SMALLEST_FAILURE) & (x < 1), rule)
-
-
 def longest_exponent(count_type: Any) -> int:
     """No circuit is longer than 2 to this power, which is beyond the horizons of the type."""
     return 30 if jnp.iinfo(count_type).bits == 32 else 41
@@ -337,8 +316,8 @@ def fold(angle: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
 
 def _as_count(queries: ArrayLike) -> Int[Array, ""]:
     """In blocks, a circuit's length comes in 64 bits and needs them."""
-    wide = isinstance(queries, Array) and queries.dtype == jnp.int64
-    return jnp.asarray(queries, jnp.int64 if wide else jnp.int32)
+    in_64_bits = isinstance(queries, Array) and queries.dtype == jnp.int64
+    return jnp.asarray(queries, jnp.int64 if in_64_bits else jnp.int32)
 
 
 @eqx.filter_jit

@@ -18,11 +18,11 @@ from qbwk_jax.quantum.estimator import (
     QuantumEstimator,
     Scalar,
     carried_out,
-    checked_request,
     planned,
 )
 from qbwk_jax.quantum.medians import median_of_runs, repeats_for
 from qbwk_jax.quantum.oracle import Oracle
+from qbwk_jax.quantum.requests import checked_request
 from qbwk_jax.quantum.tapered import TaperedQAE
 
 VECTOR_METHODS = ("cheaper", "coordinatewise", "multivariate")

@@ -12,7 +12,8 @@ from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.names import ESTIMATORS, POLICIES
 from qbwk_jax.problems.analysis import analyze
 from qbwk_jax.problems.catalog import CATALOG
-from qbwk_jax.problems.problem import Problem, units
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.scales import units
 from qbwk_jax.problems.theorems import bounds_of
 from qbwk_jax.reports.contexts import contexts_record, contexts_tables, prices_table
 from qbwk_jax.reports.text import literal, table

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.problems.problem import Problem, by_context, scaled_means
+from qbwk_jax.problems.problem import Problem, by_context
+from qbwk_jax.problems.scales import scaled_means
 from qbwk_jax.reports.drawing import COLOURS, as_text, curves, panels
 from qbwk_jax.simulation.run import Run, Trace
 

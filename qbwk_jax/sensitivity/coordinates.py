@@ -17,7 +17,7 @@ from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.table import Table
-from qbwk_jax.quantum.estimator import SMALLEST_FAILURE
+from qbwk_jax.quantum.requests import SMALLEST_FAILURE
 from qbwk_jax.sensitivity.settings import setting_floor, tunable_settings
 
 

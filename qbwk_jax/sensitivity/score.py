@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbwk_jax.numerics.arrays import vecmat
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.outcomes import Outcomes
-from qbwk_jax.problems.problem import units
+from qbwk_jax.problems.scales import units
 from qbwk_jax.sensitivity.baselines import advantages
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job

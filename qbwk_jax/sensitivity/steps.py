@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.numerics.arrays import ratio
-from qbwk_jax.problems.problem import origins, units
 from qbwk_jax.problems.ranging import ranges
+from qbwk_jax.problems.scales import origins, units
 from qbwk_jax.sensitivity.parameters import Path, leaf_paths, with_leaves
 from qbwk_jax.sensitivity.settings import setting_floor
 from qbwk_jax.simulation.job import Job

@@ -20,7 +20,8 @@ from qbwk_jax.policies.door import reports_log_probability
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.two_phase import TwoPhase
-from qbwk_jax.problems.problem import Problem, members
+from qbwk_jax.problems.batches import members
+from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.sensitivity.coordinates import coordinates_of, log_odds_of, with_explicit_failure
 from qbwk_jax.sensitivity.objectives import Family, Learnt, Smoothed, Term, regrets_at

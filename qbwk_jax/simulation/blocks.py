@@ -13,7 +13,7 @@ from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.problem import by_context
-from qbwk_jax.problems.samplers import Sampler, Sums
+from qbwk_jax.problems.samplers import BlockDraws, Sums
 from qbwk_jax.simulation.dealing import dealt
 from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, either, recorded
 from qbwk_jax.simulation.world import Accounts, Pull, World, round_keys
@@ -42,7 +42,7 @@ class Blocks(NamedTuple):
     rule: Rule
     world: World
     key: PRNGKeyArray
-    sampler: Sampler
+    sampler: BlockDraws
     batch: Float[Array, ""]
 
     def going(self, loop: LoopState, stop: Count) -> Bool[Array, ""]:

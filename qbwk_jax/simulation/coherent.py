@@ -15,7 +15,7 @@ from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
-from qbwk_jax.problems.problem import above
+from qbwk_jax.problems.scales import above
 from qbwk_jax.quantum.estimator import Estimate, carried_out, planned
 from qbwk_jax.quantum.faults import Faults, FaultyOracle
 from qbwk_jax.quantum.oracle import Oracle

@@ -131,7 +131,7 @@ def play(
 ) -> tuple[Run, Scores | None]:
     """The run of one key. The optimum is an argument, so that a sweep solves its LP only once.
 
-    A wide job runs in 64 bits, and solves it again in those. Where they are not enabled, the
+    A job in 64 bits solves it again in those. Where they are not enabled, the
     result comes back in 32, or all in float64 if its counts may be too `long` for that.
     """
 

@@ -10,7 +10,8 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.learners.circuits import checked_circuits
-from qbwk_jax.learners.messages import Action, AimedAction, Circuits, Feedback, Setting
+from qbwk_jax.learners.messages import Action, AimedAction, Circuits, Feedback
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.door import entered

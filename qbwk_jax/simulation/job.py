@@ -25,7 +25,8 @@ from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.door import for_problem, offers_blocks, own_batch
 from qbwk_jax.policies.options import require_batch
 from qbwk_jax.policies.protocol import BasePolicy
-from qbwk_jax.problems.problem import Problem, anonymous, require_single
+from qbwk_jax.problems.batches import require_single
+from qbwk_jax.problems.problem import Problem, anonymous
 from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.simulation.coherent import Registers
 from qbwk_jax.simulation.processor import faults_for
@@ -64,8 +65,8 @@ class Job(eqx.Module):
         return isinstance(getattr(self.policy, "solver", None), Game)
 
     def fitted_to(self, platform: str) -> "Job":
-        wide = self.batch is not None and _blocks_need_64_bits(platform, self.length)
-        return dataclasses.replace(self, in_64_bits=wide)
+        in_64_bits = self.batch is not None and _blocks_need_64_bits(platform, self.length)
+        return dataclasses.replace(self, in_64_bits=in_64_bits)
 
     def is_sequential(self, platform: str) -> bool:
         """Whether seeds run one after another.
@@ -110,7 +111,7 @@ def prepare(
     if _needs_registers(circuits):
         features.require_together(features.STATEVECTOR, features.BLOCKS)
     stops = LongCount.of(horizon), LongCount.of(marks)
-    wide = _blocks_need_64_bits(target(), horizon)
+    in_64_bits = _blocks_need_64_bits(target(), horizon)
     return Job(
         problem,
         policy,
@@ -118,7 +119,7 @@ def prepare(
         as_float(batch),
         charge,
         Registers(),
-        in_64_bits=wide,
+        in_64_bits=in_64_bits,
         faults=faults,
     )
 
@@ -173,9 +174,9 @@ def _require_sound_circuits(
     """In a run they are built from a traced horizon, so nothing in them can be checked there."""
     if not overrides(policy, "circuits"):
         return
-    wide = in_blocks and _blocks_need_64_bits(target(), horizon)
-    with jax.ensure_compile_time_eval(), x64_scope(wide or x64_enabled()):
-        rounds = jnp.asarray(horizon, jnp.int64 if wide else jnp.int32)
+    in_64_bits = in_blocks and _blocks_need_64_bits(target(), horizon)
+    with jax.ensure_compile_time_eval(), x64_scope(in_64_bits or x64_enabled()):
+        rounds = jnp.asarray(horizon, jnp.int64 if in_64_bits else jnp.int32)
         setting = setting_of(problem, rounds, in_blocks)
         circuits = circuits_of(policy, setting)
         if circuits is None or circuits.failure is None or concrete(circuits.failure) is None:

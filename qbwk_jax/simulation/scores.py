@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.problems.analysis import pooled_means
-from qbwk_jax.problems.problem import scaled_means
+from qbwk_jax.problems.scales import scaled_means
 from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Run

@@ -15,7 +15,7 @@ from qbwk_jax.policies import reports
 from qbwk_jax.policies.door import entered
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.analysis import Relaxation, relax
-from qbwk_jax.problems.samplers import Sampler, sampler_of
+from qbwk_jax.problems.samplers import BlockDraws, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves
@@ -37,13 +37,13 @@ class Simulator(NamedTuple):
     world: World
     optimum: Relaxation
     stops: Int[Array, " stops"]  # The checkpoints, and then the horizon.
-    sampler: Sampler | None
+    sampler: BlockDraws | None
     batch: Float[Array, ""] | None
     coupled: bool = False
 
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
-        """A wide job needs 64 bits to be enabled, and solves the problem's LP again in those."""
+        """A job in 64 bits needs those to be enabled, and solves the problem's LP again in them."""
         count_type, in_blocks = jnp.int64 if job.in_64_bits else jnp.int32, job.batch is not None
         horizon, checkpoints = job.horizon.astype(count_type), job.checkpoints.astype(count_type)
         if job.in_64_bits:

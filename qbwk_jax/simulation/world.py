@@ -10,22 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Action, Aim, Circuits, Feedback, Setting, by_coordinate
+from qbwk_jax.learners.messages import Action, Aim, Circuits, Feedback, by_coordinate
+from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import Sum, added, pick, whole_or_negative
 from qbwk_jax.numerics.randomness import Span, derive, uniform
 from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.analysis import in_columns, pooled_means
 from qbwk_jax.problems.outcomes import Support
-from qbwk_jax.problems.problem import (
-    Problem,
-    above,
-    by_context,
-    context_count,
-    finite_budget,
-    origins,
-    scaled_means,
-    units,
-)
+from qbwk_jax.problems.problem import Problem, by_context, context_count
+from qbwk_jax.problems.scales import above, finite_budget, origins, scaled_means, units
 from qbwk_jax.quantum.faults import Faults
 from qbwk_jax.simulation.coherent import OpenCircuits, Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots

@@ -115,7 +115,6 @@ def test_every_shape_of_table_gives_one_problem(tmp_path):
 def test_what_is_wrong_with_a_tables_contexts_is_named():
     long, columns = pulls(), {"arm": "arm", "reward": "won", "context": "kind"}
     for rows, words in (
-        (long[(long.kind != "=b") | (long.arm != "y")], "'y' has no rows in the context '=b'"),
         (
             long.assign(kind=long.kind.where(long.index != 4)),
             "row 5: the context, 'kind', is missing",

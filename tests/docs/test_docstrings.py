@@ -22,6 +22,9 @@ OBJECTS = {value: name for name, value in PUBLIC.items()}
 def test_the_api_page_has_every_public_object():
     page = (Path(__file__).parents[2] / "docs/api.md").read_text("utf-8")
     assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(OBJECTS.values())
+    for public, name in OBJECTS.items():
+        summary = " ".join(inspect.getdoc(public).split("\n\n")[0].split())
+        assert f"- `{name.removeprefix('qbwk_jax.')}`: {summary}\n" in page
 
 
 @pytest.mark.parametrize("public", OBJECTS, ids=OBJECTS.get)

@@ -6,6 +6,7 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+import qbwk_jax as qb
 from qbwk_jax.numerics import randomness
 from qbwk_jax.numerics.arrays import Sum
 from qbwk_jax.numerics.singular import least_by_squaring
@@ -81,3 +82,20 @@ def test_the_normal_quantile_matches_scipy_at_every_level_that_is_drawn():
     levels = (np.arange(2**23) - (2**22 - 0.5)) * 2.0**-22
     ours = jax.jit(normal_quantile)(levels.astype(np.float32))
     np.testing.assert_allclose(ours, 2**0.5 * erfinv(levels), rtol=3e-6)
+
+
+def test_multiplicative_weights_follow_their_closed_form_and_never_overflow():
+    hedge, gains = qb.MultiplicativeWeights(0.1), np.random.default_rng(0).uniform(size=(20_000, 3))
+    state = jax.lax.scan(lambda state, own: (hedge.update(state, own), None), hedge.init(3), gains)[
+        0
+    ]
+    expected = 1.1 ** (gains.sum(axis=0) - gains.sum(axis=0).max())
+    np.testing.assert_allclose(hedge.weights(state), expected / expected.sum(), rtol=1e-4)
+
+    def first(step):
+        own = qb.MultiplicativeWeights(step)
+        return own.weights(own.update(own.init(2), [1.0, 0.0]))[0]
+
+    assert jax.grad(first)(0.5) == pytest.approx(1 / 2.5**2)
+    with pytest.raises(qb.InputError, match="3 weights"):
+        hedge.update(state, [1.0])

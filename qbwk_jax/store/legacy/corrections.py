@@ -22,7 +22,8 @@ from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
-from qbwk_jax.problems.problem import Problem, finite_budget, units
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.scales import finite_budget, units
 from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.quantum import Coordinatewise, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
