@@ -110,7 +110,7 @@ class LogBootstrap(Bootstrap):
     one would then wait long for its first pull, so its costs are drawn over several decades.
     """
 
-    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None = None) -> Draw:
         count, sample_mean, variance = self._moments(borrowed)
         best = by_coordinate(1.0, 0.0, len(count))[:, None]
         mean = jnp.where(count > 0, jnp.clip(sample_mean, 0, 1), 1 - best)
@@ -144,7 +144,7 @@ class TableBootstrap(Bootstrap, TablePosterior):
 
     listed: Listed
 
-    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None = None) -> Draw:
         (count, mean, variance), listed = self._moments(borrowed), self.listed.support.counts
         spread = width * jnp.sqrt(variance / (count + 1))
         rows = uniform(derive(key, 3), (2, listed.size)) * listed.astype(float)[None]

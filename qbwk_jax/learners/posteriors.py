@@ -25,7 +25,7 @@ class Posterior(eqx.Module):
     tally: eqx.AbstractVar[Tally]
 
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None = None) -> Draw:
         """A draw of every mean. A `width` other than 1 scales its spread."""
 
     @abc.abstractmethod
@@ -63,7 +63,7 @@ class Beta(Posterior):
 
     tally: Tally
 
-    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None = None) -> Draw:
         shapes = self.shapes(borrowed)
 
         def means_at(scores: list[Means]) -> Means:
@@ -140,7 +140,7 @@ class Dirichlet(TablePosterior):
     listed: Listed
     counts: Int[Array, "outcomes arms"]
 
-    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None) -> Draw:
+    def draw(self, key: PRNGKeyArray, width: Scalar, borrowed: Borrowed | None = None) -> Draw:
         support = self.listed.support
         shapes = self.counts.astype(float) + self._prior(derive(key, 3))
 

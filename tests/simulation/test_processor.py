@@ -103,7 +103,7 @@ def test_a_users_estimator_meets_the_faults_through_count_ones():
         (qb.policy("q-ucb"), FAULTS, "TaperedQAE cannot be simulated under readout errors"),
         (qb.UCB(Peeking()), qb.QPU(0.1), "Peeking cannot be simulated under noise.*count_ones"),
         (qb.policy("q-ucb", vectors="multivariate"), qb.QPU(0.1), "Multivariate cannot"),
-        (qb.policy("q-shots", backend="statevector"), FAULTS, "Shots .* over-rotation"),
+        (qb.policy("q-shots", backend="statevector"), FAULTS, "over-rotation .* statevector"),
         (qb.policy("thompson"), qb.QPU(over_rotation=[0, 0, 0]), "3 over-rotations.* 2 arms"),
         (qb.policy("q-shots"), 0.01, "must be a qb.QPU"),
     ],

@@ -19,7 +19,8 @@ _MOVED = {
 # What a run never changes, or a rule without a use for it did not keep.
 _ADDED = re.compile(r".*\.(setting\.|budget\.|belief\.(horizon|budget_per|support|break_even)).*")
 _DROPPED = re.compile(
-    r".*\.(least_budget|break_even|pricing\.(chances|horizon|budget|speed|resting))"
+    r".*\.(least_budget|break_even|pricing\.(chances|horizon|budget|speed|resting)"
+    r"|setting\.(context_chances|supports\..*))"
 )
 
 
