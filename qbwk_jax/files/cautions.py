@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Sequence
 
@@ -145,10 +146,11 @@ def warn_about_names(where: str, names: Sequence[str], kind: str = "arm") -> Non
     for name in names:
         if re.fullmatch(rf"(grand|sub)?({TOTAL})(:.*)?", plain(name)):
             warn(f"{where}: '{name}' was read as {one(kind)}. Delete it if it is a totals row.")
-        if (other := first_spelling.setdefault(" ".join(name.casefold().split()), name)) != name:
+        bare = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        if (other := first_spelling.setdefault(bare, name)) != name:
             warn(
-                f"{where}: '{other}' and '{name}' differ only in case or spacing, and were read "
-                f"as two {kind}s."
+                f"{where}: '{other}' and '{name}' differ only in case or spacing, or in a last "
+                f"stop or comma, and were read as two {kind}s."
             )
 
 

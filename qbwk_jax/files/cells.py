@@ -39,6 +39,11 @@ class Cells:
         if len(self.nameless) < _MOST_NAMELESS:
             self.nameless[row] = [cell for cell in cells if isinstance(cell, str)]
 
+    def closing_fence(self) -> list[int]:
+        """The last row, if it ends a block of code, as where a table was pasted from a chat."""
+        last = len(self.lines) - 1
+        return [last] * any(str(column[last]).strip() == "```" for column in self.columns.values())
+
     def repeated_headers(self) -> list[int]:
         """The rows in which the header comes again, as where files were joined."""
         header, wanted = self.layout.header, [columns[0] for columns in self.layout.numbers]

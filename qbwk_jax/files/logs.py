@@ -176,7 +176,7 @@ def _read(
         names, codes = list(layout.groups or ()), np.arange(values.shape[1]) // size
     else:
         names, codes = [str(name)], np.zeros(values.shape[1], int)
-    by_column, headers = values.reshape(-1, size), cells.repeated_headers()
+    by_column, headers = values.reshape(-1, size), cells.repeated_headers() + cells.closing_fence()
     by_column[:, headers] = np.nan
     data = ~summary_rows(cells, own_codes, names, by_column)
     data[headers] = False

@@ -195,3 +195,14 @@ def test_counts_may_have_their_own_names_and_count_iterates(save, saving):
     fit = as_json("calibrate", path, "--iterates", "m", *flags)
     assert fit["mean"] == pytest.approx(0.35, abs=1e-4)
     assert "--iterates" in qbwk("calibrate", path, "--queries", "m", *flags, status=2).output
+
+
+@pytest.mark.parametrize("typed", ["FOX", "Fox.", "Ｆｏｘ"])
+def test_contexts_that_are_spelt_almost_alike_get_a_warning(save, typed):
+    rows = [*SEGMENTS, ("grid", typed, "free", 4000, 80)]
+    assert "read as two contexts" in load(save(rows), **TOTALS, context="browser")[1]
+
+
+def test_a_table_that_was_pasted_from_a_chat_reads_as_it_is(save):
+    problem, _ = load(save([("```csv",), *chosen_unevenly(), ("```",)]), **CHOICES)
+    assert np.asarray(problem.mean_reward) == pytest.approx([0.5, 0.7])
