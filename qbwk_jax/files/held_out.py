@@ -22,6 +22,7 @@ def with_held_out(where: str, problem: Problem, pulls: np.ndarray) -> Problem:
     )
     sums, counts = _folds(problem, pulls)
     filled, offered = (counts > 0).sum(axis=0), offered_pairs(problem)
+    sums *= offered
     least = np.where(offered, pulls, np.inf).reshape(chances.size, -1).min(axis=1)
     few = ", ".join(f"'{problem.contexts[k]}' ({least[k]:,.0f})" for k in np.argsort(least)[:3])
     scarce = (

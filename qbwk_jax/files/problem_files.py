@@ -67,11 +67,13 @@ def _name(entry: Mapping[str, Any], otherwise: str) -> str:
     return unicodedata.normalize("NFC", str(entry.get("name", otherwise)))
 
 
-def _named_arms(spec: Mapping[str, Any], where: str) -> list[_Arm]:
+def _named_arms(spec: Mapping[str, Any], where: str, *more: str) -> list[_Arm]:
     listed, found = entries(spec["arms"], f"{where}: [[arms]]"), []
     whole_number(f"{where}: the number of arms", len(listed), 1, limits.ARMS)
     for index, entry in enumerate(listed):
-        arm = table(entry, f"{where}, arm {index + 1}", ("name", "reward", "cost", "outcomes"))
+        arm = table(
+            entry, f"{where}, arm {index + 1}", ("name", "reward", "cost", "outcomes", *more)
+        )
         name = _name(arm, f"arm{index}")
         found.append(_Arm(name, arm, f"{where}, arm '{name}'"))
     return found
@@ -90,7 +92,7 @@ def _contexts(spec: Mapping[str, Any], where: str) -> tuple[Pairing, list[_Arm]]
         names.append(_name(context, f"context{index}"))
         place = f"{where}, context '{names[-1]}'"
         chances.append(amount(context["chance"], f"{place}: chance", positive=True, most=1))
-        own.append(_named_arms(context, place))
+        own.append(_named_arms(context, place, "available"))
     if abs((total := math.fsum(chances)) - 1) > 1e-5:
         raise InputError(f"{where}: the contexts' chances sum to {total:.7g}, not to 1.")
     order = dict.fromkeys(arm.name for arms in own for arm in arms)
@@ -98,13 +100,17 @@ def _contexts(spec: Mapping[str, Any], where: str) -> tuple[Pairing, list[_Arm]]
         uses = collections.Counter(arm.name for arm in arms)
         for arm in (arm for arm in order if uses[arm] > 1):
             raise InputError(f"{where}: the context '{name}' lists the arm '{arm}' twice or more.")
-    named = [{arm.name: arm for arm in arms} for arms in own]
+    for one in (one for arms in own for one in arms):
+        if not isinstance(one.entry.get("available", True), bool):
+            raise InputError(f"{one.place}: available must be true or false.")
+    is_listed = [np.isin(list(order), [arm.name for arm in arms]) for arms in own]
+    offered(np.ravel(is_listed), names, list(order), f"{where}: ")
+    named = [{x.name: x for x in arms if x.entry.get("available", True)} for arms in own]
     nothing = _Arm("", {"outcomes": [{"probability": 1, "reward": 0}]}, where)
     if not any("outcomes" in arm.entry for arms in own for arm in arms):
         nothing = nothing._replace(entry={"reward": 0})
     pairs = [arms.get(name, nothing._replace(name=name)) for arms in named for name in order]
-    is_listed = np.array([name in arms for arms in named for name in order])
-    return Pairing.of(chances, names, offered(is_listed, names, list(order), f"{where}: ")), pairs
+    return Pairing.of(chances, names, [[name in arms for name in order] for arms in named]), pairs
 
 
 def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[str, float]:
@@ -207,15 +213,17 @@ def problem_text(problem: Problem) -> str:
         ["[budget_per_round]", *(f"{quoted(name)} = {rate:.7g}" for name, rate in rates)],
         problem.outcomes,
     )
+    is_offered = offered_pairs(problem)
     for arm, (context, name) in enumerate(
         itertools.product(range(len(problem.contexts) or 1), problem.arms)
     ):
         if problem.context_chances is not None and name == problem.arms[0]:
             lines += ["", "[[contexts]]", f"name = {quoted(problem.contexts[context])}"]
             lines += [f"chance = {float(problem.context_chances[context]):.7g}"]
-        if not offered_pairs(problem)[arm]:
-            continue
         lines += ["", f"[[{'contexts.' * bool(problem.contexts)}arms]]", f"name = {quoted(name)}"]
+        if not is_offered[arm]:
+            lines += ["available = false"]
+            continue
         if not isinstance(outcomes, Table):
             lines += fields(np.asarray(outcomes.means())[:, arm])
             continue

@@ -70,7 +70,8 @@ class Setting(Module):
         self.arms = whole_number("arms", arms, 1, limits.ARMS)
         pairing = Pairing.of(context_chances, None, available)
         pairing.require_arms(self.arms)
-        self.context_chances, _, self.available = pairing
+        self.context_chances = pairing.chances
+        self.available = jax.tree.map(jnp.asarray, pairing.available)
         self.supports = self.own_chance = None
         self.horizon = checked_horizon(horizon)
         self.budget_per_round = as_float(budget_per_round)

@@ -21,8 +21,8 @@ class MultiplicativeWeights(Module):
     Example:
         >>> hedge = qb.MultiplicativeWeights(step=1.0)
         >>> state = hedge.update(hedge.init(2), [2.0, 0.0])
-        >>> [round(float(weight), 3) for weight in hedge.weights(state)]
-        [0.8, 0.2]
+        >>> round(float(hedge.weights(state)[0]), 3)
+        0.8
     """
 
     step: Float[Array, ""]

@@ -138,11 +138,13 @@ class BuiltIn(Rule, Policy):
         return self.learner.circuits(setting)
 
     def report(self, state: Any) -> dict[str, Array]:
+        if not hasattr(state, "belief"):  # A subclass may keep a state of its own.
+            return {}
         learnt = by_context.averaged(state.belief, state.setting, self.learner.report)
         return state.allocator.report() | learnt
 
     def watch(self, state: Any) -> dict[str, Array]:
-        if not hasattr(state, "belief"):  # A subclass may keep a state of its own.
+        if not hasattr(state, "belief"):
             return {}
         own = by_context.each(state.belief, state.setting, lambda x, _: self.learner.watch(x))
         if not state.setting.contexts:

@@ -24,7 +24,7 @@ from qbwk_jax.numerics.singular import least_by_squaring
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.floor import classical_floor
 from qbwk_jax.problems.problem import Problem, anonymous, batch_shape, by_context, context_count
-from qbwk_jax.problems.scales import finite_budget, units
+from qbwk_jax.problems.scales import above, finite_budget, origins, units
 
 Scalar = Float[Array, ""]
 
@@ -143,12 +143,14 @@ def by_entry(values: Float[Array, "choices contexts"]) -> Float[Array, " entries
     return jnp.concatenate([values[:-1].T.ravel(), values[-1]])
 
 
-def pooled_means(problem: Problem, means: Float[Array, "rows pairs"]) -> Float[Array, "rows arms"]:
+def pooled_means(problem: Problem, scaled: bool = False) -> Float[Array, "coordinates arms"]:
     """What each arm gives to one who does not see the context. Where it is absent, nothing."""
-    chances = jnp.asarray(problem.context_chances)[None]
+    means = in_columns(problem, problem.outcomes.means())
     if problem.available is not None:
-        chances = jnp.where(problem.available.T, chances, 0.0)
-    return (in_columns(problem, means) * chances[None]).sum(axis=2)
+        means = jnp.where(problem.available.T[None], means, 0.0)
+    if scaled:
+        means = jnp.clip(above(means, origins(problem)) / units(problem)[:, None, None], 0.0, 1.0)
+    return (means * jnp.asarray(problem.context_chances)[None, None]).sum(axis=2)
 
 
 def _relax_in_contexts(problem: Problem, chances: Array, solver: Solver) -> Relaxation:
@@ -289,8 +291,7 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
 
 def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
     optimum, budget = relax(problem, solver), finite_budget(problem)
-    means = problem.outcomes.means()
-    pairs, nan = means.shape[1], jnp.full((), jnp.nan)
+    pairs, nan = problem.outcomes.means().shape[1], jnp.full((), jnp.nan)
     levels = jnp.repeat(jnp.asarray(optimum.context_prices), pairs // context_count(problem))
     offered = True if problem.available is None else problem.available
     gaps = jnp.where(jnp.ravel(jnp.asarray(offered)), optimum.gaps[:pairs], 0.0)
@@ -306,5 +307,5 @@ def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
         chi=nan,
         budget_rate=(budget / units(problem)[1:]).min(initial=1.0),
         classical_floor=jnp.where(optimum.degenerate, nan, floor),
-        opt_without_contexts=solver.solve(*with_time(pooled_means(problem, means), budget)).value,
+        opt_without_contexts=solver.solve(*with_time(pooled_means(problem), budget)).value,
     )

@@ -50,7 +50,8 @@ def log_rows(
         kept, added = np.ravel(pairing.available)[index], np.flatnonzero(~pairing.available)
         rows, index = np.pad(rows[kept], ((0, added.size), (0, 0))), np.r_[index[kept], added]
         weights = None if weights is None else np.r_[weights[kept], np.ones(added.size)]
-    counts = np.bincount(index, minlength=width * np.asarray(pairing.chances).size)
+    contexts = 1 if pairing.chances is None else pairing.chances.size
+    counts = np.bincount(index, minlength=width * contexts)
     require("The number of rows of each arm", counts, lambda x: x > 0, "at least 1")
     return rows, index, weights, pairing
 

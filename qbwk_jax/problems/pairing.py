@@ -18,7 +18,7 @@ from qbwk_jax.base.errors import (
     whole_number,
 )
 from qbwk_jax.numerics.arrays import as_float
-from qbwk_jax.problems.arguments import checked_numbers
+from qbwk_jax.problems.arguments import checked_numbers, module_for
 
 
 class Pairing(NamedTuple):
@@ -69,9 +69,9 @@ class Pairing(NamedTuple):
             raise InputError(f"There are {arms} arms, but available has {size} in each context.")
 
 
-def _mask(available: Any, contexts: int) -> Bool[Array, "contexts arms"] | None:
+def _mask(available: Any, contexts: int) -> Any:
     """None where every arm is offered everywhere, which then costs nothing."""
-    mask = checked_numbers("available", available)
+    mask = checked_numbers("available", available, module_for(available))
     if mask.ndim != 2 or len(mask) != contexts:
         raise InputError(
             f"available needs a row of arms for each of the {contexts} contexts, but its shape is "

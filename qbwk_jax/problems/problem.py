@@ -358,4 +358,4 @@ def assemble(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
-    return Problem(outcomes, budget, labels, signed, chances, available)
+    return Problem(outcomes, budget, labels, signed, chances, jax.tree.map(jnp.asarray, available))

@@ -58,7 +58,13 @@ def of_store(results: xr.Dataset, over: Over) -> Figure:
     means = results["regret"].mean("seed").transpose(*CELL)
     places = itertools.product(*(means[name].values.tolist() for name in CELL))
     for labels, mean in zip(places, means.values.ravel(), strict=True):
-        found = dict(_SETTING.findall(" ".join(labels[:2])))
+        of_instance, of_policy = (dict(_SETTING.findall(label)) for label in labels[:2])
+        for name in of_instance.keys() & of_policy.keys() & set(names):
+            raise InputError(
+                f"Both an instance and a policy set '{name}'. For a heat map, select those of one "
+                "kind, or give `plot` the regret with two of its dimensions."
+            )
+        found = of_instance | of_policy
         known |= set(found)
         rest = {key: _without(names, str(label)) for key, label in zip(CELL, labels, strict=True)}
         found |= rest

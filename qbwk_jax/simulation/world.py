@@ -147,7 +147,7 @@ class World(eqx.Module):
         if circuits is not None:
             scaled = jnp.clip(scaled_means(problem), 0.0, 1.0)
             if blind:
-                scaled = pooled_means(problem, scaled)
+                scaled = pooled_means(problem, scaled=True)
                 registers = Registers()  # The law is that of the statevector, and needs only means.
             elif faults is not None and context_count(problem):
                 faults = faults._replace(

@@ -8,6 +8,7 @@ import pytest
 
 import qbwk_jax as qb
 from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.problems.analysis import pooled_means
 from tests.contexts.test_contexts import CHANCES, COST, KEY, REWARD, ByTable, FirstArm, by_highs
 from tests.files.test_shapes import load
 from tests.support import Fixed, agrees
@@ -32,7 +33,8 @@ def test_a_pair_without_rows_is_not_offered(tmp_path):
     pulls = pulls.assign(won=(pulls.turn < pulls.won).astype(int))
     options = {"arm": "ad", "reward": "won", "context": "place"}
     found = [load(rows, **options, trials="n"), load(pulls, **options)]
-    (tmp_path / "p.toml").write_text(problem_text(found[0][0]))
+    text = problem_text(found[0][0])
+    (tmp_path / "p.toml").write_text(text[: text.rindex("[[contexts.arms]]")])
     for problem, said in (*found, _toml(tmp_path)):
         assert "'y' does not appear in the context 'b', so it is not offered there" in said
         assert problem.available.tolist() == [[True, True], [True, False]]
@@ -131,3 +133,41 @@ def test_a_policy_may_report_under_any_name(tmp_path):
     assert compared.summary()[0]["regret"] == 5
     grid = {"instances": {"coins": problem}, "policies": policies, "horizons": [10], "seeds": 4}
     assert (qb.sweep_grid(grid, tmp_path)["regret"] == 5).all()
+
+
+def test_a_saved_problem_keeps_its_mask_and_the_order_of_its_arms(tmp_path):
+    (tmp_path / "p.toml").write_text(problem_text(LACKING))
+    found = qb.load(tmp_path / "p.toml")
+    assert found.arms == LACKING.arms and (found.available == MASK).all()
+
+
+def test_a_log_with_contexts_may_have_a_traced_budget_and_traced_chances():
+    def chances(budget, given):
+        rows = [0, 1, 0], [1.0, 2, 3], [[1.0, 1, 1]], budget
+        options = {"context": [0, 0, 1], "available": [[1, 1], [1, 0]], "context_chances": given}
+        return qb.Problem.log(*rows, **options).context_chances
+
+    assert jax.jit(chances)(0.5, jnp.array([0.25, 0.75])).tolist() == [0.25, 0.75]
+
+
+def test_with_losses_an_absent_arm_earns_nothing_and_not_the_worst():
+    options = {"context_chances": [0.5, 0.5], "available": [[1, 1], [0, 1]]}
+    problem = qb.Problem.table(np.full((2, 2, 2), 0.5), [[[-1, 1], [-1, 0]]] * 2, **options)
+    np.testing.assert_allclose(pooled_means(problem, scaled=True), [[0.5, 0.25]])
+    rows = pd.DataFrame({"at": list("xxy"), "arm": list("ABB"), "won": [8e5, -1e6, 1e5], "n": 1e5})
+    problem, _ = load(rows, arm="arm", reward="won", trials="n", context="at")
+    assert problem.labels.held_out[1] == pytest.approx(8 * 2 / 3, rel=1e-2)
+
+
+def test_a_subclass_may_keep_a_state_of_its_own():
+    class Counting(qb.PrimalDual):
+        def init(self, setting):
+            return (super().init(setting),)
+
+        def select(self, state, key):
+            return super().select(state[0], key)[0], state
+
+        def update(self, state, action, feedback):
+            return (super().update(state[0], action, feedback),)
+
+    assert jax.eval_shape(lambda: qb.simulate(qb.load("pricing"), Counting(), 9, KEY)).info == {}

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import qbwk_jax as qb
@@ -72,3 +73,10 @@ def test_a_store_gives_latex_and_a_heat_map(tmp_path):
     said = qbwk("report", tmp_path / "out", *flags, "--over", "width", "--over", "horizon")
     assert "95% interval" in said.stdout and (tmp_path / "map.png").stat().st_size
     assert (tmp_path / "t.tex").read_text().count(r"three-arms(budget\_scale=0.5)") == 3
+
+
+def test_a_heat_map_refuses_a_name_with_two_meanings():
+    labels = {"instance": ["a on QPU(noise=0.1)"], "policy": ["p(noise=learn)"], "horizon": [9]}
+    results = xr.Dataset({"regret": ((*labels, "seed"), np.ones((1, 1, 1, 2)))}, labels)
+    with pytest.raises(qb.InputError, match="Both an instance and a policy"):
+        qb.plot(results, over=("noise", "horizon"))
