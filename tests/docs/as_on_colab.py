@@ -26,6 +26,7 @@ before = {"jax": importlib.metadata.version("jax"), "numpy": np.__version__}
 before["pandas"] = pd.__version__
 sys.modules["google.colab"] = types.SimpleNamespace(files=types.SimpleNamespace(upload=upload))
 runpy.run_path(str(Path(__file__).parents[2] / "experiments/notebooks/first_cell.py"))
+del sys.modules["google.colab"]  # JAX would look for more in it.
 assert {name: importlib.metadata.version(name) for name in before} == before
 qb = importlib.import_module("qbwk_jax")
 assert qb.sweep(qb.load("pricing"), qb.policy("ucb"), 10, 2).regret.shape == (2,)
