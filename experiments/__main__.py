@@ -33,8 +33,8 @@ GROUPS = {
     "benchmarks": tuple(
         f"benchmarks.{name}"
         for name in (
-            "rounds", "blocks", "contexts", "scaling", "solvers", "amplitudes", "inputs", "tpu",
-            "gpu", "programs",
+            "answers", "rounds", "blocks", "contexts", "scaling", "solvers", "amplitudes", "inputs",
+            "tpu", "gpu", "programs",
         )
     ),
 }  # fmt: skip

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import topologies
@@ -17,15 +18,15 @@ import qbwk_jax as qb
 from experiments.benchmarks.targets import PROBLEM, SEEDS, compiled_for, has_a_network
 from experiments.catalog import POLICIES
 from experiments.report import Report
-from qbwk_jax._compiler import BatchedLoop, targeting
-from qbwk_jax._compiler.interpreter import bind
-from qbwk_jax._compiler.jaxprs import while_parts
-from qbwk_jax.numerics.loops import STEPS_BETWEEN_TESTS
+from qbwk_jax._compiler import BatchedLoop, hints, targeting
+from qbwk_jax._compiler.jaxprs import bind, trip_count, while_parts, work_of
+from qbwk_jax._compiler.own_clocks import STEPS_BETWEEN_TESTS
 from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import programs
 
 _KIB = 1024
+_WAIT = np.array([1, 0], np.float32)
 # NVIDIA's figures for a T4, the GPU of a free Colab, under the names that XLA gives them.
 _T4 = {
     "core_count": 40,
@@ -45,13 +46,15 @@ _T4 = {
 
 
 class Kernels(NamedTuple):
+    """In the steps between two tests of the loop over rounds."""
+
     sure: int  # Launched whatever the data.
     guarded: int  # In loops and branches that depend on the data, each counted once.
     tests: int  # Those loops and branches. At each, the GPU waits for the host.
 
 
 class Compilation(NamedTuple):
-    round: Kernels | None  # None if no loop over rounds has a known trip count.
+    stretch: Kernels
     bytes_for_a_seed: float
 
 
@@ -72,10 +75,10 @@ def t4() -> tuple[Any, ...]:
 def compilation(name: str, batch: float | None = None, problem: str = PROBLEM) -> Compilation:
     program = compiled_for("gpu", t4(), name, batch, problem)
     text = program.compilation.executable.as_text()
-    return Compilation(kernels_in_a_round(text), program.bytes_on_a_device / SEEDS)
+    return Compilation(kernels_in_a_stretch(text), program.bytes_on_a_device / SEEDS)
 
 
-def kernels_in_a_round(hlo: str) -> Kernels | None:
+def kernels_in_a_stretch(hlo: str) -> Kernels:
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
 
     def trips(line: str) -> int | None:
@@ -95,31 +98,40 @@ def kernels_in_a_round(hlo: str) -> Kernels | None:
                     total += [0, inner[0] + inner[1], 1 + inner[2]]
         return total
 
-    for line in hlo.splitlines():
-        if " while(" in line and trips(line) == STEPS_BETWEEN_TESTS:
-            return Kernels(*map(int, count(re.findall(r"body=(%[\w.-]+)", line)[0])))
-    return None
+    def body_of_the_longest_loop(name: str) -> str:
+        loops = [line for line in bodies[name].splitlines() if " while(" in line]
+        inner = [re.findall(r"body=(%[\w.-]+)", line)[0] for line in loops]
+        return max(inner, key=lambda body: count(body)[:2].sum())
+
+    # The loop over checkpoints holds that over rounds.
+    (entry,) = re.findall(r"^ENTRY (%\S+)", hlo, re.M)
+    return Kernels(*map(int, count(body_of_the_longest_loop(body_of_the_longest_loop(entry)))))
 
 
-def waits(name: str, rounds: int, seeds: int) -> int:
-    """How often a GPU would stop for the host. Its program runs here, with a counter added."""
-    with targeting("gpu"):
+class Effort(NamedTuple):
+    waits: int  # How often a GPU would stop for the host.
+    operations: float  # On single numbers, for each seed and round.
+
+
+def effort(name: str, rounds: int, seeds: int, target: str = "gpu") -> Effort:
+    """The device's program runs here, with two counters added."""
+    with targeting(target):
         job = prepare(qb.load(PROBLEM), qb.policy(name), rounds)
         simulator, start = eqx.filter_jit(programs.opening)(job, eqx.filter_jit(relax)(job.problem))
         shared = simulator, np.zeros(2, np.uint32), np.int32(rounds)
         loop = BatchedLoop.of(programs.advance, shared, start, sequential=False)
         fixed = jax.tree.leaves(eqx.filter(shared, eqx.is_array))
-        arguments = fixed, np.arange(seeds), loop.widen(start, seeds)
-        program, tests = jax.make_jaxpr(loop)(*arguments), []
-    counting = functools.partial(_evaluate, lambda: tests.append(1), program)
-    jax.block_until_ready(jax.jit(counting)(jax.tree.leaves(arguments)))
-    jax.effects_barrier()
-    return len(tests)
+        parts = zip(jax.tree.leaves(start), loop.shapes(seeds), strict=True)
+        carry = [np.broadcast_to(x[..., None], wanted.shape) for x, wanted in parts]
+        arguments = fixed, np.arange(seeds), carry
+        program = jax.make_jaxpr(loop)(*arguments)
+    _, counts = jax.jit(functools.partial(_counted, program))(jax.tree.leaves(arguments))
+    return Effort(int(counts[0]), float(counts[1]) / (rounds * seeds))
 
 
-def _evaluate(note: Any, program: Any, inputs: Sequence[Any]) -> list[Any]:
-    """`program`, with a call of `note` at each branch and at each test of an uncounted loop."""
-    jaxpr = program.jaxpr
+def _counted(program: Any, inputs: Sequence[Any]) -> tuple[list[Any], Any]:
+    """The outputs, and the two counts. Each branch waits, and each test of an uncounted loop."""
+    jaxpr, counts, work = program.jaxpr, jnp.zeros(2), 0
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -128,33 +140,38 @@ def _evaluate(note: Any, program: Any, inputs: Sequence[Any]) -> list[Any]:
     for eqn in jaxpr.eqns:
         operands, kind = read(eqn.invars), eqn.primitive.name
         if kind == "while":
-            outputs = _loop(note, eqn, operands)
+            outputs, more = _loop(eqn, operands)
         elif kind == "cond":
-            jax.debug.callback(note)
-            branches = [functools.partial(_evaluate, note, b) for b in eqn.params["branches"]]
-            outputs = lax.switch(operands[0], branches, operands[1:])
+            branches = [functools.partial(_counted, b) for b in eqn.params["branches"]]
+            outputs, more = lax.switch(operands[0], branches, operands[1:])
+            more += _WAIT
         elif kind == "jit":
-            outputs = _evaluate(note, eqn.params["jaxpr"], operands)
+            outputs, more = _counted(eqn.params["jaxpr"], operands)
         else:
-            outputs = bind(eqn, *operands)
-        known.update(zip(eqn.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+            outputs, more, work = bind(eqn, *operands), None, work + work_of(eqn)
+        counts = counts if more is None else counts + more
+        # Or the CPU would compute long chains anew for each of their readers.
+        known.update(zip(eqn.outvars, map(_stored(eqn), outputs), strict=True))
+    return read(jaxpr.outvars), counts + np.array([0, work], np.float32)
 
 
-def _loop(note: Any, eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    (test, body), (for_test, for_body, start) = (
-        (eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]),
-        while_parts(eqn, operands),
-    )
-    last = test.eqns[-1] if test.eqns else None
-    counted = last and last.primitive.name == "lt" and isinstance(last.invars[1], Literal)
+def _stored(eqn: Any) -> Any:
+    is_long = eqn.primitive.name in ("threefry", "div", "sqrt", "log", "concatenate")
+    return hints.materialise if is_long else lambda value: value
 
-    def going(carry: list[Any]) -> Any:
-        if not counted:
-            jax.debug.callback(note)
-        return _evaluate(note, test, for_test + carry)[0]
 
-    return lax.while_loop(going, lambda carry: _evaluate(note, body, for_body + carry), start)
+def _loop(eqn: Any, operands: Sequence[Any]) -> tuple[list[Any], Any]:
+    for_test, for_body, start = while_parts(eqn, operands)
+    test = _WAIT * (trip_count(eqn) is None)
+
+    def step(state: Any) -> Any:
+        carry, more = _counted(eqn.params["body_jaxpr"], for_body + state[0])
+        return carry, state[1] + more + test
+
+    def going(state: Any) -> Any:
+        return _counted(eqn.params["cond_jaxpr"], for_test + state[0])[0][0]
+
+    return lax.while_loop(going, step, (start, jnp.asarray(test)))
 
 
 def run(report: Report) -> None:
@@ -164,8 +181,8 @@ def run(report: Report) -> None:
     rows = []
     for name in report.size(POLICIES, ["primal-dual"]):
         kernels, size = compilation(name)
-        assert kernels is not None
-        stops = waits(name, 1000, report.size(256, 16))
-        rows.append([f"`{name}`", kernels.sure, kernels.guarded, f"{stops:,}", f"{size:,.0f}"])
-    titles = ["kernels in a round", "more where the data asks", "waits in 1,000 rounds"]
+        waits, operations = effort(name, 1000, report.size(256, 16))
+        launches = (kernels.sure + kernels.guarded / max(kernels.tests, 1)) / STEPS_BETWEEN_TESTS
+        rows.append([f"`{name}`", *(f"{x:,.0f}" for x in (launches, waits, operations, size))])
+    titles = ["kernels in a step", "waits in 1,000 rounds", "operations in a round"]
     report.table("gpu", ["policy", *titles, "bytes a seed"], rows)

@@ -13,7 +13,6 @@ from experiments.benchmarks.isolation import isolated, seconds
 from experiments.catalog import POLICIES
 from experiments.examples import example
 from experiments.report import Report
-from qbwk_jax._compiler import targeting
 
 EXAMPLE = "the manual's QuantumUCB"
 VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "sve": "SVE", "asimd": "NEON", "sse2": "SSE2"}
@@ -49,12 +48,6 @@ def timed(name: str, horizon: int, seeds: int) -> tuple[float, float]:
     return 1e9 * taken / rounds, compiling
 
 
-def on_the_accelerators_program(name: str, horizon: int, seeds: int) -> float:
-    """Nanoseconds for a round when all seeds share one chunk, and rare branches gather theirs."""
-    with targeting("gpu"):
-        return timed(name, horizon, seeds)[0]
-
-
 def hardware() -> str:
     description = Path("/proc/cpuinfo").read_text()
     models = re.findall(r"model name\s*: (.*)", description)
@@ -79,10 +72,3 @@ def run(report: Report) -> None:
         rows.append([name, f"{nanoseconds:,.0f}", ratio, f"{compiling:.1f}"])
     rows += [[f"baseline, {name}", f"{value:,.0f}", "", ""] for name, value in reference.items()]
     report.table("rounds", ["policy", "ns a round", "against the baseline", "compile, s"], rows)
-    quantum, twin = (
-        isolated(on_the_accelerators_program, name, *report.size((10**4, 2**14), (100, 512)))
-        for name in ("q-primal-dual", "primal-dual")
-    )
-    report.text(
-        "wide", f"There `q-primal-dual` takes {quantum / twin:.2f} times as long as its twin."
-    )

@@ -3,14 +3,11 @@
 import socket
 from typing import Any
 
-import equinox as eqx
-
 import qbwk_jax as qb
 from qbwk_jax._compiler import targeting
 from qbwk_jax.base.settings import x64_scope
-from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps.programs import CompiledLoop, compile_loop, opening
+from qbwk_jax.sweeps.programs import CompiledLoop
 
 SEEDS = 16_384
 PROBLEM = "two-resources"
@@ -26,6 +23,4 @@ def compiled_for(
     with targeting(target):
         job = prepare(qb.load(problem), qb.policy(name, batch=batch), 10**5)
         with x64_scope(job.in_64_bits):
-            optimum = eqx.filter_eval_shape(relax, job.problem)
-            simulator, start = eqx.filter_eval_shape(opening, job, optimum)
-            return compile_loop(simulator, start, SEEDS, devices, job.is_sequential(target))
+            return CompiledLoop.of(job, SEEDS, devices, job.is_sequential(target))

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from jax import lax
 from jaxtyping import Array, Bool, Shaped
 
 from qbwk_jax._compiler.batched_loop import CPU_WIDTH, BatchedLoop
@@ -23,10 +24,12 @@ __all__ = [
     "in_64_bits",
     "lanes",
     "materialise",
+    "short_while",
     "target",
     "targeting",
     "threefry",
     "threefry_stacked",
+    "while_on_own_clocks",
 ]
 Result = TypeVar("Result")
 
@@ -62,6 +65,36 @@ def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return batching.any_lane(flag)
 
 
+def while_on_own_clocks(
+    going: Callable[[Result], Bool[Array, ""]], body: Callable[[Result], Result], start: Result
+) -> Result:
+    """A `while_loop` whose body is harmless to a seed that is done.
+
+    On a CPU all seeds take each step together. On an accelerator each goes at its own pace, so
+    that neither a `short_while` nor a branch in the body needs a test.
+    """
+    if target() not in ("gpu", "tpu"):
+        return lax.while_loop(lambda carry: any_lane(going(carry)), body, start)
+    from qbwk_jax._compiler import own_clocks
+
+    return own_clocks.while_loop(going, body, start)
+
+
+def short_while(
+    going: Callable[[Result], Bool[Array, ""]],
+    body: Callable[[Result], Result],
+    start: Result,
+    usual: int,
+    late: bool = False,
+) -> Result:
+    """A `while_loop` that seldom takes over `usual` steps. A `late` one long takes none at all."""
+    if target() not in ("gpu", "tpu"):
+        return lax.while_loop(going, body, start)
+    from qbwk_jax._compiler import own_clocks
+
+    return own_clocks.marked_loop(going, body, start, usual, late)
+
+
 def materialise(value: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
     """`value`. A CPU writes it to memory once, where it would compute it anew for each reader."""
     if target() != "cpu":
@@ -85,15 +118,16 @@ def in_64_bits(function: Callable[..., Result]) -> Callable[..., Result]:
     return wrapped
 
 
-def compiler_of(traced: Any, platform: str, hot: bool, hoisted: bool = False) -> Callable[[], Any]:
-    """Lower a traced function now, and give the call that compiles it, which needs no GIL.
+def compiler_of(
+    traced: Any, lowered: Any, platform: str, hot: bool, hoisted: bool = False
+) -> tuple[Callable[[], Any], dict[str, Any]]:
+    """The call that compiles a function, which needs no GIL, and the options that it will use.
 
     A `hot` program runs for long. A `hoisted` one has nothing in its loops that never changes.
     """
-    lowered = traced.lower()
     if (platform, target()) != ("cpu", "cpu"):
-        return lowered.compile
+        return lowered.compile, {}
     from qbwk_jax._compiler import xla_options
 
     options = xla_options.options_for(traced.jaxpr, hot, hoisted)
-    return functools.partial(xla_options.compile_with, options, lowered)
+    return functools.partial(xla_options.compile_with, options, lowered), options

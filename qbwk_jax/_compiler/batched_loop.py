@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -57,13 +56,6 @@ class BatchedLoop:
             for part, differs in zip(self._carried, self._differs, strict=True)
         ]
 
-    def widen(self, start: Any, width: int, groups: int = 1) -> list[Any]:
-        """The first carry, for `groups` of `width` lanes side by side."""
-        return [
-            _spread(jax.device_get(part)[..., None], wanted.shape[-1] * groups, wanted.dtype)
-            for part, wanted in zip(jax.tree.leaves(start), self.shapes(width), strict=True)
-        ]
-
     def __call__(
         self, fixed: Sequence[Array], lanes: Int[Array, " width"], carry: Sequence[Array]
     ) -> tuple[Sequence[Array], Any]:
@@ -80,10 +72,3 @@ class BatchedLoop:
         in_front = lanes, [jnp.moveaxis(x, -1, 0) for x in carry]
         new, result = lax.map(one, in_front) if self._sequential else jax.vmap(one)(in_front)
         return [jnp.moveaxis(x, 0, -1) for x in new], result
-
-
-def _spread(part: Any, width: int, dtype: Any) -> Any:
-    """NumPy needs no compilation, but it has no type for keys."""
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
-        return jnp.repeat(part, width, axis=-1)
-    return np.repeat(np.asarray(part, dtype), width, axis=-1)

@@ -33,7 +33,7 @@ from qbwk_jax._compiler.switch import target, targeting
 Result = TypeVar("Result")
 
 
-def _named(name: str, function: Callable[..., Result]) -> Callable[..., Result]:
+def named(name: str, function: Callable[..., Result]) -> Callable[..., Result]:
     def call(*arguments: Any) -> Result:
         return function(*arguments)
 
@@ -41,7 +41,7 @@ def _named(name: str, function: Callable[..., Result]) -> Callable[..., Result]:
     return jax.jit(call)
 
 
-any_lane = _named(ANY_LANE, lambda flag: flag)
+any_lane = named(ANY_LANE, lambda flag: flag)
 
 
 def call_in_lanes(function: Callable[..., Result], arguments: Sequence[Any], tile: int) -> Result:
@@ -53,7 +53,7 @@ def call_in_lanes(function: Callable[..., Result], arguments: Sequence[Any], til
     plain, built_for = functools.partial(run_program, program), target()
     if obstacle_in(program):
         return jax.tree.unflatten(structure, plain(*leaves))
-    call = jax.custom_batching.custom_vmap(_named(LANES, plain))
+    call = jax.custom_batching.custom_vmap(named(LANES, plain))
 
     @call.def_vmap
     def batched_call(width: int, flags: Flags, *inputs: Array) -> tuple[Values, Flags]:

@@ -29,7 +29,7 @@ def materialise(value: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
 
 
 def _constrain_layout(value: Array) -> Array:
-    if value.size <= 1 or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+    if not (value.size and value.ndim) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
         return value
     return with_layout_constraint(value, Layout(major_to_minor=tuple(range(value.ndim))))
 

@@ -16,9 +16,11 @@ from qbwk_jax._compiler.jaxprs import (
     ANY_LANE,
     CALLS,
     ELEMENTWISE,
-    RESHAPING,
+    WORK,
     Flags,
     Values,
+    bind,
+    constant,
     equation_flags,
     is_call_to,
     output_flags,
@@ -27,8 +29,6 @@ from qbwk_jax._compiler.jaxprs import (
 
 # What is raised at an operation that cannot take its batch last. A note names the operation.
 UNBATCHABLE = (TypeError, ValueError, IndexError, NotImplementedError)
-# Any other operation counts 1.
-_WORK = dict.fromkeys(RESHAPING, 0) | {"threefry": 100, "threefry_stacked": 100}
 # Each stored value is one more kernel to compile and to launch, so cheap ones are recomputed.
 _STORE_BEFORE_BROADCAST = 4
 _STORE_AFTER_REDUCTION = 10
@@ -55,7 +55,8 @@ def evaluate(
 
     A rare branch serves its lanes one by one or, if it `gathers` them, in groups.
     """
-    return _Interpreter(width, gathers, inputs).run(program, inputs, flags, wanted)
+    last = [True] * len(wanted)
+    return _Interpreter(width, gathers, inputs).run(program, inputs, flags, wanted, last)
 
 
 class _Interpreter:
@@ -82,21 +83,28 @@ class _Interpreter:
         """`run`, inside a loop or a branch, whose inputs are in memory already."""
         return evaluate(program, inputs, flags, wanted, self.width, self.gathers)
 
-    def run(self, program: ClosedJaxpr, inputs: Values, flags: Flags, wanted: Flags) -> list[Array]:
-        """Evaluate `program`; the outputs that are `wanted` come back with a lane axis."""
+    def run(
+        self, program: ClosedJaxpr, inputs: Values, flags: Flags, wanted: Flags, last: Flags
+    ) -> list[Array]:
+        """Evaluate `program`. The outputs that are `wanted` come back with a lane axis.
+
+        Those that are `last` leave the scope as they are, and so may replace an input in place.
+        """
         jaxpr = program.jaxpr
+        leaving = {id(var) for var, flag in zip(jaxpr.outvars, last, strict=True) if flag}
         known = {v: (x, False) for v, x in zip(jaxpr.constvars, program.consts, strict=True)}
         known.update(zip(jaxpr.invars, zip(inputs, flags, strict=True), strict=True))
 
         def read(atoms: Sequence[Any]) -> tuple[list[Array], list[bool]]:
-            pairs = [(_constant(a), False) if isinstance(a, Literal) else known[a] for a in atoms]
+            pairs = [(constant(a), False) if isinstance(a, Literal) else known[a] for a in atoms]
             return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         for eqn in jaxpr.eqns:
             operands, operand_flags = read(eqn.invars)
             out_flags = equation_flags(eqn, operand_flags)
             try:
-                outputs = self.equation(eqn, operands, operand_flags, out_flags)
+                final = [id(var) in leaving for var in eqn.outvars]
+                outputs = self.equation(eqn, operands, operand_flags, out_flags, final)
             except UNBATCHABLE as error:
                 error.add_note(f"`{eqn.primitive.name}`")
                 raise
@@ -111,24 +119,26 @@ class _Interpreter:
             for x, has, want in zip(values, flags, wanted, strict=True)
         ]
 
-    def equation(self, eqn: JaxprEqn, operands: Values, flags: Flags, wanted: Flags) -> Values:
+    def equation(
+        self, eqn: JaxprEqn, operands: Values, flags: Flags, wanted: Flags, last: Flags
+    ) -> Values:
         name, params = eqn.primitive.name, eqn.params
         if is_call_to(eqn, ANY_LANE):
             return [operands[0].any()]
         if name in CALLS:
-            return self.run(params[CALLS[name]], operands, flags, wanted)
+            return self.run(params[CALLS[name]], operands, flags, wanted, last)
         if not any(flags):
             return bind(eqn, *operands)
         if not eqn.outvars:
             return []
         if name == "while":
             return self.loop(eqn, operands, flags, wanted)
-        if name == "cond" and not flags[0]:
+        if name == "cond" and (not flags[0] or self.width == 1):
             branches = [
                 functools.partial(self.scope, branch, flags=flags[1:], wanted=wanted)
                 for branch in params["branches"]
             ]
-            return lax.switch(operands[0], branches, operands[1:])
+            return lax.switch(_of_one(operands[0]), branches, operands[1:])
         if name == "cond" and len(params["branches"]) == 2:
             return self.rare_branch(eqn, operands, flags)
         if name == "materialise":
@@ -141,8 +151,8 @@ class _Interpreter:
                 for x, flag in zip(operands, flags, strict=True)
             ]
         operands = [self.stored.get(id(x), x) for x in operands]
-        outputs = self.array_operation(eqn, operands, flags)
-        work = sum(map(self.operations, operands)) + _WORK.get(name, 1)
+        outputs = self.array_operation(eqn, operands, flags, last[0])
+        work = sum(map(self.operations, operands)) + WORK.get(name, 1)
         if name in _REDUCTIONS:
             work *= operands[0].size // max(outputs[0].size, 1)
         self.work.update((id(x), (x, min(work, 1000))) for x in outputs)
@@ -150,7 +160,7 @@ class _Interpreter:
             self.store(x, _STORE_AFTER_REDUCTION) if name in _REDUCTIONS else x for x in outputs
         ]
 
-    def array_operation(self, eqn: JaxprEqn, operands: Values, flags: Flags) -> Values:
+    def array_operation(self, eqn: JaxprEqn, operands: Values, flags: Flags, last: bool) -> Values:
         name, params = eqn.primitive.name, eqn.params
         everywhere = [True] * len(flags)
         shape = (*getattr(eqn.outvars[0].aval, "shape", ()), self.width)
@@ -158,9 +168,13 @@ class _Interpreter:
         if name == "bitcast_convert_type":  # Between widths, it adds or removes the last axis.
             return [jnp.moveaxis(bind(eqn, jnp.moveaxis(first, -1, 0))[0], 0, -1)]
         if name in ELEMENTWISE:
-            wide = self.widen(operands, flags, everywhere)
-            wide = [x if x.shape == shape else jnp.broadcast_to(x, shape) for x in wide]
-            if name == "select_n" and first.dtype == bool:  # It may update an input in place.
+            wide = [
+                x
+                if flag and x.shape == shape
+                else lax.broadcast_in_dim(x, shape, _axes(x, flag, shape))
+                for x, flag in zip(operands, flags, strict=True)
+            ]
+            if name == "select_n" and first.dtype == bool and last:
                 mask, otherwise, chosen = wide
                 if id(otherwise) in self.inputs:
                     return [_blend(mask, chosen, otherwise)]
@@ -177,15 +191,15 @@ class _Interpreter:
                 params[key] for key in ("start_indices", "limit_indices", "strides")
             )
             return [lax.slice(first, (*start, 0), (*limit, self.width), strides and (*strides, 1))]
-        if name == "squeeze":
-            return bind(eqn, first)
-        if name == "concatenate":
+        if name == "transpose":
+            return [lax.transpose(first, (*params["permutation"], first.ndim - 1))]
+        if name in ("concatenate", "rev", "squeeze", "threefry_stacked"):
             return bind(eqn, *self.widen(operands, flags, everywhere))
         if name == "dynamic_update_slice" and any(flags[2:]) and not self.gathers:
             return [_written_by_lane(*self.widen(operands, flags, everywhere))]
         if name in _REDUCTIONS and len(params["axes"]) == 1:
             (axis,) = params["axes"]
-            length, on_cpu = first.shape[axis], not self.gathers and self.width > 1
+            length, on_cpu = first.shape[axis], not self.gathers
             if length > 0 and (length <= _SHORT_AXIS or on_cpu):
                 return [_folded(_REDUCTIONS[name], first, axis)]
         in_axes = [-1 if flag else None for flag in flags]
@@ -205,8 +219,8 @@ class _Interpreter:
         def body(carry: Values) -> list[Array]:
             return self.scope(eqn.params["body_jaxpr"], [*body_inputs, *carry], body_flags, carried)
 
-        if not output_flags(eqn.params["cond_jaxpr"], test_flags)[0]:
-            return lax.while_loop(test, body, start)
+        if self.width == 1 or not output_flags(eqn.params["cond_jaxpr"], test_flags)[0]:
+            return lax.while_loop(lambda carry: _of_one(test(carry)), body, start)
 
         def masked_body(loop: _Loop) -> _Loop:
             carry = _select(loop.going, body(loop.carry), loop.carry)
@@ -219,7 +233,7 @@ class _Interpreter:
         usual, rare = eqn.params["branches"]
         taken, operands, flags = operands[0] > 0, operands[1:], flags[1:]
         wanted = [True] * len(eqn.outvars)
-        outputs = self.run(usual, operands, flags, wanted)
+        outputs = self.run(usual, operands, flags, wanted, wanted)
         if not self.gathers:
             return rare_branches.lane_by_lane(rare, taken, operands, flags, outputs)
 
@@ -227,6 +241,15 @@ class _Interpreter:
             return evaluate(rare, inputs, flags, wanted, width, True)
 
         return rare_branches.in_groups(serve, taken, operands, flags, outputs)
+
+
+def _of_one(value: Array) -> Array:
+    """What all lanes share, or the only lane has."""
+    return value[0] if value.ndim else value
+
+
+def _axes(operand: Array, has_lanes: bool, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*range(operand.ndim - has_lanes), *[len(shape) - 1] * has_lanes)
 
 
 def _blend(mask: Array, new: Array, old: Array) -> Array:
@@ -241,11 +264,8 @@ def _written_by_lane(array: Array, update: Array, *starts: Array) -> Array:
         part = lax.dynamic_slice_in_dim(update, lane, 1, -1)
         return lax.dynamic_update_slice(array, part, [*own, lane.astype(own[0].dtype)])
 
-    return lax.fori_loop(0, array.shape[-1], write, array)
-
-
-def _constant(literal: Any) -> Array:
-    return jnp.asarray(literal.val, literal.aval.dtype)
+    lanes = array.shape[-1]
+    return write(jnp.int32(0), array) if lanes == 1 else lax.fori_loop(0, lanes, write, array)
 
 
 def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array]:
@@ -253,22 +273,6 @@ def _select(mask: Bool[Array, " lanes"], new: Values, old: Values) -> list[Array
         a if a is b else _blend(jnp.broadcast_to(mask, b.shape), a, b)
         for a, b in zip(new, old, strict=True)
     ]
-
-
-def bind(eqn: JaxprEqn, *operands: Array) -> Values:
-    """Apply one equation, through JAX's own evaluator where it holds a subprogram."""
-    if not any(hasattr(value, "eqns") for value in eqn.params.values()):
-        outputs = eqn.primitive.bind(*operands, **eqn.params)
-        return outputs if eqn.primitive.multiple_results else [outputs]
-    variables = {
-        atom: x
-        for atom, x in zip(eqn.invars, operands, strict=True)
-        if not isinstance(atom, Literal)
-    }
-    single = jax.make_jaxpr(lambda: ())().jaxpr.replace(
-        invars=list(variables), outvars=eqn.outvars, eqns=[eqn]
-    )
-    return jax.core.eval_jaxpr(single, [], *variables.values())
 
 
 def _folded(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:

@@ -23,6 +23,8 @@ ELEMENTWISE = frozenset(
     stop_gradient sub tanh threefry xor""".split()  # noqa: SIM905
 )
 RESHAPING = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"})
+# Any other operation counts 1.
+WORK = dict.fromkeys(sorted(RESHAPING), 0) | {"threefry": 100, "threefry_stacked": 100}
 _PLAIN = (
     ELEMENTWISE
     | RESHAPING
@@ -82,6 +84,43 @@ class Recording(NamedTuple):
 
 def run_program(program: ClosedJaxpr, *inputs: Array) -> Values:
     return jax.core.eval_jaxpr(program.jaxpr, program.consts, *inputs)
+
+
+def bind(eqn: JaxprEqn, *operands: Array) -> Values:
+    """Apply one equation, through JAX's own evaluator where it holds a subprogram."""
+    if next(subprograms(eqn), None) is None:
+        outputs = eqn.primitive.bind(*operands, **eqn.params)
+        return outputs if eqn.primitive.multiple_results else [outputs]
+    variables = {
+        atom: x
+        for atom, x in zip(eqn.invars, operands, strict=True)
+        if not isinstance(atom, Literal)
+    }
+    single = jax.make_jaxpr(lambda: ())().jaxpr.replace(
+        invars=list(variables), outvars=eqn.outvars, eqns=[eqn]
+    )
+    return jax.core.eval_jaxpr(single, [], *variables.values())
+
+
+def constant(literal: Any) -> Array:
+    return jnp.asarray(literal.val, literal.aval.dtype)
+
+
+def work_of(eqn: JaxprEqn) -> int:
+    """The operations on single numbers that it stands for."""
+    name = eqn.primitive.name
+    touched = eqn.invars[:1] if name.startswith(("reduce", "arg")) else eqn.outvars[:1]
+    touched = eqn.invars[-1:] if name.startswith("scatter") else touched
+    return WORK.get(name, 1) * sum(getattr(var.aval, "size", 0) for var in touched)
+
+
+def trip_count(loop: JaxprEqn) -> int | None:
+    """Of a loop that tests only whether its counter is below a constant."""
+    for last in loop.params["cond_jaxpr"].eqns[-1:]:
+        bound: Any = last.invars[-1]
+        if last.primitive.name == "lt" and isinstance(bound, Literal):
+            return int(bound.val) if jnp.result_type(bound.val).kind == "i" else None
+    return None
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:

@@ -18,7 +18,7 @@ from qbwk_jax.cli.inputs import (
     qpu_of,
     require_writable,
 )
-from qbwk_jax.cli.output import progress, say, show
+from qbwk_jax.cli.output import show
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.problem_files import problem_text
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
@@ -28,6 +28,7 @@ from qbwk_jax.reports import crossings, problems, runs
 from qbwk_jax.studies import crossover as crossover_study
 from qbwk_jax.studies.comparison import compare
 from qbwk_jax.sweeps.in_memory import root_key
+from qbwk_jax.sweeps.progress import progress, say
 from qbwk_jax.sweeps.threads import threaded
 
 DEFAULT_POLICIES = (
@@ -133,7 +134,6 @@ def sensitivity(given: Given) -> None:
     horizon, seeds = horizon_of(given, problem), count_of(given, "seeds", 8192, least=2)
     advise_on_pace(given, horizon, seeds)
     with progress() as report:
-        say("Compiling, then running.")
         ranking = rank_parameters(
             problem,
             policy,

@@ -9,7 +9,6 @@ from typing import Any
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, InputWarning, unknown_name
-from qbwk_jax.cli.output import say
 from qbwk_jax.files.loading import load
 from qbwk_jax.files.named_policies import policy, setting_names
 from qbwk_jax.files.numbers import read_count, read_number, why_unreadable
@@ -18,6 +17,7 @@ from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.estimator import LEARN
 from qbwk_jax.quantum.faults import QPU, Faults
+from qbwk_jax.sweeps.progress import say
 
 Given = Mapping[str, Any]  # A command's parameters, by name.
 _BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9

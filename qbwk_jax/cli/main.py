@@ -12,8 +12,8 @@ import typer
 
 from qbwk_jax import __version__
 from qbwk_jax.cli import options as o
-from qbwk_jax.cli.output import say
 from qbwk_jax.cli.repeats import Command
+from qbwk_jax.sweeps.progress import say
 
 app = typer.Typer(
     help="Bandits with knapsacks, classical and quantum. The quantum parts are simulated.",

@@ -7,7 +7,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from qbwk_jax.cli.output import say
+from qbwk_jax.sweeps.progress import say
 
 
 class Command(TyperCommand):

@@ -16,7 +16,7 @@ from qbwk_jax.learners.messages import Action, Observed, Readout, answer_in, by_
 from qbwk_jax.learners.sampled_posterior import Sampled
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.shot_filter import Gaussian, slope_at, tail_level
-from qbwk_jax.learners.shot_posterior import ShotLearner, Target, batches_in
+from qbwk_jax.learners.shot_posterior import ShotLearner, Target, absorbed
 from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm
 from qbwk_jax.numerics.arrays import pick, put, ratio
 
@@ -110,8 +110,9 @@ class CalibratingPosterior(ShotLearner):
         coherent = by_coordinate(action.reward_run, action.cost_run, was.size) > 0
         own = self._begun(sampled, arm, of_arm(belief.means, arm), coherent & ~was)
         if (readout := answer_in(setting, feedback, Readout)) is not None:
-            for batch in batches_in(readout):
-                own, faults = fault_filter.absorb(own, faults, *batch)
+            own, faults = absorbed(
+                readout, lambda both, *shots: fault_filter.absorb(*both, *shots), (own, faults)
+            )
         means = with_arm(belief.means.moved(faults.mean - belief.faults.mean), arm, own)
 
         spread, from_samples = own.marginal(faults).spread, handover(sampled, arm).spread

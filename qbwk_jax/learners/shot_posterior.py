@@ -1,6 +1,6 @@
 """A posterior that goes from samples to ever longer shots, and takes in each one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import materialise
-from qbwk_jax.learners.abstract import Intent, Means, PosteriorLearner
+from qbwk_jax.learners.abstract import Belief, Intent, Means, PosteriorLearner
 from qbwk_jax.learners.draws import Draw, beta
 from qbwk_jax.learners.handover import Handover, first_gaussian, handover
 from qbwk_jax.learners.messages import (
@@ -28,6 +28,7 @@ from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth
 from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm
 from qbwk_jax.numerics.arrays import first, pick, put, ratio
+from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.vectors import Coordinatewise
@@ -182,8 +183,7 @@ class ShotPosterior(ShotLearner):
             switching = coherent[0] & ~was[0]
             gaussian = lax.cond(switching, lambda: first_gaussian(sampled, arm), lambda: old)
         if (readout := answer_in(sampled.setting, feedback, Readout)) is not None:
-            for batch in batches_in(readout):
-                gaussian = gaussian.absorb(self.estimator, *batch)
+            gaussian = absorbed(readout, lambda own, *x: own.absorb(self.estimator, *x), gaussian)
         gaussian = with_arm(belief.gaussian, arm, gaussian)
         return Filtered(sampled, gaussian, put(belief.coherent, arm, coherent), belief.depth)
 
@@ -198,11 +198,13 @@ class ShotPosterior(ShotLearner):
         return sampled.settled & (gain > self._needed_gain(setting, sampled.information))
 
 
-def batches_in(readout: Readout) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """For each oracle: the coordinate, the length and number of shots, and the share of ones."""
-    coordinates = [jnp.int32(0)]
-    if readout.shots.size > 1:
-        coordinates.append(1 + first(readout.shots[1:] > 0))
-    for coordinate in coordinates:
+def absorbed(readout: Readout, absorb: Callable[..., Belief], belief: Belief) -> Belief:
+    """For each oracle, `absorb(belief, coordinate, length, number of shots, share of ones)`."""
+    cost = 1 + first(readout.shots[1:] > 0) if readout.shots.size > 1 else 0
+
+    def of_oracle(oracle: Array, belief: Belief) -> Belief:
+        coordinate = oracle * cost
         share, queries, shots = (pick(part, coordinate).astype(float) for part in readout)
-        yield coordinate, jnp.round(queries / jnp.maximum(shots, 1)), shots, share
+        return absorb(belief, coordinate, jnp.round(queries / jnp.maximum(shots, 1)), shots, share)
+
+    return repeat(min(readout.shots.size, 2), of_oracle, belief)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from qbwk_jax.learners.messages import Samples
 from qbwk_jax.learners.setting import Setting
-from qbwk_jax.numerics.arrays import Sum, pick, put
+from qbwk_jax.numerics.arrays import Sum, overwrite, pick
 
 Tree = TypeVar("Tree")  # Of arrays with the arms in the last axis, or of one arm's part of them.
 
@@ -18,7 +18,7 @@ def of_arm(tree: Tree, arm: Int[Array, ""]) -> Tree:
 
 
 def with_arm(tree: Tree, arm: Int[Array, ""], own: Tree) -> Tree:
-    return jax.tree.map(lambda array, part: put(array, arm, part), tree, own)
+    return jax.tree.map(lambda array, part: overwrite(array, arm, part), tree, own)
 
 
 def for_all_arms(own: Tree, arms: int) -> Tree:

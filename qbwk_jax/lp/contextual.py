@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from qbwk_jax._compiler import materialise
 from qbwk_jax.numerics.arrays import first, matvec, one_hot, pick, put, ratio, vecmat
+from qbwk_jax.numerics.loops import repeat
 
 ByChoice = Float[Array, "choices contexts"]  # The arms, and then passing.
 _SLACK = -1  # In place of a context.
@@ -31,10 +33,17 @@ class Allocation(NamedTuple):
 class _Program(NamedTuple):
     """With every budget scaled to 1, or left at 0."""
 
-    reward: ByChoice
-    cost: Float[Array, "resources choices contexts"]
+    whole: Float[Array, "coordinates choices contexts"]
     chances: Float[Array, " contexts"]
     budget: Float[Array, " resources"]
+
+    @property
+    def reward(self) -> ByChoice:
+        return self.whole[0]
+
+    @property
+    def cost(self) -> Float[Array, "resources choices contexts"]:
+        return self.whole[1:]
 
 
 class _Basis(NamedTuple):
@@ -74,7 +83,8 @@ def by_grouped_simplex(
     means, resources = jnp.pad(means, ((0, int(not budget.size)), (0, 1), (0, 0))), budget.size
     budget = budget if resources else jnp.ones(1)
     scale = lax.stop_gradient(ratio(1.0, budget, 1.0))
-    program = _Program(means[0], means[1:] * scale[:, None, None], chances, budget * scale)
+    scaled = materialise(means * jnp.append(1, scale)[:, None, None])
+    program = _Program(scaled, chances, budget * scale)
     fixed, contexts, rows = lax.stop_gradient(program), chances.size, budget.size
     worths = hint * budget if hint is not None and resources else jnp.ones(rows)
     start = _Basis(
@@ -100,7 +110,7 @@ def _affordable(program: _Program, worths: Float[Array, " resources"]) -> Int[Ar
     rows = jnp.arange(choices, dtype=jnp.int32)[:, None]
     bills = (jnp.maximum(worths, 1e-6)[:, None, None] * program.cost).sum(axis=0)
 
-    def halve(_: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def halve(_: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, keys = bracket
         middle = (low + high) / 2
         profits = program.reward - jnp.exp(middle) * bills
@@ -115,7 +125,7 @@ def _affordable(program: _Program, worths: Float[Array, " resources"]) -> Int[Ar
 
     passing = jnp.full(contexts, choices - 1, jnp.int32)
     ends = (jnp.full((), end, bills.dtype) for end in _LOG_PRICES)
-    return lax.fori_loop(0, 6 + contexts.bit_length(), halve, (*ends, passing))[2]
+    return repeat(6 + contexts.bit_length(), halve, (*ends, passing))[2]
 
 
 def _allocation(program: _Program, end: _Search) -> Allocation:
@@ -161,8 +171,8 @@ def _places(program: _Program, basis: _Basis) -> tuple[Array, Array]:
 
 
 def _vertex(program: _Program, basis: _Basis) -> _Vertex:
-    reward, cost, chances, budget = program
-    is_key, whole = _places(program, basis)[0], jnp.concatenate([reward[None], cost])
+    (whole, chances, budget), reward, cost = program, program.reward, program.cost
+    is_key = _places(program, basis)[0]
     of_keys = jnp.where(is_key[None], whole, 0.0).sum(axis=1)
 
     def column(context: Array, choice: Array) -> Float[Array, " coordinates"]:
@@ -220,10 +230,18 @@ def _pivot(program: _Program, search: _Search) -> _Search:
     (choices, contexts), rows = program.reward.shape, program.budget.size
     is_key, is_further = _places(program, basis)
     open_ = (vertex.gains > vertex.noise) & ~is_key & ~is_further.any(axis=0)
-    gains = jnp.where(open_, vertex.gains * program.chances[None], 0.0).ravel()
+    gains = materialise(jnp.where(open_, vertex.gains * program.chances[None], 0.0))
     negative = vertex.prices < -_rounding(gains) * jnp.abs(vertex.prices).max()
-    gains = jnp.concatenate([gains, jnp.where(negative, -vertex.prices, 0.0)])
-    label = first(jnp.where(search.stalled, gains > 0, gains == gains.max()))
+    freed = jnp.where(negative, -vertex.prices, 0.0)
+    best = jnp.maximum(gains.max(axis=0).max(), freed.max())
+
+    def least_label(gains: Array, labels: Array) -> Array:
+        enters = jnp.where(search.stalled, gains > 0, gains == best)
+        return jnp.where(enters, labels, choices * contexts + rows - 1).min(axis=0).min()
+
+    pairs = jnp.arange(choices * contexts, dtype=jnp.int32).reshape(choices, contexts)
+    slacks = choices * contexts + jnp.arange(rows, dtype=jnp.int32)
+    label = jnp.minimum(least_label(gains, pairs), least_label(freed, slacks))
     is_slack = label >= choices * contexts
     context = jnp.where(is_slack, _SLACK, label % contexts)
     choice = jnp.where(is_slack, label - choices * contexts, label // contexts)
@@ -233,10 +251,11 @@ def _pivot(program: _Program, search: _Search) -> _Search:
     falls = matvec(vertex.inverse, column)
     sizes = matvec(jnp.abs(vertex.inverse), jnp.abs(column))
     entered = one_hot(context, contexts).astype(float)
-    falls = jnp.concatenate([falls, entered - _by_context(basis, falls)])
+    falls = materialise(jnp.concatenate([falls, entered - _by_context(basis, falls)]))
     sizes = jnp.concatenate([sizes, entered + _by_context(basis, sizes)])
     levels = jnp.maximum(jnp.concatenate([vertex.levels, vertex.key_levels]), 0.0)
-    steps = ratio(levels, jnp.where(falls > 16 * _rounding(falls) * sizes, falls, 0.0), jnp.inf)
+    blocking = jnp.where(falls > 16 * _rounding(falls) * sizes, falls, 0.0)
+    steps = materialise(ratio(levels, blocking, jnp.inf))
     further = jnp.where(
         basis.contexts == _SLACK,
         choices * contexts + basis.choices,
@@ -249,7 +268,7 @@ def _pivot(program: _Program, search: _Search) -> _Search:
         steps == steps.min(), jnp.where(search.stalled, -labels.astype(float), falls), -jnp.inf
     )
     moved = _exchanged(basis, first(merit == merit.max()), context, choice)
-    optimal = gains.max() <= 0
+    optimal = best <= 0
     basis = _Basis._make(
         jnp.where(optimal, old, new) for old, new in zip(basis, moved, strict=True)
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax._compiler import lanes
+from qbwk_jax._compiler import any_lane, lanes, materialise, short_while
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.certificate import column_limits, with_free_prices
@@ -16,9 +16,6 @@ from qbwk_jax.lp.derivatives import refined
 from qbwk_jax.lp.scaling import general_scaling, packing_scaling
 from qbwk_jax.lp.solution import Effort, Point, Program, Status
 from qbwk_jax.numerics.arrays import first, one_hot, pick
-from qbwk_jax.numerics.loops import while_with_head_start
-
-_SURE_PIVOTS = 4  # Among thousands of seeds, one will take a pivot for each row, up to this.
 
 
 class _Tableau(NamedTuple):
@@ -116,11 +113,14 @@ class Simplex(Solver):
         def improvable(tableau: _Tableau) -> Bool[Array, ""]:
             return tableau.gain.max() > tolerance
 
-        end = while_with_head_start(
-            lambda t: improvable(t) & ~t.unbounded & (t.pivots < limit),
-            lambda t: _pivot(t, tolerance),
+        def going(tableau: _Tableau) -> Bool[Array, ""]:
+            return improvable(tableau) & ~tableau.unbounded & (tableau.pivots < limit)
+
+        end = short_while(
+            lambda tableau: any_lane(going(tableau)),
+            lambda tableau: _pivot(tableau, tolerance, going(tableau)),
             start,
-            min(rows, columns, _SURE_PIVOTS),
+            usual=2 * min(rows, columns),
         )
         status = jnp.where(improvable(end), jnp.int32(Status.ITERATION_LIMIT), int(Status.OPTIMAL))
         status = jnp.where(end.unbounded, int(Status.UNBOUNDED), status)
@@ -139,8 +139,9 @@ def _subtract(minuend: Array, subtrahend: Array) -> Array:
     return jnp.where(jnp.abs(difference) > noise, difference, 0.0)
 
 
-def _pivot(tableau: _Tableau, tolerance: ArrayLike) -> _Tableau:
-    body, level, gain, basic, nonbasic, pivots, stalled, _ = tableau
+def _pivot(tableau: _Tableau, tolerance: ArrayLike, wanted: Bool[Array, ""]) -> _Tableau:
+    """Unless it is `wanted`, it subtracts 0 everywhere, which is cheaper than to undo it."""
+    body, level, gain, basic, nonbasic, pivots, stalled, was_unbounded = tableau
     rows, columns = body.shape
     merit = jnp.where(gain > tolerance, jnp.where(stalled, -nonbasic.astype(float), gain), -jnp.inf)
     entering = first(merit == merit.max())
@@ -154,11 +155,11 @@ def _pivot(tableau: _Tableau, tolerance: ArrayLike) -> _Tableau:
     merit = jnp.where(steps == step, jnp.where(stalled, -basic.astype(float), column), -jnp.inf)
     leaving = first(merit == merit.max())
 
+    moves = wanted & ~unbounded
+    scale, step = jnp.where(moves, 1 / pick(column, leaving), 0.0), jnp.where(moves, step, 0.0)
+    leaving, entering = (materialise(jnp.where(moves, at, -1)) for at in (leaving, entering))
     is_row, is_column = one_hot(leaving, rows), one_hot(entering, columns)
-    scale = jnp.where(unbounded, 0.0, 1 / pick(column, leaving))
     row = jnp.where(is_column, 1.0, pick(body.T, leaving)) * scale
-    step = jnp.where(unbounded, 0.0, step)
-    is_row, is_column = is_row & ~unbounded, is_column & ~unbounded
     others = _subtract(jnp.where(is_column[None], 0.0, body), column[:, None] * row[None])
     return _Tableau(
         body=jnp.where(is_row[:, None], row[None], others),
@@ -166,9 +167,9 @@ def _pivot(tableau: _Tableau, tolerance: ArrayLike) -> _Tableau:
         gain=_subtract(jnp.where(is_column, 0.0, gain), pick(gain, entering) * row),
         basic=jnp.where(is_row, pick(nonbasic, entering), basic),
         nonbasic=jnp.where(is_column, pick(basic, leaving), nonbasic),
-        pivots=pivots + 1,
+        pivots=pivots + wanted.astype(jnp.int32),
         stalled=step <= 0,
-        unbounded=unbounded,
+        unbounded=jnp.where(wanted, unbounded, was_unbounded),
     )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.lax import cumsum, erfc
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from qbwk_jax._compiler import any_lane
+from qbwk_jax._compiler import any_lane, materialise
 from qbwk_jax.numerics.arrays import pick, put, ratio
 from qbwk_jax.numerics.loops import counted_while, repeat
 from qbwk_jax.numerics.randomness import derive, uniform
@@ -127,6 +127,8 @@ class _Search(NamedTuple):
 class _Attempt(NamedTuple):
     heads: Values
     rejected: Bool[Array, " *shape"]
+    peak: Values  # The logarithm of the mode's probability.
+    coin: Values
 
 
 def draw(key: PRNGKeyArray, count: Values, chance: Values) -> Values:
@@ -134,11 +136,8 @@ def draw(key: PRNGKeyArray, count: Values, chance: Values) -> Values:
     flipped = chance > 0.5
     chance = jnp.where(flipped, 1 - chance, chance)
     small = count * chance < _SMALL_MEAN
-    heads = jnp.where(
-        small,
-        _by_inversion(uniform(derive(key, 0, 1), count.shape), jnp.where(small, count, 0), chance),
-        _by_rejection(key, count, chance, ~small),
-    )
+    many, coin = _by_rejection(key, count, chance, ~small)
+    heads = jnp.where(small, _by_inversion(coin, jnp.where(small, count, 0), chance), many)
     return jnp.where(flipped, count - heads, heads)
 
 
@@ -195,28 +194,41 @@ def _by_inversion(coin: Values, count: Values, chance: Values) -> Values:
 
 def _by_rejection(
     key: PRNGKeyArray, count: Values, chance: Values, wanted: Bool[Array, " *shape"]
-) -> Values:
-    """Hörmann's transformed rejection (1993), for a mean of at least 10."""
+) -> tuple[Values, Values]:
+    """Hörmann's transformed rejection (1993), for a mean of at least 10, and a spare uniform draw.
+
+    The first step gives that draw and the density at the mode, since a second copy of the code for
+    either would take longer to compile than most sweeps take to run.
+    """
     count, chance = jnp.where(wanted, count, 100.0), jnp.where(wanted, chance, 0.5)
     spread = jnp.sqrt(count * chance * (1 - chance))
     slope = 1.15 + 2.53 * spread
     bend, centre = -0.0873 + 0.0248 * slope + 0.01 * chance, count * chance + 0.5
     mode = jnp.floor((count + 1) * chance)
 
-    def log_density(heads: Values) -> Values:
-        return log_probability(heads, count - heads, chance, 1 - chance, jnp.float32)
-
-    peak = log_density(mode)
     height = (2.83 + 5.1 / slope) * spread
 
     def attempt(step: Array, last: _Attempt) -> _Attempt:
-        across, up = uniform(derive(key, step), (2, *count.shape))
+        opens = step == 0
+        own = derive(key, jnp.maximum(step - 1, 0), opens.astype(jnp.int32))
+        across, up = uniform(own, (2, *count.shape))
         margin = 0.5 - jnp.abs(across - 0.5)
         heads = jnp.floor((2 * bend / margin + slope) * (across - 0.5) + centre)
-        inside = jnp.clip(heads, 0, count)
-        density = jnp.exp(log_density(inside) - peak).astype(float)
+        inside = materialise(jnp.where(opens, mode, jnp.clip(heads, 0, count)))
+        level = log_probability(inside, count - inside, chance, 1 - chance, jnp.float32)
+        level = materialise(level)
+        density = jnp.exp(level - last.peak).astype(float)
         accepted = (heads == inside) & (up * height <= density * (bend / margin**2 + slope))
-        return _Attempt(jnp.where(last.rejected, heads, last.heads), last.rejected & ~accepted)
+        return _Attempt(
+            jnp.where(last.rejected, heads, last.heads),
+            last.rejected & (opens | ~accepted),
+            jnp.where(opens, level, last.peak),
+            jnp.where(opens, across, last.coin),
+        )
 
-    start = _Attempt(jnp.zeros_like(count), wanted)
-    return counted_while(lambda _, last: any_lane(last.rejected.any()), attempt, start).heads
+    def going(step: Array, last: _Attempt) -> Bool[Array, ""]:
+        return (step == 0) | any_lane(last.rejected.any())
+
+    zeros = jnp.zeros_like(count)
+    end = counted_while(going, attempt, _Attempt(zeros, wanted, zeros.astype(jnp.float32), zeros))
+    return end.heads, end.coin

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from qbwk_jax._compiler import short_while
 from qbwk_jax.learners.abstract import Bounds
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp.abstract import Solver
@@ -65,5 +65,5 @@ def solve_residual(
         return _Attempt(solved, infeasible, last.second & ~infeasible)
 
     start = _Attempt(planner, findings.complete, findings.complete & second)
-    end = lax.while_loop(lambda last: last.pending, attempt, start)
+    end = short_while(lambda last: last.pending, attempt, start, usual=1, late=True)
     return end.planner, end.second

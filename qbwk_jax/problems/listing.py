@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.problems.log import Log
@@ -22,7 +22,8 @@ class Listing(NamedTuple):
     hazards: Float[Array, " rows"]  # The chance of a row, given none of the arm's earlier ones.
     arms: Int[Array, " rows"]
     starts: Int[Array, " arms"]
-    longest: int
+    most_rows: Int[ArrayLike, ""]  # Of any arm.
+    longest: int  # At least as many, and known to the compiler.
 
     @staticmethod
     def of(outcomes: Outcomes) -> "Listing":
@@ -35,15 +36,17 @@ class Listing(NamedTuple):
             rows = jnp.arange(len(outcomes.rows), dtype=jnp.int32)
             arms = jnp.searchsorted(outcomes.starts, rows, side="right") - 1
             count, place = outcomes.counts[arms].astype(float), rows - outcomes.starts[arms]
-            chances, hazards = 1 / count, 1 / (count - place.astype(float))
+            hazards = ratio(1.0, count - place.astype(float))  # Padding may follow the last arm.
+            chances = jnp.where(hazards > 0, 1 / count, 0.0)
             if outcomes.weights is not None:
                 chances, hazards = outcomes.weights, _hazards(outcomes.weights, arms)
-            return Listing(outcomes.rows, chances, hazards, arms, outcomes.starts, outcomes.longest)
+            sizes = outcomes.counts.max(), outcomes.longest
+            return Listing(outcomes.rows, chances, hazards, arms, outcomes.starts, *sizes)
         assert isinstance(outcomes, Table)
         coordinates, size, number = outcomes.values.shape
         indices, chances = jnp.arange(number, dtype=jnp.int32), outcomes.chances().T.ravel()
         arms, values = jnp.repeat(indices, size), outcomes.values.T.reshape(-1, coordinates)
-        return Listing(values, chances, _hazards(chances, arms), arms, indices * size, size)
+        return Listing(values, chances, _hazards(chances, arms), arms, indices * size, size, size)
 
     def mean(self, values: Float[Array, "rows coordinates"]) -> Means:
         return jax.ops.segment_sum(values * self.chances[:, None], self.arms, self.starts.size).T

@@ -20,7 +20,7 @@ class Log(Outcomes):
     mean: Means
     second_moments: Float[Array, "coordinates coordinates arms"]
     maximum: Float[Array, " coordinates"]
-    longest: int = eqx.field(static=True)
+    longest: int = eqx.field(static=True)  # No arm has more rows.
     # Where rows are not equally likely: each one's chance, and that of its arm's earlier ones in
     # units of 2⁻³².
     weights: Float[Array, " rows"] | None = None

@@ -17,7 +17,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from qbwk_jax._compiler import any_lane, materialise
 from qbwk_jax.base import limits
 from qbwk_jax.numerics import binomial
-from qbwk_jax.numerics.arrays import SHORT_AXIS, matvec, one_hot, pick, ratio, semidefinite_root
+from qbwk_jax.numerics.arrays import (
+    SHORT_AXIS,
+    as_float,
+    matvec,
+    one_hot,
+    pick,
+    ratio,
+    semidefinite_root,
+)
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import Span, derive, normal
 from qbwk_jax.problems.coins import Bernoulli
@@ -282,7 +290,8 @@ class _Rows(BlockDraws):
             return derive(span.key, span.start + step.astype(span.start.dtype), -1)
 
         def alone(sums: Sums) -> Sums:
-            few = jnp.where(pulls <= _PULLS_FOR_A_ROW * self.listing.longest, pulls, 0.0)
+            most = _PULLS_FOR_A_ROW * as_float(self.listing.most_rows)
+            few = jnp.where(pulls <= most, pulls, 0.0)
             sums = self._in_groups(sums, arm, few, keys, seen)
             return self._row_by_row(sums, arm, pulls - few, derive(key, 0, 3), seen)
 
@@ -341,7 +350,7 @@ class _Rows(BlockDraws):
             return _Pending(pending.pulls - times, self._added(pending.sums, arm, draw, seen))
 
         def going(step: Array, pending: _Pending) -> Bool[Array, ""]:
-            return any_lane(pending.pulls > 0) & (step < listing.longest)
+            return any_lane(pending.pulls > 0) & (step < listing.most_rows)
 
         return counted_while(going, count_row, _Pending(pulls, sums)).sums
 

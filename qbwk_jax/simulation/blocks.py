@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from qbwk_jax._compiler import any_lane
 from qbwk_jax.learners.messages import Action, Limit, Totals
-from qbwk_jax.numerics.arrays import first, pick, put, ratio
+from qbwk_jax.numerics.arrays import first, overwrite, pick, ratio
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.rule import Rule
@@ -49,25 +50,31 @@ class Blocks(NamedTuple):
         return (loop.accounts.rounds < stop) & loop.accounts.live
 
     def play(self, loop: LoopState, stop: Count, unpaused: Unpaused) -> LoopState:
-        return lax.while_loop(
-            lambda now: self.going(now, stop) & unpaused(now),
-            lambda now: self._play_block(now, stop),
-            loop,
-        )
+        def going(now: LoopState) -> Bool[Array, ""]:
+            return self.going(now, stop) & unpaused(now)
+
+        def play_block(now: LoopState) -> LoopState:
+            """A seed that is done gets no pulls, which is less work than to undo them."""
+            return self._play_block(now, stop, going(now))
+
+        return lax.while_loop(lambda now: any_lane(going(now)), play_block, loop)
 
     def shown(self, accounts: Accounts, action: Action, context: Any) -> Totals:
         return self._play(accounts, action, accounts.rounds, self.key, context)[1]
 
-    def _play_block(self, loop: LoopState, stop: Count) -> LoopState:
+    def _play_block(self, loop: LoopState, stop: Count, going: Bool[Array, ""]) -> LoopState:
         (step, state, accounts, _, last), world = loop, self.world
         (choosing, key), limit = round_keys(self.key, step), self._limit(accounts, stop)
         observation = world.observed(accounts, accounts.rounds, None)
-        block, state = self.rule.choose_block(state, observation, choosing, limit)
+        block, chosen = self.rule.choose_block(state, observation, choosing, limit)
         entries, legal, action_of = dealt(self.rule, world, accounts, block, limit, key)
+        state, entries = either(going, chosen, state), jnp.where(going & legal, entries, 0)
         pairs = world.means.shape[1]
-        accounts = accounts._replace(live=legal, broken=~legal)
+        accounts = accounts._replace(
+            live=accounts.live & (legal | ~going), broken=accounts.broken | (going & ~legal)
+        )
         if world.contexts:
-            passed = jnp.pad(jnp.where(legal, entries[pairs:], 0), (pairs, 0))
+            passed = jnp.pad(entries[pairs:], (pairs, 0))
             accounts = accounts._replace(pulls=accounts.pulls + passed)
 
         def play_pair(index: Array, now: _Waiting) -> _Waiting:
@@ -76,25 +83,26 @@ class Blocks(NamedTuple):
             action, wanted = action_of(now.state, context, arm), pick(now.pulls, pair)
             own = derive(key, index if world.contexts else arm)
             accounts, totals = self._play(now.accounts, action, wanted, own, context)
-            state = self.rule.learn_block(
-                now.state, None if world.blind else context, action, totals
-            )
+            seen = None if world.blind else context
+            state = self.rule.learn_block(now.state, seen, action, totals)
             if (largest := now.largest) is not None:
                 this = recorded(action, entries.dtype), totals, context
                 largest = either(totals.pulls > largest[1].pulls, this, largest)
             # Pulls stop at the end of a circuit, unless their rounds have already arrived.
             rest = wanted - totals.pulls if world.contexts else 0
-            return _Waiting(put(now.pulls, pair, rest), state, accounts, largest)
+            return _Waiting(overwrite(now.pulls, pair, rest), state, accounts, largest)
 
         if last is not None:  # A block in which no arm is pulled has passed.
             action, *rest = blank(last)
-            last = action._replace(arm=jnp.int32(world.arms)), *rest
+            last = either(going, (action._replace(arm=jnp.int32(world.arms)), *rest), last)
         _, state, accounts, last = counted_while(
             lambda _, now: (now.pulls > 0).any() & now.accounts.live,
             play_pair,
             _Waiting(entries[:pairs], state, accounts, last),
         )
-        return LoopState(step + 1, state, accounts, self.rule.report(state), last)
+        return LoopState(
+            step + going.astype(step.dtype), state, accounts, self.rule.report(state), last
+        )
 
     def _limit(self, accounts: Accounts, stop: Count) -> Limit:
         """No block can overdraw a budget that is in use, so a run ends in single rounds."""

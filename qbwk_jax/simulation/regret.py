@@ -54,6 +54,11 @@ class Curves(NamedTuple):
     budget_left: Float[Array, "*stops resources"]
 
 
+def first_stop(stops: Int[Array, " stops"]) -> Int[Array, ""]:
+    """Of those at round 0, the last stands for all."""
+    return (stops[1:] == 0).sum(dtype=jnp.int32)
+
+
 def curves(
     problem: Problem, optimum: Relaxation, stops: Int[Array, " stops"], standings: Standing
 ) -> Curves:
@@ -86,7 +91,9 @@ def curves(
     zeros = jnp.zeros(stops.size)
     empty = Curves(zeros, zeros, jnp.zeros((stops.size, rate.size)))
     # Unlike a scan, this loop keeps the seeds in the last axis under `lanes`.
-    return lax.while_loop(lambda carry: carry[0] < stops.size, fill, (jnp.int32(0), empty))[1]
+    first = first_stop(stops)
+    whole = lax.while_loop(lambda carry: carry[0] < stops.size, fill, (first, empty))[1]
+    return jax.tree.map(lambda x: x[jnp.maximum(jnp.arange(stops.size), first)], whole)
 
 
 def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[Array, Array]:

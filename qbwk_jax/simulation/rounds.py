@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from qbwk_jax._compiler import any_lane
+from qbwk_jax._compiler import any_lane, while_on_own_clocks
 from qbwk_jax.learners.messages import Action
-from qbwk_jax.numerics.loops import while_seldom_tested
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.simulation.world import Accounts, World, round_keys
 
@@ -33,7 +32,10 @@ def recorded(action: Action, count_type: Any) -> Action:
 
 
 def either(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
+    def one(new: Any, old: Any) -> Any:
+        return old if new is old else jnp.where(condition, new, old)
+
+    return jax.tree.map(one, chosen, otherwise)
 
 
 def blank(shapes: Any) -> Any:
@@ -41,26 +43,22 @@ def blank(shapes: Any) -> Any:
 
 
 class Rounds(NamedTuple):
-    """All seeds share the clock. Once a run has ended, its accounts absorb further rounds."""
+    """Seeds may share the clock. So once a run has ended, its accounts absorb further rounds."""
 
     rule: Rule
     world: World
     key: PRNGKeyArray
 
     def going(self, loop: LoopState, stop: Int[Array, ""]) -> Bool[Array, ""]:
-        return (loop.step < stop) & any_lane(loop.accounts.live)
+        return (loop.step < stop) & loop.accounts.live
 
     def play(self, loop: LoopState, stop: Int[Array, ""], unpaused: Unpaused) -> LoopState:
-        if loop.last is not None:  # A trace must pause at the very round.
-            return lax.while_loop(
-                lambda now: self.going(now, stop) & unpaused(now), self.play_round, loop
-            )
-        return while_seldom_tested(
-            lambda now: any_lane(now.accounts.live) & unpaused(now),
-            lambda now: now.step < stop,
-            self.play_round,
-            loop,
-        )
+        def going(now: LoopState) -> Bool[Array, ""]:
+            return self.going(now, stop) & unpaused(now)
+
+        if loop.last is not None:  # A trace pauses too often for a seed to get ahead.
+            return lax.while_loop(lambda now: any_lane(going(now)), self.play_round, loop)
+        return while_on_own_clocks(going, self.play_round, loop)
 
     def shown(self, accounts: Accounts, action: Action, context: Any) -> Any:
         return self.world.play_round(accounts, action, self.key, context)[1]

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from qbwk_jax._compiler import materialise
 from qbwk_jax.learners.messages import Aim, Readout, by_coordinate
 from qbwk_jax.numerics import binomial
-from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
+from qbwk_jax.numerics.arrays import one_hot, overwrite, pick, put
+from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive, normal, uniform
 from qbwk_jax.numerics.special import angle_of, sine
 from qbwk_jax.quantum.faults import as_last_argument
@@ -41,7 +43,7 @@ def pay_shots(
     angles = jax.vmap(pick, (None, 0))(pick(angle_of(oracles.means), arm), measured)
     if estimator.learns_noise:
         angles = jnp.where(is_echo(length), echo_bit(length) * (jnp.pi / 2) / length, angles)
-    chances = estimator.chance(angles, length, *as_last_argument(oracles.faults))
+    chances = materialise(estimator.chance(angles, length, *as_last_argument(oracles.faults)))
     if oracles.registers.reward is not None:
         marginals = jax.tree.map(lambda x: x[measured], oracles.of_arm(arm, 1))
         applied = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
@@ -92,9 +94,13 @@ def _ones(
         return binomial.draw(key, count.astype(float), chance)
 
     def draw_all(chances: ByOracle) -> ByOracle:
-        return jnp.stack(
-            [draw(jnp.int32(i), ended[i], shots[i], chances[i]) for i in range(shots.size)]
-        )
+        def drawn(oracle: Array, ones: ByOracle) -> ByOracle:
+            own = (pick(part, oracle) for part in (ended, shots, chances))
+            return put(ones, oracle, draw(oracle, *own))
+
+        if oracles.in_blocks:  # One copy of the binomial, which is long.
+            return repeat(shots.size, drawn, jnp.zeros_like(chances))
+        return jax.vmap(draw)(jnp.arange(shots.size, dtype=jnp.int32), ended, shots, chances)
 
     if rising is None:
         return draw_all(chances)

@@ -18,7 +18,7 @@ from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.samplers import BlockDraws, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
 from qbwk_jax.simulation.job import Job
-from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves
+from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves, first_stop
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
 from qbwk_jax.simulation.world import World, setting_of
@@ -43,11 +43,11 @@ class Simulator(NamedTuple):
 
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
-        """A job in 64 bits needs those to be enabled, and solves the problem's LP again in them."""
+        """A job in 64 bits needs those to be enabled, and an optimum that was found in them."""
         count_type, in_blocks = jnp.int64 if job.in_64_bits else jnp.int32, job.batch is not None
         horizon, checkpoints = job.horizon.astype(count_type), job.checkpoints.astype(count_type)
         if job.in_64_bits:
-            job, optimum = widened(job), None
+            job = widened(job)
         sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
         problem, (rule, sees_contexts) = job.problem, entered(job.policy, job.problem)
         setting = setting_of(problem, horizon, in_blocks)
@@ -70,9 +70,8 @@ class Simulator(NamedTuple):
             lambda x: jnp.zeros((*x.shape, self.stops.size), x.dtype),
             jax.eval_shape(Standing.of, accounts, self.optimum),
         )
-        return RunState(
-            LoopState(jnp.int32(0), state, accounts, self.rule.report(state)), empty, jnp.int32(0)
-        )
+        loop = LoopState(jnp.int32(0), state, accounts, self.rule.report(state))
+        return RunState(loop, empty, first_stop(self.stops))
 
     def pace(self, key: PRNGKeyArray) -> Rounds | Blocks:
         world = self.world.keyed(key, self.coupled)

@@ -1,6 +1,5 @@
 """What a user's own policy computes, with every helper that it calls, as a digest."""
 
-import dataclasses
 import hashlib
 import re
 from collections.abc import Hashable, Mapping
@@ -15,14 +14,18 @@ from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.simulator import Simulator
 from qbwk_jax.store.layout import Cell
 from qbwk_jax.sweeps.compiling import signature
+from qbwk_jax.sweeps.identity import has_foreign_code
 
 _HOST_ADDRESS = re.compile(r'(python_\w*callback\w*\(.*?backend_config = )"\d+"')
 
 
 def fingerprints(grid: Grid, jobs: Mapping[Cell, Job]) -> dict[str, str]:
-    """By label. A program can differ with the shape of the problem, so each shape is traced."""
+    """By label. A program can differ with the shape of the problem, so each shape is traced.
+
+    The code of the built-in policies is covered by `corrections`.
+    """
     shapes: dict[int, dict[Hashable, Job]] = {
-        p: {} for p, entry in enumerate(grid.policies) if _has_foreign_code(entry.policy)
+        p: {} for p, entry in enumerate(grid.policies) if has_foreign_code(entry.policy)
     }
     for (_, p, _), job in jobs.items():
         if p in shapes:
@@ -34,16 +37,6 @@ def fingerprints(grid: Grid, jobs: Mapping[Cell, Job]) -> dict[str, str]:
         ).hexdigest()
         for p, distinct in shapes.items()
     }
-
-
-def _has_foreign_code(tree: Any) -> bool:
-    """The code of the built-in policies is covered by `corrections`."""
-    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
-        parts = [getattr(tree, field.name) for field in dataclasses.fields(tree)]
-        return not type(tree).__module__.startswith("qbwk_jax.") or _has_foreign_code(parts)
-    if isinstance(tree, list | tuple):
-        return any(map(_has_foreign_code, tree))
-    return not (eqx.is_array_like(tree) or isinstance(tree, str | None))
 
 
 def _program(job: Job) -> str:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,12 @@ from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies import latex
 from qbwk_jax.studies.statistics import Mean, differences, regret_record
-from qbwk_jax.sweeps.chunks import chunks_of, compile_all
+from qbwk_jax.sweeps.chunks import Chunks, chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.machine import thread_count
-from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round, relaxation
+from qbwk_jax.sweeps.optima import LONG_HORIZON, opt_per_round
+from qbwk_jax.sweeps.progress import COMPILING, Stages, reporting
 
-Stages = Callable[[str, int, int], None]
 _SHOWN = ["regret", "regret_se", "regret_median", "regret_worst", "reward", "rounds"]
 _PAIRED = ["policy", "minus", "paired difference", "95% interval"]
 Policies = Sequence[str | BasePolicy] | Mapping[str, str | BasePolicy]
@@ -177,7 +177,7 @@ def compare(
     seed: int = 0,
     charge: str = "sample",
     curves: bool = True,
-    progress: Stages | None = None,
+    progress: Stages | bool | None = None,
     batch: float | None = None,
     qpu: QPU | None = None,
 ) -> Comparison:
@@ -191,7 +191,7 @@ def compare(
         seed: the root of all keys.
         charge: as for `simulate`.
         curves: whether to record the regret over time.
-        progress: called with the stage, the work done and its total.
+        progress: called with the stage, the work done and its total. With True, it is shown.
         batch: as for `simulate`.
         qpu: as for `simulate`.
 
@@ -206,7 +206,6 @@ def compare(
     first = 100 if horizon >= LONG_HORIZON else 0
     checkpoints = np.round(spacing(first, horizon, _CURVE_POINTS + 1)).astype(np.int64)
     checkpoints, chosen = checkpoints[: None if curves else 0], named(policies)
-    report = progress or (lambda *_: None)
     chunks = {
         name: chunks_of(
             prepare(problem, own, horizon, checkpoints, charge, batch, qpu),
@@ -216,16 +215,12 @@ def compare(
         )
         for name, own in chosen.items()
     }
-    taken = compile_all(list(chunks.values()), functools.partial(report, "compiling"))
-    compile_seconds, runs, seconds = dict(zip(chunks, taken, strict=True)), {}, {}
-    optimum = relaxation(problem)
+    with reporting(progress) as report:
+        runs, seconds, compile_seconds = _timed(chunks, seeds, report or (lambda *_: None))
+    optimum = next(iter(chunks.values())).optimum
     warn_if_uncertified(optimum)
-    for name, runner in chunks.items():
-        report(name, 0, seeds)
-        began = time.perf_counter()
-        runs[name] = collect(runner, seeds, functools.partial(report, name))
-        seconds[name] = time.perf_counter() - began
-        warn_if_heavy(name, runs[name].regret)
+    for name, own in runs.items():
+        warn_if_heavy(name, own.regret)
     opt = opt_per_round(problem, horizon) * horizon
     batches = {name: batch_of(own, horizon, batch) for name, own in chosen.items()}
     return Comparison(
@@ -242,3 +237,17 @@ def compare(
         {name: None if rho is None else float(np.asarray(rho)) for name, rho in batches.items()},
         qpu,
     )
+
+
+def _timed(
+    chunks: dict[str, Chunks], seeds: int, report: Stages
+) -> tuple[dict[str, Run], dict[str, float], dict[str, float]]:
+    """The runs, their seconds, and those of their compilation."""
+    taken = compile_all(list(chunks.values()), functools.partial(report, COMPILING))
+    runs, seconds = {}, {}
+    for name, runner in chunks.items():
+        report(name, 0, seeds)
+        began = time.perf_counter()
+        runs[name] = collect(runner, seeds, functools.partial(report, name))
+        seconds[name] = time.perf_counter() - began
+    return runs, seconds, dict(zip(chunks, taken, strict=True))

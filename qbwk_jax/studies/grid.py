@@ -23,11 +23,11 @@ from qbwk_jax.store.layout import Cell
 from qbwk_jax.store.matching import warn_about
 from qbwk_jax.store.results import open_results, warn_about_tails
 from qbwk_jax.store.writer import opened
-from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import widest
 from qbwk_jax.sweeps.cluster import connected
 from qbwk_jax.sweeps.machine import Placement
 from qbwk_jax.sweeps.optima import relaxation
+from qbwk_jax.sweeps.progress import reporting
 from qbwk_jax.sweeps.tasks import Chunking, Task, on_threads, on_workers
 from qbwk_jax.sweeps.threads import Meter, Progress
 
@@ -44,12 +44,10 @@ def sweep_grid(
     workers: int | None = None,
     scheduler: str | None = None,
     chunk_size: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     recompute: bool = False,
 ) -> xr.Dataset:
     """Run what is missing or damaged of a grid into the folder `out`, and open the results.
-
-    This turns on JAX's persistent compilation cache, if it is not on already.
 
     Args:
         grid: a TOML file, or the same as a dict. In a dict, `instances` and `policies` may also
@@ -58,7 +56,8 @@ def sweep_grid(
         workers: start this many local Dask workers.
         scheduler: the address of a Dask scheduler to use instead.
         chunk_size: the seeds that run together, and are saved together.
-        progress: called with the rounds done and their total, over all seeds and cells.
+        progress: called with the rounds done and their total, over all seeds and cells. With
+            True, the progress is shown.
         recompute: replace the cells that a later release has corrected. Without it they are
             kept as they are, and named in a warning.
 
@@ -71,7 +70,6 @@ def sweep_grid(
     chunk_size = (
         None if chunk_size is None else whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
     )
-    enable_cache()
     plan = read_grid(grid)
     jobs = _jobs(plan)
     for label, problem in plan.instances.items():
@@ -91,9 +89,9 @@ def sweep_grid(
         tasks = [Task(cell, *seeds) for cell in jobs for seeds in store.missing(cell, span)]
         total = sum(rounds(Task(cell, 0, plan.seeds)) for cell in jobs)
         done = total - sum(map(rounds, tasks))
-        if progress is not None:
-            progress(done, total)
-        meter = Meter(progress, done, total)
+        if (report := stack.enter_context(reporting(progress, "sweep"))) is not None:
+            report(done, total)
+        meter = Meter(report, done, total)
         chunking = Chunking(plan.seed, min(span, plan.seeds), chunk_size)
         if tasks and (workers is not None or scheduler is not None):
             cluster = stack.enter_context(connected(workers, scheduler))

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -17,23 +16,26 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.settings import is_eager
 from qbwk_jax.numerics.randomness import seed_key
+from qbwk_jax.problems.analysis import Relaxation
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.simulator import RunState, Simulator
 from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION
 from qbwk_jax.sweeps import machine
-from qbwk_jax.sweeps.compiling import Compiled, compiled, once, signature, unplaced
+from qbwk_jax.sweeps.compiling import Compiled, first_at_hand, once, unplaced
 from qbwk_jax.sweeps.machine import Placement
-from qbwk_jax.sweeps.optima import relaxation, relaxer
-from qbwk_jax.sweeps.programs import CompiledLoop, Summary, compile_loop, opening
+from qbwk_jax.sweeps.optima import entries_of, relaxation, relaxer
+from qbwk_jax.sweeps.padding import padded, unpadded
+from qbwk_jax.sweeps.programs import CompiledLoop, Opened, Summary
 from qbwk_jax.sweeps.threads import stop_if_abandoned
 
 Ticks = Callable[[float], None]  # Told how many more seeds' worth of work is done.
 # Widths are multiples of a vector register, so that every seed takes the same instructions.
 _VECTOR = 16
 _LONE_ENTRIES = 2**17  # A problem with more means than this fills a CPU with one seed.
+_LONE_ENTRIES_IN_BLOCKS = 2**10  # Seeds would wait for each other's pivots and pairs.
 _WIDEST = 2**17  # On one accelerator.
+_BRIEF_WORK, _ROUNDS_FOR_A_BLOCK = 2e8, 20  # The first is in seeds times rounds times means.
 _CALL_SECONDS, _FIRST_STEPS = 0.4, 8
 
 
@@ -43,8 +45,8 @@ def widest(job: Job, target: str) -> int:
         return 1
     if target in ("gpu", "tpu"):
         return _WIDEST
-    entries = math.prod(eqx.filter_eval_shape(job.problem.outcomes.means).shape)
-    if entries > _LONE_ENTRIES:
+    entries = entries_of(job.problem)
+    if entries > (_LONE_ENTRIES if job.batch is None else _LONE_ENTRIES_IN_BLOCKS):
         return 1
     return int(np.clip(_power_below(2**14 / entries), _VECTOR, CPU_WIDTH))
 
@@ -57,10 +59,17 @@ def _next_steps(steps: int, seconds: float, target: float) -> int:
     return math.ceil(steps * min(target / seconds, 16))
 
 
+def _is_brief(job: Job, seeds: int) -> bool:
+    """Whether it is over sooner than a program of a better width would be compiled."""
+    rounds = job.length
+    if job.batch is not None:
+        rounds = min(rounds, round(_ROUNDS_FOR_A_BLOCK * math.log(rounds + 1) / float(job.batch)))
+    return seeds * rounds * entries_of(job.problem) <= _BRIEF_WORK
+
+
 class _Parts(NamedTuple):
-    opener: Compiled
     program: CompiledLoop
-    prelude: Compiled
+    relaxer: Compiled
     summary: Summary
 
 
@@ -76,60 +85,58 @@ class Chunks:
         threads: int = 1,
     ) -> None:
         self.placement = Placement.of(job)
-        job, self.devices = unplaced(self.placement.job), self.placement.devices
-        count, most = len(self.devices), widest(job, self.placement.target)
+        self.job, self.devices = padded(unplaced(self.placement.job)), self.placement.devices
+        self.key, self._checkpoints = np.asarray(jax.random.key_data(key)), job.checkpoints.size
+        count, most = len(self.devices), widest(self.job, self.placement.target)
         if chunk_size is None:
             share = 2 ** math.ceil(math.log2(-(-seeds // (count * threads))))
-            chunk_size = min(most, max(share, _VECTOR)) * count
+            chunk_size = self._at_hand(min(most, max(share, _VECTOR)), most, seeds) * count
         self.size = whole_number("The chunk size", chunk_size, 1, limits.SEEDS)
         self.lanes = min(-(-self.size // (count * _VECTOR)) * _VECTOR, most)  # On each device.
-        self.job, self.key = job, np.asarray(jax.random.key_data(key))
         self._parts: dict[int, _Parts] = {}  # For each number of lanes.
-        self._fixed: dict[int, list[Any]] = {}
+        self._opened: dict[int, Opened] = {}
         self._budget = machine.chunk_budget(self.devices)
 
-    def opener(self) -> Compiled:
-        """Gives the simulator, and a run at its start."""
-        optimum = None if self.job.in_64_bits else relaxer(self.job.problem).shapes
+    def _at_hand(self, best: int, most: int, seeds: int) -> int:
+        """The `best` number of lanes or, for a brief job, a near one that needs no compiling."""
+        near = (best * 2**power for power in (1, -1, 2, -2, 3, -3, 4, -4))
+        # How many blocks a run takes is only a guess.
+        most = most if self.job.batch is None else min(most, 4 * best)
+        widths = [int(x) for x in near if _VECTOR <= x <= most]
+        widths = [best, *(x for x in widths if _is_brief(self.job, max(seeds, x)))]
         with self.placement.entered():
-            return compiled(opening, self.job, optimum)
-
-    def entries_of_state(self) -> int:
-        return sum(part.size for part in jax.tree.leaves(self.opener().shapes[1]))
+            return widths[first_at_hand([(self.job, x) for x in widths], self.devices) or 0]
 
     def trace(self, lanes: int | None = None) -> _Parts:
         """Start each compilation that this process has not yet made for these shapes."""
-        lanes = lanes or self.lanes
+        lanes, job = lanes or self.lanes, self.job
         if lanes not in self._parts:
-            opener, sequential = self.opener(), self.job.is_sequential(self.placement.target)
+            sequential = job.is_sequential(self.placement.target)
+            build = functools.partial(CompiledLoop.of, job, lanes, self.devices, sequential)
             with self.placement.entered():
-                simulator, start = opener.shapes
-                program = once(
-                    (signature(simulator, start), self.devices, self.job.fingerprint, lanes),
-                    lambda: compile_loop(simulator, start, lanes, self.devices, sequential),
-                )
-                prelude = program.prelude(simulator, start)
+                program = once((job, lanes), self.devices, build)
+                simulator, start, _ = program.opener.shapes
                 summary = Summary.of(simulator, start, program.width)
-            if program.loop.obstacle and not self._parts:
+                parts = _Parts(program, relaxer(job.problem), summary)
+            if program.obstacle and not self._parts:
                 warnings.warn(
-                    f"{type(self.job.policy).__name__} uses {program.loop.obstacle}, which only "
+                    f"{type(job.policy).__name__} uses {program.obstacle}, which only "
                     "plain vmap can batch. The results are the same, but a sweep may be several "
                     "times slower than without it.",
                     stacklevel=3,
                 )
-            self._parts[lanes] = _Parts(opener, program, prelude, summary)
+            self._parts[lanes] = parts
         return self._parts[lanes]
 
     def compiled_at(self) -> float:
         """Wait for the compilations, and give the time at which the last one ended."""
-        opener, program, prelude, summary = self.trace(self._fitting().lanes)
-        return max(part.compilation.ended for part in (opener, program, prelude, *summary))
+        program, solver, summary = self.trace(self._fitting().lanes)
+        return max(part.compilation.ended for part in (program, program.opener, solver, *summary))
 
     @functools.cached_property
-    def _opening(self) -> tuple[Simulator, RunState]:
-        optimum = None if self.job.in_64_bits else relaxation(self.job.problem)
+    def optimum(self) -> Relaxation:
         with self.placement.entered():
-            return self.trace().opener(self.job, optimum)
+            return self.trace().relaxer(self.job.problem)
 
     def run(self, start: int, stop: int, ticks: Ticks | None = None) -> Run:
         """Seeds `start` to `stop`, as NumPy arrays."""
@@ -142,18 +149,18 @@ class Chunks:
                 start = end
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 self._narrow(program.lanes, error)
-        return checked(concatenated(parts))
+        return checked(unpadded(concatenated(parts), self._checkpoints))
 
     def _play(self, program: CompiledLoop, start: int, stop: int, ticks: Ticks) -> Run:
-        seeds = np.minimum(np.arange(start, start + program.width), stop - 1).astype(np.int32)
-        simulator, run_state = self._opening
+        seeds = np.arange(start, start + program.width)
+        seeds = np.where(seeds < stop, seeds, -1).astype(np.int32)
         summary = self.trace(program.lanes).summary
         steps, pause, done, target = _FIRST_STEPS, 0, 0.0, 0.0
         with self.placement.entered():
-            if program.lanes not in self._fixed:
-                self._fixed[program.lanes] = program.fixed(simulator, run_state, self.key)
-            fixed = self._fixed[program.lanes]
-            carry = program.loop.widen(run_state, program.lanes, program.devices)
+            if program.lanes not in self._opened:
+                self._opened[program.lanes] = program.opened(self.job, self.optimum, self.key)
+            simulator, run_state, fixed = self._opened[program.lanes]
+            carry = program.widened(run_state)
             while True:
                 stop_if_abandoned()
                 began, pause = time.perf_counter(), min(pause + steps, 2**31 - 1)
@@ -167,7 +174,7 @@ class Chunks:
                 played = np.asarray(rounds)[: stop - start].sum(dtype=float) / self.job.length
                 ticks(played - done)
                 done = played
-            last = jax.tree.unflatten(program.loop.structure, carry)
+            last = jax.tree.unflatten(jax.tree.structure(run_state), carry)
             runs = summary(simulator, last, program.width)
         ticks(stop - start - done)
         return jax.tree.map(lambda x: np.array(x)[: stop - start], runs)
@@ -207,8 +214,12 @@ class _EagerChunks(Chunks):
     def compiled_at(self) -> float:
         return time.perf_counter()
 
-    def entries_of_state(self) -> int:
-        return 0
+    def _at_hand(self, best: int, most: int, seeds: int) -> int:
+        return best
+
+    @functools.cached_property
+    def optimum(self) -> Relaxation:
+        return relaxation(self.job.problem)
 
     def run(self, start: int, stop: int, ticks: Ticks | None = None) -> Run:
         parts, root = [], jax.random.wrap_key_data(jax.numpy.asarray(self.key), impl="threefry2x32")
@@ -218,7 +229,7 @@ class _EagerChunks(Chunks):
             parts.append(jax.tree.map(lambda x: np.asarray(x)[None], run))
             if ticks is not None:
                 ticks(1)
-        return checked(concatenated(parts))
+        return checked(unpadded(concatenated(parts), self._checkpoints))
 
 
 def chunks_of(
@@ -254,6 +265,6 @@ def compile_all(runners: Sequence[Chunks], report: Callable[[int, int], None]) -
 
 
 def _in_order_of_tracing(runners: Sequence[Chunks]) -> Iterator[Chunks]:
-    """One at once, to give the cores work. Then the largest states, so that they end together."""
+    """One at once, to give the cores work. Then the largest policies, so that they end together."""
     yield from runners[:1]
-    yield from sorted(runners[1:], key=lambda runner: runner.entries_of_state(), reverse=True)
+    yield from sorted(runners[1:], key=lambda runner: -len(jax.tree.leaves(runner.job.policy)))

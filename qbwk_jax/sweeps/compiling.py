@@ -1,56 +1,31 @@
-"""Compile ahead of time, once for each shape, and in the background.
+"""Compile once for each shape. A program is sought in memory, then in the cache folder.
 
-Only one thread can trace at a time, but XLA needs no GIL. So a caller traces all that it will need,
-from shapes alone, while the other cores compile what it has traced so far.
+The folder also keeps what tracing found out, under a name that takes no tracing to make.
 """
 
 import collections
+import contextlib
 import dataclasses
+import io
+import os
+import pickle
 import threading
-import time
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-import equinox as eqx
 import jax
 
-from qbwk_jax._compiler import compiler_of, target, targeting
+from qbwk_jax._compiler import target, targeting
 from qbwk_jax.base.modules import has_shape
-from qbwk_jax.base.settings import chosen_devices, on_device, x64_enabled, x64_scope
-from qbwk_jax.sweeps.machine import core_count
+from qbwk_jax.base.settings import chosen_devices, on_device, x64_enabled
+from qbwk_jax.sweeps import cache
+from qbwk_jax.sweeps.executables import Compilation
+from qbwk_jax.sweeps.identity import Unsure, circumstances, described, library_code
 
-_compilers = ThreadPoolExecutor(core_count(), "qbwk-compile")
 # Each holds up to 30 MB and 300 mappings of memory, of which Linux allows a process 65,530.
 _MOST_PROGRAMS = 64
 _looking_up = threading.Lock()
-
-
-class Compilation:
-    """The compilation of a traced function, which goes on in the background."""
-
-    def __init__(self, traced: Any, platform: str, hot: bool, hoisted: bool = False) -> None:
-        compile_it = compiler_of(traced, platform, hot, hoisted)
-        self._future = _compilers.submit(_stamped, compile_it, x64_enabled())
-
-    @property
-    def executable(self) -> Any:
-        """Waits for it."""
-        return self._future.result()[0]
-
-    @property
-    def ended(self) -> float:
-        """By `time.perf_counter`. Waits for it."""
-        return self._future.result()[1]
-
-    @property
-    def has_failed(self) -> bool:
-        return self._future.done() and self._future.exception() is not None
-
-
-def _stamped(compile_it: Callable[[], Any], x64: bool) -> tuple[Any, float]:
-    with x64_scope(x64):
-        return compile_it(), time.perf_counter()
 
 
 class _HasCompilation(Protocol):
@@ -66,14 +41,16 @@ class Compiled(NamedTuple):
 
     compilation: Compilation
     shapes: Any  # Of the result.
-    device: Any
 
     def __call__(self, *arguments: Any) -> Any:
-        with on_device(self.device):
-            arrays = self.compilation.executable(unplaced(eqx.filter(arguments, eqx.is_array)))
-        static = eqx.filter(self.shapes, has_shape, inverse=True)
+        with on_device(self.compilation.devices[0]):
+            arrays = self.compilation.executable(unplaced(arrays_in(arguments)))
         # Reading a result that has failed can hang, where waiting for it raises.
-        return eqx.combine(jax.block_until_ready(arrays), static)
+        return _filled(self.shapes, jax.block_until_ready(arrays))
+
+
+def arrays_in(tree: Any) -> list[Any]:
+    return list(filter(has_shape, jax.tree.leaves(tree)))
 
 
 def unplaced(tree: Any) -> Any:
@@ -81,13 +58,15 @@ def unplaced(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.device_get(x) if getattr(x, "committed", False) else x, tree)
 
 
-def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+def outline(tree: Any) -> Any:
+    """With shapes in place of its arrays."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype) if has_shape(x) else x, tree
+    )
 
 
 def signature(*arguments: Any) -> Hashable:
-    arrays, static = eqx.partition(arguments, has_shape)
-    leaves, structure = jax.tree.flatten((static, jax.tree.map(_shape_of, arrays)))
+    leaves, structure = jax.tree.flatten(outline(arguments))
     return tuple(leaves), structure, x64_enabled()
 
 
@@ -110,35 +89,96 @@ class _Programs:
 _programs = jax.jit(lambda: _Programs())  # noqa: PLW0108
 
 
-def once(key: Hashable, build: Callable[[], Built]) -> Built:
-    """What `build` gave for this key. A second thread waits for the first."""
+def once(request: Any, devices: tuple[Any, ...], build: Callable[[], Built]) -> Built:
+    """What `build` gives for a `request` of these shapes. A second thread waits for the first."""
     with _looking_up:
-        slots = _programs.eval_shape().slots
+        slots, key = _programs.eval_shape().slots, (signature(request), devices)
         slot = slots[key] = slots.pop(key, None) or _Slot()
         if len(slots) > _MOST_PROGRAMS:
             slots.popitem(last=False)
     with slot.lock:
         if slot.built is None or slot.built.compilation.has_failed:
-            slot.built = build()
+            entry = next(iter(_entries([request], devices)), None)
+            slot.built = (entry and _recalled(entry, devices)) or _kept(entry, build())
         return slot.built
+
+
+def first_at_hand(requests: list[Any], devices: tuple[Any, ...]) -> int | None:
+    """The place of the first that this process holds or, failing that, the folder."""
+    with _looking_up:
+        slots = _programs.eval_shape().slots
+        held = [(signature(request), devices) in slots for request in requests]
+    found = held if any(held) else map(os.path.isfile, _entries(requests, devices))
+    return next((place for place, is_there in enumerate(found) if is_there), None)
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, hot: bool = False) -> Compiled:
     """`function`, for the default device and for arguments of these shapes."""
-    device = chosen_devices()[0]
-
-    def build() -> Compiled:
-        arrays, static = eqx.partition(arguments, has_shape)
-        shapes = []
-
-        def of_arrays(arrays: Any) -> Any:
-            result, rest = eqx.partition(function(*eqx.combine(arrays, static)), eqx.is_array)
-            shapes.append(eqx.combine(jax.tree.map(_shape_of, result), rest))
-            return result
-
-        traced = jax.jit(of_arrays).trace(jax.tree.map(_shape_of, arrays))
-        return Compiled(Compilation(traced, device.platform, hot), shapes[0], device)
-
+    devices = chosen_devices()[:1]
     # Both are named, since JAX would tell a default from the same choice made in a thread.
-    with on_device(device), targeting(target()):
-        return once((function, signature(*arguments), device), build)
+    with on_device(devices[0]), targeting(target()):
+        return once(
+            (function, arguments), devices, lambda: Traced(function, arguments).compiled(hot)
+        )
+
+
+class Traced:
+    """A function of pytrees, traced as one of their arrays."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        def of_arrays(arrays: list[Any]) -> list[Any]:
+            result = function(*_filled(self.arguments, arrays))
+            self.shapes = outline(result)
+            return arrays_in(result)
+
+        self.arguments, self._jitted = outline(arguments), jax.jit(of_arrays, keep_unused=True)
+        self._traced = self._jitted.trace(arrays_in(self.arguments))
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Inside another trace, which need not repeat this one."""
+        return _filled(self.shapes, self._jitted(arrays_in(arguments)))
+
+    def compiled(self, hot: bool = False) -> Compiled:
+        return Compiled(Compilation.of(self._traced, chosen_devices()[:1], hot), self.shapes)
+
+
+def _filled(shapes: Any, arrays: list[Any]) -> Any:
+    given = iter(arrays)
+    return jax.tree.map(lambda x: next(given) if has_shape(x) else x, shapes)
+
+
+def _entries(requests: list[Any], devices: tuple[Any, ...]) -> list[Any]:
+    """Their places in the folder. There are none if it is off, or if tracing cannot be spared."""
+    if cache.folder_in_use() is None:
+        return []
+    try:
+        texts = [described(outline(request)) for request in requests]
+        shared = library_code(), target(), circumstances(devices)
+    except Unsure:
+        return []
+    return [cache.entry_for(text, *shared) for text in texts]
+
+
+def _kept(entry: Path | None, built: Built) -> Built:
+    class Writer(pickle.Pickler):
+        def persistent_id(self, part: Any) -> Any:
+            return (part.entry.name, len(part.devices)) if isinstance(part, Compilation) else None  # type: ignore[union-attr]
+
+    if entry is not None:
+        with contextlib.suppress(AttributeError, TypeError, pickle.PicklingError):
+            Writer(content := io.BytesIO()).dump(built)
+            cache.write(entry, content.getvalue())
+    return built
+
+
+def _recalled(entry: Path, devices: tuple[Any, ...]) -> Any:
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, saved: Any) -> Compilation:
+            compilation = Compilation(devices[: saved[1]], entry.with_name(saved[0]))
+            if not compilation.load():
+                raise pickle.UnpicklingError
+            return compilation
+
+    with contextlib.suppress(pickle.UnpicklingError):
+        return (content := cache.read(entry)) and Reader(io.BytesIO(content)).load()
+    return None

@@ -25,6 +25,7 @@ from qbwk_jax.simulation.tracing import require_room
 from qbwk_jax.sweeps.chunks import Chunks, checked, chunks_of, concatenated
 from qbwk_jax.sweeps.machine import thread_count
 from qbwk_jax.sweeps.optima import relaxation
+from qbwk_jax.sweeps.progress import reporting
 from qbwk_jax.sweeps.threads import Meter, Progress, threaded
 
 
@@ -44,7 +45,7 @@ def sweep(
     checkpoints: ArrayLike | Sequence[int] | None = None,
     charge: str = "sample",
     chunk_size: int | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     batch: float | None = None,
     trace: bool = False,
     stride: int = 1,
@@ -65,7 +66,8 @@ def sweep(
         checkpoints: as for `simulate`.
         charge: as for `simulate`.
         chunk_size: the seeds that run together.
-        progress: called with the seeds' worth of work done, and their total.
+        progress: called with the seeds' worth of work done, and their total. With True, the
+            progress is shown, and says when it is compiling.
         batch: as for `simulate`.
         trace: as for `simulate`. Traced runs are slower, and use one device.
         stride: as for `simulate`.
@@ -82,17 +84,20 @@ def sweep(
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     problems, root = members(problem), root_key(seed)
     jobs = [prepare(own, policy, horizon, checkpoints, charge, batch, qpu) for own in problems]
-    if (tracing := trace_size_of(jobs[0], horizon, trace, stride)) is not None:
-        whole = _traced(jobs, root, seeds, tracing)
-    else:
-        parts = []
-        for index, job in enumerate(jobs):
-            chunks = chunks_of(job, root, seeds, chunk_size, thread_count())
-            chunks.trace()
-            parts.append(collect(chunks, seeds, _part_of(progress, index, len(jobs))))
-        whole = parts[0] if len(parts) == 1 else concatenated(parts)
-    for index, job in enumerate(jobs):
-        warn_if_uncertified(relaxation(job.problem))
+    with reporting(progress, "sweep") as report:
+        if (tracing := trace_size_of(jobs[0], horizon, trace, stride)) is not None:
+            whole = _traced(jobs, root, seeds, tracing)
+            optima = [relaxation(job.problem) for job in jobs]
+        else:
+            parts, optima = [], []
+            for index, job in enumerate(jobs):
+                chunks = chunks_of(job, root, seeds, chunk_size, thread_count())
+                chunks.trace()
+                parts.append(collect(chunks, seeds, _part_of(report, index, len(jobs))))
+                optima.append(chunks.optimum)
+            whole = parts[0] if len(parts) == 1 else concatenated(parts)
+    for index, optimum in enumerate(optima):
+        warn_if_uncertified(optimum)
         name = type(policy).__name__ + (f" on problem {index}" if len(jobs) > 1 else "")
         warn_if_heavy(name, whole.regret[index * seeds :][:seeds])
     return jax.tree.map(lambda x: x.reshape(*batch_shape(problem), seeds, *x.shape[1:]), whole)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,9 @@ from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.rounds import LoopState
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import RunState, Simulator
-from qbwk_jax.sweeps.compiling import Compilation, Compiled, compiled
+from qbwk_jax.sweeps.compiling import Compiled, Traced, arrays_in, compiled
+from qbwk_jax.sweeps.executables import Compilation
+from qbwk_jax.sweeps.optima import relaxation_in_outline
 
 _ANY_ROOT = np.zeros(2, np.uint32)  # Where only its shape matters.
 
@@ -29,22 +30,47 @@ class Reached(NamedTuple):
     finished: Bool[Array, " seeds"]
 
 
+class Opened(NamedTuple):
+    simulator: Simulator
+    start: RunState
+    fixed: list[Any]  # The arrays that every call of `advance` reads.
+
+
 @dataclasses.dataclass(frozen=True)
 class CompiledLoop:
     compilation: Compilation
-    loop: BatchedLoop
+    opener: Compiled  # Gives the simulator, a run at its start, and what the loop never changes.
+    carried: list[jax.ShapeDtypeStruct]  # On each device.
     lanes: int  # The seeds on each device.
-    devices: int
+    hoisted: bool
+    obstacle: str | None
 
-    def prelude(self, simulator: Simulator, start: RunState) -> Compiled:
-        """`simulator` and `start` give only the shapes."""
-        return compiled(self.loop.invariants, _shared(simulator), start)
+    @staticmethod
+    def of(job: Job, lanes: int, devices: tuple[Any, ...], sequential: bool) -> "CompiledLoop":
+        opened = Traced(opening, (job, relaxation_in_outline(job.problem)))
+        simulator, start = opened.shapes
+        loop = BatchedLoop.of(advance, _shared(simulator), start, sequential)
+        compilation = Compilation.of(_traced(loop, lanes, devices), devices, True, loop.hoisted)
 
-    def fixed(self, simulator: Simulator, start: RunState, root: np.ndarray) -> list[Any]:
-        """The arrays that every call of `advance` reads."""
-        shared = _shared(simulator, root)
-        invariants = self.prelude(simulator, start)(shared, start)
-        return [*invariants, *jax.tree.leaves(eqx.filter(shared, eqx.is_array))[:-1]]
+        def with_invariants(root: Any, *arguments: Any) -> Any:
+            simulator, start = opened(*arguments)
+            return simulator, start, list(loop.invariants(_shared(simulator, root), start))
+
+        opener = Traced(with_invariants, (_ANY_ROOT, *opened.arguments)).compiled()
+        return CompiledLoop(
+            compilation, opener, loop.shapes(lanes), lanes, loop.hoisted, loop.obstacle
+        )
+
+    def opened(self, job: Job, optimum: Relaxation, root: np.ndarray) -> Opened:
+        simulator, start, invariants = self.opener(root, job, optimum)
+        return Opened(simulator, start, [*invariants, *arrays_in(_shared(simulator, root))[:-1]])
+
+    def widened(self, start: RunState) -> list[Any]:
+        """The first carry, with the lanes of all devices side by side."""
+        return [
+            _spread(jax.device_get(part)[..., None], wanted.shape[-1] * self.devices, wanted.dtype)
+            for part, wanted in zip(jax.tree.leaves(start), self.carried, strict=True)
+        ]
 
     def advance(
         self, fixed: list[Any], pause: int, seeds: np.ndarray, carry: list[Any]
@@ -55,6 +81,10 @@ class CompiledLoop:
         new, reached = jax.block_until_ready(result)
         # XLA gives an empty array back on every device, where it takes it in shared among them.
         return [x if x.size else old for x, old in zip(new, carry, strict=True)], reached
+
+    @property
+    def devices(self) -> int:
+        return len(self.compilation.devices)
 
     @property
     def width(self) -> int:
@@ -72,14 +102,11 @@ def opening(job: Job, optimum: Relaxation | None) -> tuple[Simulator, RunState]:
     return simulator, jax.tree.map(jnp.asarray, simulator.start())
 
 
-def compile_loop(
-    simulator: Simulator, start: RunState, lanes: int, devices: tuple[Any, ...], sequential: bool
-) -> CompiledLoop:
-    """`simulator` and `start` give only the shapes."""
-    loop = BatchedLoop.of(advance, _shared(simulator), start, sequential)
-    traced = _traced(loop, lanes, devices)
-    compilation = Compilation(traced, devices[0].platform, hot=True, hoisted=loop.hoisted)
-    return CompiledLoop(compilation, loop, lanes, len(devices))
+def _spread(part: Any, width: int, dtype: Any) -> Any:
+    """NumPy needs no compilation, but it has no type for keys."""
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return jnp.repeat(part, width, axis=-1)
+    return np.repeat(np.asarray(part, dtype), width, axis=-1)
 
 
 def _shared(
@@ -91,7 +118,10 @@ def _shared(
 def advance(
     shared: tuple[Simulator, Array, Array], index: Array, run_state: RunState
 ) -> tuple[RunState, Reached]:
-    simulator, root, pause = shared
+    """A lane without a seed has the index -1, and no work."""
+    (simulator, root, pause), loop = shared, run_state.loop
+    accounts = loop.accounts._replace(live=loop.accounts.live & (index >= 0))
+    run_state = run_state._replace(loop=loop._replace(accounts=accounts))
     key = seed_key(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
     run_state = simulator.advance(run_state, key, pause)
     return run_state, Reached(
@@ -122,7 +152,7 @@ def _traced(loop: BatchedLoop, lanes: int, devices: tuple[Any, ...]) -> Any:
     ]
     specs: dict[str, Any] = {"in_specs": (whole, split, last), "out_specs": (last, split)}
     function = jax.shard_map(played, mesh=mesh, check_vma=False, **specs) if count > 1 else played
-    return jax.jit(function).trace(
+    return jax.jit(function, keep_unused=True).trace(
         [placed(x.shape, x.dtype, whole) for x in loop.fixed_shapes],
         placed((lanes * count,), np.int32, split),
         carry,

@@ -13,7 +13,6 @@ from qbwk_jax.base.settings import chosen_platform
 from qbwk_jax.files.grids import Cell
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.sweeps.cache import enable_cache
 from qbwk_jax.sweeps.chunks import Chunks, chunks_of, concatenated
 from qbwk_jax.sweeps.cluster import Cluster, require_same_package
 from qbwk_jax.sweeps.in_memory import root_key
@@ -124,7 +123,6 @@ def _run(
 ) -> tuple[Run, str, Versions]:
     from distributed import get_worker
 
-    enable_cache()
     with callers.entered():
         runs = chunking.of(pickle.loads(packed)).run(task.start, task.stop)
         return runs, get_worker().address, versions()

@@ -25,7 +25,7 @@ def test_a_blend_keeps_every_bit(dtype):
 
 def test_a_select_under_lanes_keeps_its_derivatives_and_batches_again():
     def chosen(mask, new, old):
-        return jnp.where(mask, new**2, old) * old
+        return jnp.where(mask, new**2 * old, old)
 
     def derivatives(function):
         def total(new, old):

@@ -11,9 +11,10 @@ from qbwk_jax._compiler import xla_options
 from qbwk_jax._compiler.hoisting import hoisted
 from qbwk_jax._compiler.xla_options import extra_options
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import compiling, optima
+from qbwk_jax.sweeps import compiling, executables, optima
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
+from tests.support import Fixed
 
 
 def is_one_kernel(executable):
@@ -38,7 +39,7 @@ def test_a_built_in_policy_runs_as_one_kernel(name, batch):
     job = prepare(qb.load("pricing"), qb.policy(name, batch=batch), 300)
     program = Chunks(job, root_key(0), 64, 64).trace().program
     assert is_one_kernel(program.compilation.executable)
-    assert program.loop.hoisted
+    assert program.hoisted
 
 
 def test_extra_options_reach_xla_and_only_the_compilation_that_asks():
@@ -65,6 +66,7 @@ def test_a_compilation_that_failed_raises_and_is_tried_again(monkeypatch):
         raise MemoryError
 
     start = jnp.ones(5)
+    monkeypatch.setenv("QBWK_CACHE", "")
     with monkeypatch.context() as patch:
         patch.setattr(xla_options, "compile_with", exhausted)
         with pytest.raises(MemoryError):
@@ -100,5 +102,23 @@ def test_a_sweep_compiles_its_lp_once(monkeypatch):
     """The caller and its threads must find the same compilation."""
     traced, relax = [], optima.relax
     monkeypatch.setattr(optima, "relax", lambda problem: traced.append(1) or relax(problem))
-    qb.sweep(qb.load("three-arms"), qb.PrimalDual(), 10, 64)
+    qb.sweep(qb.Problem.bernoulli(np.linspace(0, 1, 11)), Fixed(), 10, 64)
     assert traced == [1]
+
+
+def test_other_seeds_logs_and_checkpoints_share_a_program_and_change_no_result(monkeypatch):
+    def log(rows):
+        values = np.random.default_rng(rows).uniform(size=(2, rows))
+        return qb.Problem.log(np.arange(rows) % 3, values[0], values[1:], [0.4])
+
+    policy = qb.policy("primal-dual", batch=0.2)
+    qb.sweep(log(100), policy, 50, 100, checkpoints=[7])
+    monkeypatch.setattr(executables.Compilation, "of", None)
+    monkeypatch.setattr(executables.Compilation, "load", None)
+    marks = [0, 0, 900, 5000]
+    runs = [qb.sweep(log(250), policy, 5000, seeds, checkpoints=marks) for seeds in (3, 300)]
+    np.testing.assert_array_equal(runs[0].pulls, runs[1].pulls[:3])
+    key = jax.random.fold_in(jax.random.key(0), 2)
+    unpadded = qb.simulate(log(250), policy, 5000, key, checkpoints=marks)
+    for own, plain in zip(*map(jax.tree.leaves, (runs[0].select(2), unpadded)), strict=True):
+        np.testing.assert_allclose(own, plain, rtol=1e-5, atol=1e-4)

@@ -6,13 +6,10 @@ compiles = pytest.mark.skipif(not gpu.is_set_up(), reason="runs under .ci/gpu, w
 
 
 @compiles
-@pytest.mark.parametrize(
-    ("name", "tests"), [("primal-dual", 0), ("q-shots", 1), ("q-primal-dual", None)]
-)
-def test_a_t4_plays_rounds_in_a_loop_of_known_length(name, tests):
+@pytest.mark.parametrize(("name", "tests"), [("q-shots", 0), ("q-thompson", 0), ("two-phase", 2)])
+def test_a_t4_plays_rounds_in_loops_of_known_length(name, tests):
     kernels, size = gpu.compilation(name)
-    assert kernels is not None and kernels.sure > 0 and 0 < size <= 16_000
-    assert kernels.tests == tests or (tests is None and kernels.guarded > kernels.sure)
+    assert kernels.tests == tests and kernels.sure + kernels.guarded > 1000 and 0 < size <= 16_000
 
 
 @compiles
@@ -26,6 +23,6 @@ def test_contexts_compile_for_a_t4():
 
 
 @pytest.mark.slow
-def test_a_gpu_waits_for_the_host_only_where_the_data_decides():
-    assert 1000 / 128 < gpu.waits("primal-dual", 1000, 16) <= 1000 / 64
-    assert gpu.waits("clairvoyant", 1000, 16) > 1000  # Its simplex is tested in every round.
+@pytest.mark.parametrize("name", ["q-primal-dual", "ucb"])
+def test_a_gpu_seldom_waits_for_the_host(name):
+    assert 1000 / 128 < gpu.effort(name, 1000, 16).waits <= 50

@@ -13,7 +13,7 @@ import qbwk_jax as qb
 from qbwk_jax._compiler import targeting, xla_options
 from qbwk_jax.policies.names import POLICIES, is_quantum
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.sweeps import compiling
+from qbwk_jax.sweeps import executables
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
 from tests.support import standard_error
@@ -29,7 +29,7 @@ def traced_for(target, policy, horizon, problem=PROBLEM):
         chunks = Chunks(
             prepare(problem, policy, horizon, [horizon // 3]), root_key(0), SEEDS, SEEDS
         )
-        assert chunks.trace().program.loop.obstacle is None  # Else it would be plain `vmap` too.
+        assert chunks.trace().program.obstacle is None  # Else it would be plain `vmap` too.
         return chunks
 
 
@@ -45,10 +45,10 @@ def quick_compiler(monkeypatch):
     """These programs run for a moment, so LLVM's optimisations would be most of their time."""
     options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 
-    def compiler_of(traced, *_):
-        return functools.partial(xla_options.compile_with, options, traced.lower())
+    def compiler_of(traced, lowered, *_):
+        return functools.partial(xla_options.compile_with, options, lowered), options
 
-    monkeypatch.setattr(compiling, "compiler_of", compiler_of)
+    monkeypatch.setattr(executables, "compiler_of", compiler_of)
 
 
 def cases():
