@@ -18,6 +18,7 @@ nav:
       - shots.md
       - processors.md
       - devices.md
+      - hardware.md
       - own-policy.md
       - own-estimator.md
       - own-learner.md

@@ -13,7 +13,7 @@ GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
         "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
-        "routing", "tutorial", "features",
+        "routing", "tutorial", "features", "hardware",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(

@@ -14,7 +14,9 @@ from experiments.report import Report
 SAMPLERS = {
     "game": qb.quantum.ClassicalGibbs(),
     "quantum-game": qb.quantum.HintedGibbs(),
+    "quantum-game-multi": qb.quantum.MultiGibbs(),
     "quantum-game-uniform": qb.quantum.UniformGibbs(),
+    "quantum-game-formula": qb.quantum.HintedGibbs(formula=True),
 }
 
 

@@ -13,6 +13,7 @@ ESTIMATORS = {
     "coordinatewise, tapered": qb.quantum.Coordinatewise(qb.TaperedQAE()),
     "coordinatewise, canonical": qb.quantum.Coordinatewise(qb.CanonicalQAE()),
     "√d algorithm": qb.quantum.Multivariate(),
+    "√d algorithm, by formula": qb.quantum.Multivariate(formula=True),
 }
 
 

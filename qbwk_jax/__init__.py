@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qbwk_jax.checks.solvers import check_solver as check_solver
     from qbwk_jax.circuits.device import run_on as run_on
     from qbwk_jax.circuits.export import circuit as circuit
+    from qbwk_jax.circuits.hardware import hardware as hardware
     from qbwk_jax.files.loading import load as load
     from qbwk_jax.files.named_policies import policy as policy
     from qbwk_jax.learners.intervals import Bernstein as Bernstein
@@ -79,6 +80,7 @@ _NAMES_BY_MODULE = {
     "checks.solvers": ("check_solver",),
     "circuits.device": ("run_on",),
     "circuits.export": ("circuit",),
+    "circuits.hardware": ("hardware",),
     "files.loading": ("load",),
     "policies.clairvoyant": ("Clairvoyant",),
     "learners.setting": ("Setting",),

@@ -52,6 +52,12 @@ def gradient_cost(arms: int, horizon: int, method: str) -> tuple[float, float]:
     return time_of(jax.grad(value, (0, 1))) / time_of(value), peak_gigabytes()
 
 
+def hardware_over_its_run() -> float:
+    """The first of the four timings compiles."""
+    arguments = qb.load("close-rewards"), qb.policy("q-shots"), 10**10, 256
+    return seconds(lambda: qb.hardware(*arguments), 4) / seconds(lambda: qb.sweep(*arguments), 4)
+
+
 def command(*words: str) -> float:
     line = [sys.executable, "-m", "qbwk_jax.cli.main", *words]
     return seconds(lambda: subprocess.run(line, check=True, capture_output=True))
@@ -93,6 +99,10 @@ def run(report: Report) -> None:
             ["ten times the horizon", f"{longer / base:.1f}× the time"],
             [f"a sweep of {alone:.0f} s, into a store", f"{stored / alone - 1:+.0%}"],
             ["the same, on two Dask workers", f"{shared / alone - 1:+.0%}"],
+            [
+                "`qb.hardware`, over the sweep that it describes",
+                f"{both(hardware_over_its_run):.2f}×",
+            ],
         ]
         for case in ((10, 10**5, "score"), (10, 10**5, "blend"), (100, 10**4, "score")):
             ratio, memory = both(gradient_cost, *case)

@@ -58,3 +58,8 @@ def overrides(instance: object, *methods: str) -> bool:
 def has_shape(leaf: Any) -> bool:
     """Whether a leaf of an object is an array, or stands for one."""
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def optional_flag() -> Any:
+    """A field that is None unless it is set, which leaves an object as earlier stores know it."""
+    return eqx.field(static=True, default=None, kw_only=True, converter=lambda x: bool(x) or None)

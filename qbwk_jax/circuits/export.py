@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputError, unknown_name, whole_number
+from qbwk_jax.base.errors import InputError, require, unknown_name, whole_number
 from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
 from qbwk_jax.problems.batches import require_single
@@ -24,18 +24,20 @@ from qbwk_jax.sweeps.in_memory import root_key
 
 @dataclasses.dataclass(frozen=True)
 class Circuit:
-    """A circuit in the gates u and cx, on fully connected qubits."""
+    """A circuit of Clifford, T and Toffoli gates and rotations, on fully connected qubits."""
 
     estimator: str
     qasm: str = dataclasses.field(repr=False)
     qiskit: Any = dataclasses.field(repr=False)
     queries: int
     qubits: int
-    two_qubit_gates: int
+    two_qubit_gates: int  # A Toffoli counts as six.
     depth: int
     mean: float  # In the reward's own units, as `estimates` are.
     law: np.ndarray = dataclasses.field(repr=False)  # Of the measured bits, read as one integer.
     estimates: np.ndarray | None = dataclasses.field(repr=False)  # For each; a lone shot has none.
+    t_gates: int = 0  # With seven for a Toffoli, and those that its rotations would take.
+    rotations: int = 0
 
 
 def circuit(
@@ -45,6 +47,8 @@ def circuit(
     *,
     of: str | int | None = None,
     seed: int = 0,
+    accuracy: float = 1e-6,
+    lowered: bool = False,
 ) -> Circuit:
     """Build one circuit of amplitude estimation. It needs the extra `circuits`.
 
@@ -55,11 +59,13 @@ def circuit(
             power of two M.
         of: for a problem, the name or index of the arm whose reward is estimated.
         seed: draws the tapered window's shift and offset. Use another for each circuit.
+        accuracy: to which `t_gates` takes each rotation to be synthesised.
+        lowered: use only the gates u and cx. `t_gates` is then far too high.
 
     Returns:
-        The text as `qasm` and the object as `qiskit`; its `queries`, `qubits`, `two_qubit_gates`
-        and `depth`; and for each measured integer, its chance in `law` and its value in
-        `estimates`.
+        The text as `qasm` and the object as `qiskit`; its `queries`, `qubits`, `two_qubit_gates`,
+        `depth`, `t_gates` and `rotations`; and for each measured integer, its chance in `law` and
+        its value in `estimates`.
 
     Example:
         >>> run = qb.circuit(qb.load("three-arms"), "canonical", queries=31, of="arm0")
@@ -69,6 +75,7 @@ def circuit(
     if estimator not in QUANTUM_ESTIMATORS:
         raise unknown_name("quantum estimator", estimator, QUANTUM_ESTIMATORS)
     queries = whole_number("queries", queries, 1 if estimator == "shots" else 3, limits.GATES // 4)
+    require("accuracy", accuracy, lambda x: (x > 0) & (x < 1), "above 0 and below 1")
     key, outcomes = root_key(seed), outcomes_of(source, of)
     chances, values, least, unit, _ = outcomes
     require_qiskit()
@@ -76,7 +83,7 @@ def circuit(
 
     from qbwk_jax.circuits import gates
 
-    oracle = gates.OracleGates.of(outcomes)
+    oracle = gates.OracleGates.of(outcomes, gates.LOWERED if lowered else gates.KEPT)
     mean = float(np.clip(chances @ values, 0, 1))
     angle, estimates = math.asin(math.sqrt(mean)), None
     if estimator == "shots":
@@ -89,9 +96,11 @@ def circuit(
         made = gates.phase_estimation(oracle, size, window, -2 * math.pi * offset / size)
         queries, law = 2 * size - 1, _law(angle, size, window, offset)
         estimates = least + unit * np.sin(np.pi * (np.arange(size) + offset) / size) ** 2
-    sizes = made.num_qubits, made.count_ops().get("cx", 0), made.depth()
-    mean = least + unit * mean
-    return Circuit(estimator, qasm3.dumps(made), made, queries, *sizes, mean, law, estimates)
+    count, mean = gates.counted(made), least + unit * mean
+    pairs = sum(len(step.qubits) == 2 for step in made.data) + 6 * int(count.toffolis)
+    sizes = queries, made.num_qubits, pairs, made.depth()
+    dear = count.in_t_gates(accuracy), int(count.rotations)
+    return Circuit(estimator, qasm3.dumps(made), made, *sizes, mean, law, estimates, *dear)
 
 
 def require_qiskit() -> None:

@@ -1,4 +1,4 @@
-"""The gates of an oracle, of its Grover iterate and of an estimator, in the basis u and cx."""
+"""The gates of an oracle, of its Grover iterate and of an estimator."""
 
 from typing import NamedTuple
 
@@ -10,16 +10,41 @@ from qiskit.synthesis import synth_qft_full
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.circuits.export import Scaled
+from qbwk_jax.circuits.gate_counts import GateCount
 from qbwk_jax.quantum.preparation import Source
 
 REGISTER = "marked"  # A sampler's results go by the name of the classical register.
 
 
-def _synthesised(circuit: QuantumCircuit) -> QuantumCircuit:
+Basis = tuple[str, ...]
+LOWERED = ("u", "cx")  # For a device of today.
+# For one that corrects its errors, on which only the last two kinds are dear.
+_CLIFFORD = ("h", "s", "sdg", "sx", "x", "y", "z", "cx", "cy", "cz")
+KEPT = (*_CLIFFORD, "t", "tdg", "ccx", "p", "rx", "ry", "rz", "u")
+
+
+def synthesised(circuit: QuantumCircuit, basis: Basis) -> QuantumCircuit:
     """These pieces are applied in mid-circuit, so no qubit may be taken for a clean ancilla."""
-    return transpile(
-        circuit, basis_gates=["u", "cx"], optimization_level=1, qubits_initially_zero=False
-    )
+    level = 1 if basis == LOWERED else 0  # Merging gates would turn them into rotations.
+    options = {"optimization_level": level, "qubits_initially_zero": False}
+    return transpile(circuit, basis_gates=list(basis), **options)
+
+
+def counted(circuit: QuantumCircuit) -> GateCount:
+    """Of a circuit in the basis `KEPT`. A rotation by a multiple of π/4 needs no synthesis."""
+    names = circuit.count_ops()
+    turns = np.array([float(x) for step in circuit.data for x in step.operation.params]) * 4 / np.pi
+    whole = np.round(turns[np.abs(turns - np.round(turns)) < 1e-9])
+    t_gates = names.get("t", 0) + names.get("tdg", 0) + int((whole % 2).sum())
+    return GateCount(t_gates, names.get("ccx", 0), turns.size - whole.size)
+
+
+def without_barriers(given: QuantumCircuit) -> QuantumCircuit:
+    circuit = QuantumCircuit(given.num_qubits)
+    for step in given.data:
+        if step.operation.name != "barrier":
+            circuit.append(step.operation, [given.find_bit(q).index for q in step.qubits])
+    return circuit
 
 
 class OracleGates(NamedTuple):
@@ -27,15 +52,20 @@ class OracleGates(NamedTuple):
 
     forward: QuantumCircuit
     marked: int
+    basis: Basis
 
     @staticmethod
-    def of(outcomes: Scaled) -> "OracleGates":
+    def of(outcomes: Scaled, basis: Basis = LOWERED) -> "OracleGates":
         if outcomes.own is not None:
-            return OracleGates.of_source(outcomes.own)
-        return OracleGates.of_outcomes(outcomes.chances, outcomes.values)
+            return OracleGates.of_source(outcomes.own, basis)
+        return OracleGates.of_outcomes(outcomes.chances, outcomes.values, basis)
 
     @staticmethod
-    def of_outcomes(probabilities: np.ndarray, values: np.ndarray) -> "OracleGates":
+    def of_outcomes(
+        probabilities: np.ndarray,
+        values: np.ndarray,
+        basis: Basis = LOWERED,
+    ) -> "OracleGates":
         """Definition 2: load √P(ω)|ω⟩, and turn the marked qubit by ω's value."""
         if set(values.tolist()) <= {0.0, 1.0}:  # A coin is its own marked qubit.
             probabilities, values = np.ones(1), np.array([probabilities @ values])
@@ -47,21 +77,26 @@ class OracleGates(NamedTuple):
                 loading(np.pad(probabilities, padding)), range(1, 1 + qubits), inplace=True
             )
         circuit.append(UCRYGate(angles.tolist()), circuit.qubits)
-        return OracleGates(_synthesised(circuit), 0)
+        return OracleGates(synthesised(circuit, basis), 0, basis)
 
     @staticmethod
-    def of_source(source: Source) -> "OracleGates":
-        circuit = QuantumCircuit(source.qubits)
+    def of_source(source: Source, basis: Basis) -> "OracleGates":
         if isinstance(source.gates, np.ndarray):
             _require_few(2 * 4**source.qubits // 3)
+            circuit = QuantumCircuit(source.qubits)
             circuit.append(UnitaryGate(source.gates), circuit.qubits)
         else:
-            for step in source.gates.data:
-                if step.operation.name != "barrier":
-                    circuit.append(
-                        step.operation, [source.gates.find_bit(q).index for q in step.qubits]
-                    )
-        return OracleGates(_synthesised(circuit), source.marked)
+            circuit = without_barriers(source.gates)
+        return OracleGates(synthesised(circuit, basis), source.marked, basis)
+
+    def alike(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """In the same basis."""
+        return synthesised(circuit, self.basis)
+
+    @property
+    def backward(self) -> QuantumCircuit:
+        inverse = self.forward.inverse()
+        return inverse if self.basis == LOWERED else self.alike(inverse)
 
     def iterate(self, controlled: bool) -> QuantumCircuit:
         """Q = -A S₀ A† S_good. A control comes last, and only the reflections need it."""
@@ -85,8 +120,8 @@ class OracleGates(NamedTuple):
             zero.x(0)
         zero.h(0)
         zero.x(own)
-        backward = _synthesised(good).compose(self.forward.inverse(), own)
-        return backward, _synthesised(zero).compose(self.forward, own)
+        backward = self.alike(good).compose(self.backward, own)
+        return backward, self.alike(zero).compose(self.forward, own)
 
 
 def loading(probabilities: np.ndarray) -> QuantumCircuit:
@@ -114,12 +149,12 @@ def separate_queries(oracle: OracleGates, length: int) -> QuantumCircuit:
     """A shot or, at an even length, an echo. Barriers keep a transpiler from merging queries."""
     require_short(oracle, length)
     halves = oracle.halves() if length % 2 else (oracle.forward.inverse(), oracle.forward)
-    backward, forward = map(_synthesised, halves)
+    backward, forward = map(oracle.alike, halves)
     queries = [oracle.forward, *[backward, forward] * (length // 2)][:length]
     if length % 4 == 0:
         flipped = backward.copy()
         flipped.x(oracle.marked)
-        queries[-1] = _synthesised(flipped)
+        queries[-1] = oracle.alike(flipped)
     circuit = QuantumCircuit(QuantumRegister(forward.num_qubits), ClassicalRegister(1, REGISTER))
     for query in queries:
         circuit.compose(query, inplace=True)
@@ -152,13 +187,13 @@ def phase_estimation(
             start.p(phase_step * 2**bit, bit)
     circuit = QuantumCircuit(len(own) + len(register), len(register))
     circuit.compose(oracle.forward, own, inplace=True)
-    circuit.compose(_synthesised(start), register, inplace=True)
+    circuit.compose(oracle.alike(start), register, inplace=True)
     for bit, control in enumerate(register):
         for _ in range(2**bit):
             circuit.compose(iterate, [*own, control], inplace=True)
     # Its swaps are left to the order in which the qubits are read.
     transform = synth_qft_full(len(register), do_swaps=False).inverse().reverse_bits()
-    circuit.compose(_synthesised(transform), register, inplace=True)
+    circuit.compose(oracle.alike(transform), register, inplace=True)
     circuit.measure(register[::-1], range(len(register)))
     return circuit
 

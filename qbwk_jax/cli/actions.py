@@ -216,11 +216,30 @@ def circuit(given: Given) -> None:
         read_count("--queries", given["queries"], 1, limits.ROUNDS),
         problem_of(given),
     )
-    made = export.circuit(problem, given["estimator"], queries, of=given["of"], seed=given["seed"])
+    options = {name: given[name] for name in ("of", "seed", "lowered")}
+    made = export.circuit(problem, given["estimator"], queries, **options)
     given["out"].write_text(made.qasm, encoding="utf-8")
     record = circuit_record(made, given["of"])
     show(record, circuit_tables(record), given["json"])
     say(f"Saved {given['out']}.")
+
+
+def hardware(given: Given) -> None:
+    from qbwk_jax.circuits.hardware import hardware as estimated
+    from qbwk_jax.reports.hardware import hardware_record, hardware_tables
+
+    name, problem = given["policy"], problem_of(given)
+    options = {key: given[key] for key in ("error_rate", "cycle", "oracle", "failure", "seed")}
+    for key, least in (("oracle_qubits", 1), ("oracle_t_gates", 0)):
+        if given[key] is not None:
+            options[key] = read_count(f"--{key.replace('_', '-')}", given[key], least, 10**18)
+    horizon, seeds = horizon_of(given, problem), count_of(given, "seeds", 64)
+    advise_on_pace(given, horizon, seeds)
+    policy = policies_of(given, [name])[name]
+    machine = estimated(
+        problem, policy, horizon, seeds, charge=given["charge"], progress=True, **options
+    )
+    show(record := hardware_record(machine), hardware_tables(record), given["json"])
 
 
 def calibrate(given: Given) -> None:

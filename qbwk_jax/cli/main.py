@@ -223,6 +223,7 @@ def circuit(
     queries: Annotated[str, o.text("The most oracle calls, inverses included.", "N")],
     out: Annotated[Path, o.text("The OpenQASM 3 file to write.", "FILE.qasm")],
     estimator: Annotated[str, o.text("shots (default), canonical or tapered.", "NAME")] = "shots",
+    lowered: Annotated[bool, o.flag("Use only the gates u and cx.", "--lowered")] = False,
     seed: o.Seed = 0, json: o.Json = False,
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
@@ -232,6 +233,38 @@ def circuit(
 ) -> None:
     """Export one circuit of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())
+
+
+@command
+def hardware(
+    instance: o.Instance,
+    policy: Annotated[str, o.text(
+        "A quantum policy, or FILE.py:NAME. Default: q-shots.", "NAME",
+    )] = "q-shots",
+    horizon: o.Horizon = None,
+    seeds: Annotated[str | None, o.text("Default: 64.", "N")] = None,
+    error_rate: Annotated[float, o.text("Of a physical gate. Default: 0.001.", "RATE")] = 1e-3,
+    cycle: Annotated[float, o.text("Of error correction. Default: 1e-6.", "SECONDS")] = 1e-6,
+    oracle: Annotated[Path | None, o.text(
+        "Give every oracle the cost of this one. Needs Qiskit.", "FILE.qasm",
+    )] = None,
+    oracle_qubits: Annotated[str | None, o.text("Or state an oracle's qubits.", "N")] = None,
+    oracle_t_gates: Annotated[str | None, o.text("And the T gates of one call.", "N")] = None,
+    failure: Annotated[float, o.text(
+        "How often the longest circuit may go wrong. Default: 0.01.", "CHANCE",
+    )] = 0.01,
+    seed: o.Seed = 0, json: o.Json = False,
+    estimator: o.Estimator = None, noise: o.Noise = None, max_run: o.MaxRun = None,
+    bias: o.Bias = None, charge: o.Charge = "sample", batch: o.Batch = None,
+    settings: o.Settings = None,
+    arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
+    skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
+    encoding: o.Encoding = None, sheet: o.Sheet = None,
+    blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
+    context: o.Context = None, propensity: o.Propensity = None,
+) -> None:
+    """Estimate the error-corrected machine that a policy's circuits would need."""
+    _perform("hardware", locals())
 
 
 @command

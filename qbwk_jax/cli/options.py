@@ -80,8 +80,8 @@ Lp = Annotated[
     str,
     _option(
         _POLICY,
-        "simplex (default), mirror-descent, inexact, game, quantum-game or quantum-game-uniform; "
-        "or yours, as FILE.py:NAME.",
+        "simplex (default), mirror-descent, game, quantum-game, another from `qbwk list`, or "
+        "yours, as FILE.py:NAME.",
         "NAME",
     ),
 ]

@@ -62,7 +62,8 @@ class Game(ApproximateSolver):
 
     Args:
         eps: ε_LP, the additive error for rewards of at most 1.
-        sampler: `quantum.ClassicalGibbs()`, the default, `UniformGibbs()` or `HintedGibbs()`.
+        sampler: `quantum.ClassicalGibbs()`, the default, `UniformGibbs()`, `HintedGibbs()` or
+            `MultiGibbs()`.
         max_iterations: over all games of one solve.
     """
 

@@ -1,5 +1,6 @@
 """The solvers by name."""
 
+import functools
 from collections.abc import Callable
 
 from qbwk_jax.base.errors import unknown_name
@@ -8,15 +9,18 @@ from qbwk_jax.lp.game import Game
 from qbwk_jax.lp.inexact import Inexact
 from qbwk_jax.lp.mirror_descent import MirrorDescent
 from qbwk_jax.lp.simplex import Simplex
-from qbwk_jax.quantum.gibbs import HintedGibbs, UniformGibbs
+from qbwk_jax.quantum.gibbs import HintedGibbs, MultiGibbs, UniformGibbs
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "simplex": lambda **_: Simplex(),
     "mirror-descent": MirrorDescent,
     "inexact": Inexact,
     "game": Game,
-    "quantum-game": lambda **options: Game(sampler=HintedGibbs(), **options),
-    "quantum-game-uniform": lambda **options: Game(sampler=UniformGibbs(), **options),
+    "quantum-game": functools.partial(Game, sampler=HintedGibbs()),
+    "quantum-game-multi": functools.partial(Game, sampler=MultiGibbs()),
+    "quantum-game-uniform": functools.partial(Game, sampler=UniformGibbs()),
+    "quantum-game-formula": functools.partial(Game, sampler=HintedGibbs(formula=True)),
+    "quantum-game-uniform-formula": functools.partial(Game, sampler=UniformGibbs(formula=True)),
 }
 
 

@@ -66,6 +66,7 @@ class TwoPhase(IntervalPolicy):
         growth: the ratio of one epoch's length to the last one's. With a quantum estimator the
             default is 2. Samples need no long epochs, so with those it is 1.0001.
         vectors: for costs: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
+            `"multivariate-formula"` charges the second by a formula.
         theta: the width of the cost intervals below which the second residual LP is used.
         epsilon: how near the remaining budget rate must then be to the first one. Both default
             to the paper's formulas, at estimates of δ, σ and χ from Phase I.

@@ -25,6 +25,7 @@ class UCB(IntervalPolicy):
         width: a factor on the radius of every interval.
         growth: the ratio of one quantum estimate's queries to the last one's.
         vectors: for costs: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
+            `"multivariate-formula"` charges the second by a formula.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimators and their settings.
     """

@@ -2,7 +2,7 @@
 
 from qbwk_jax.quantum.canonical import CanonicalQAE
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
-from qbwk_jax.quantum.gibbs import ClassicalGibbs, HintedGibbs, UniformGibbs
+from qbwk_jax.quantum.gibbs import ClassicalGibbs, HintedGibbs, MultiGibbs, UniformGibbs
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation
 from qbwk_jax.quantum.shots import Shots
@@ -16,6 +16,7 @@ __all__ = [
     "Coordinatewise",
     "Estimate",
     "HintedGibbs",
+    "MultiGibbs",
     "Multivariate",
     "Oracle",
     "Preparation",

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from qbwk_jax.numerics.arrays import first, one_hot
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import categorical, derive, uniform
 
@@ -31,7 +32,7 @@ class _Schedule(NamedTuple):
 
 
 class _Climb(NamedTuple):
-    threshold: Scalar
+    held: Bool[Array, " size"]
     spent: Search
 
 
@@ -55,23 +56,27 @@ def amplify(chance: Scalar, least: Scalar, patience: Scalar, key: PRNGKeyArray) 
     return counted_while(going, attempt, start).search
 
 
-def find_maximum(scores: Float[Array, " size"], key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
-    """Dürr and Høyer's search: the largest score found, and the preparations that it took.
+def find_largest(
+    scores: Float[Array, " size"], count: ArrayLike, key: PRNGKeyArray
+) -> tuple[Bool[Array, " size"], Scalar]:
+    """The `count` largest scores that were found, and the preparations that it took.
 
-    It raises a threshold until a search of 16√n preparations finds nothing above it.
+    It replaces the least that it holds, until a search of 16√n preparations finds nothing better.
+    That takes about √(n · count) of them (Dürr, Heiligman, Høyer and Mhalla, 2006).
     """
     size = scores.size
     least, patience = jnp.full((), 1 / size), jnp.full((), 16 * size**0.5)
 
-    def climb(count: Array, last: _Climb) -> _Climb:
-        threshold, spent = last
-        above = (scores > threshold).astype(float)
-        search = amplify(above.mean(), least, patience, derive(key, count))
-        threshold = jnp.where(
-            search.found, scores[categorical(derive(key, count, 1), above)], threshold
-        )
-        return _Climb(threshold, Search(search.found, spent.preparations + search.preparations))
+    def climb(step: Array, last: _Climb) -> _Climb:
+        held, spent = last
+        own, is_full = jnp.where(held, scores, jnp.inf), held.sum() >= count
+        better = (~held & (~is_full | (scores > own.min()))).astype(float)
+        search = amplify(better.mean(), least, patience, derive(key, step))
+        kept = held & ~(is_full & one_hot(first(own == own.min()), size))
+        new = kept | one_hot(categorical(derive(key, step, 1), better), size)
+        spent = Search(search.found, spent.preparations + search.preparations)
+        return _Climb(jnp.where(search.found, new, held), spent)
 
-    start = _Climb(jnp.full((), -jnp.inf), Search(jnp.array(True), jnp.zeros(())))
-    largest, spent = counted_while(lambda _, last: last.spent.found, climb, start)
-    return largest, spent.preparations
+    start = _Climb(jnp.zeros(size, bool), Search(jnp.array(True), jnp.zeros(())))
+    held, spent = counted_while(lambda _, last: last.spent.found, climb, start)
+    return held, spent.preparations

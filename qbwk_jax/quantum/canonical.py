@@ -30,7 +30,7 @@ class CanonicalQAE(PhaseEstimator):
     """
 
     sizes_only_double: ClassVar[bool] = True
-    multivariate_from: ClassVar[float] = 5
+    multivariate_from: ClassVar[float] = 27
 
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         success = fejer.WITHIN_ONE_STEP * (1 if self.noise is None else 1 - _BEARABLE_LOSS)

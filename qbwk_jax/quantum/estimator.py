@@ -84,8 +84,8 @@ class QuantumEstimator(Module):
     max_run: Int[Array, ""] | None
     sizes_only_double: ClassVar[bool] = False
     radius_falls_as_one_over_n: ClassVar[bool] = True  # Up to the longest useful circuit.
-    # The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6 and
-    # before sizes are rounded to powers of two. A test derives it from the two plans.
+    # The least d at which `Multivariate` has the narrower interval, at a failure rate of 1e-6, for
+    # 2³⁰ queries, and before sizes are rounded to powers of two. A test derives it from the plans.
     multivariate_from: ClassVar[float] = math.inf
 
     def __init__(

@@ -40,7 +40,7 @@ class TaperedQAE(PhaseEstimator):
         True
     """
 
-    multivariate_from: ClassVar[float] = 1231
+    multivariate_from: ClassVar[float] = 8400
 
     def plan(self, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         once = jnp.int32(1)

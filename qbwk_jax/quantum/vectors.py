@@ -1,7 +1,8 @@
 """Lemma 3: the mean of a vector, coordinate by coordinate or by the √d algorithm."""
 
 import abc
-import math
+import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,15 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError, unknown_name
-from qbwk_jax.base.modules import Module, overrides
-from qbwk_jax.numerics.randomness import derive
-from qbwk_jax.quantum import fejer
+from qbwk_jax.base.modules import Module, optional_flag, overrides
+from qbwk_jax.numerics.randomness import derive, uniform
+from qbwk_jax.quantum import fejer, phase_oracle
 from qbwk_jax.quantum.estimator import (
     Estimate,
     Plan,
     QuantumEstimator,
     Scalar,
     carried_out,
+    longest_exponent,
     planned,
 )
 from qbwk_jax.quantum.medians import median_of_runs, repeats_for
@@ -25,7 +27,7 @@ from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.requests import checked_request
 from qbwk_jax.quantum.tapered import TaperedQAE
 
-VECTOR_METHODS = ("cheaper", "coordinatewise", "multivariate")
+VECTOR_METHODS = ("cheaper", "coordinatewise", "multivariate", "multivariate-formula")
 
 
 def coordinate_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
@@ -131,28 +133,43 @@ class Multivariate(VectorEstimator):
     """The √d algorithm of [Cornelissen et al. (2022)](https://arxiv.org/abs/2111.09787).
 
     A phase oracle over a grid of M^d points leaves a product state, an inverse Fourier transform
-    reads each coordinate to within 2/M, and medians tame the tails. The readouts are simulated
-    exactly. The phase oracle is taken as ideal and charged by formula, at 2πM·min(d/2, √d)
-    queries: two for each unit of the largest phase πM⟨u, X⟩ that must be reached, where u is in
-    [-½, ½]^d and √d is 3.5 standard deviations of ⟨u, X⟩. The logarithmic factors of a real
-    circuit are left out, so the charge flatters this method.
+    reads each coordinate to within 2/M, and medians tame the tails. The phase oracle is a
+    polynomial of the oracle, and takes twice its degree in queries. The most that its errors could
+    spoil is simulated as spoilt: one circuit in 200 gives a random readout.
+
+    Args:
+        formula: take the phase oracle as ideal, and charge it 2πM·min(d/2, √d) queries. That
+            leaves out its logarithmic factors, and so is a lower bound.
     """
+
+    formula: bool | None = optional_flag()
 
     def plan(self, coordinates: int, queries: Int[Array, ""], failure: Scalar | None) -> Plan:
         if failure is None:
             raise InputError("The multivariate estimator gives intervals, and no likelihood.")
-        repeats = repeats_for(failure, fejer.WITHIN_ONE_STEP)
-        size = fejer.power_of_two_below(queries // repeats // _queries_per_point(coordinates))
+        intact = 1 if self.formula else 1 - phase_oracle.SPOILT
+        repeats = repeats_for(failure, fejer.WITHIN_ONE_STEP * intact)
+        affordable = self._charges(coordinates, queries.dtype) <= queries // repeats
+        size = jnp.ones_like(queries) << jnp.maximum(affordable.sum(dtype=queries.dtype) - 1, 0)
         return Plan(size, repeats, jnp.zeros(()), 2 / size.astype(float))
 
     def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
-        return plan.repeats * plan.size * _queries_per_point(coordinates)
+        charges = self._charges(coordinates, plan.size.dtype)
+        own = plan.size >> jnp.arange(charges.size, dtype=charges.dtype) == 1
+        return plan.repeats * jnp.where(own, charges, 0).sum(dtype=charges.dtype)
+
+    def _charges(self, coordinates: int, count_type: Any) -> Int[Array, " sizes"]:
+        """The queries of one circuit with M = 1, 2, 4 …, as far as they can be counted."""
+        charge = phase_oracle.by_formula if self.formula else phase_oracle.queries
+        charges = (charge(coordinates, 2**power) for power in itertools.count())
+        most = 2 ** (longest_exponent(count_type) + 1)
+        return jnp.array(list(itertools.takewhile(lambda x: x < most, charges)), count_type)
 
     def _measure_one(
         self, marginal: Oracle, plan: Plan, key: PRNGKeyArray, register: int | None
     ) -> tuple[Estimate, Scalar]:
         def read(run_key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
-            readout, score = fejer.sample(fejer.mean_to_turn(marginal.mean), plan.size, run_key)
+            readout, score = self.readout(marginal.mean, plan.size, run_key)
             return 2 * readout.astype(float) / plan.size.astype(float) - 0.5, score / 2
 
         median, score = median_of_runs(read, plan.repeats, key)
@@ -161,28 +178,35 @@ class Multivariate(VectorEstimator):
         bounds = jnp.maximum(value - radius, 0), jnp.minimum(value + radius, 1)
         return Estimate(value, *bounds, plan.queries), score
 
-
-def _queries_per_point(coordinates: int) -> int:
-    return math.ceil(2 * math.pi * min(coordinates / 2, math.sqrt(coordinates)))
+    def readout(
+        self, mean: Scalar, size: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Int[Array, ""], Scalar]:
+        """Of one coordinate in one circuit, with its score."""
+        readout, score = fejer.sample(fejer.mean_to_turn(mean), size, key)
+        if self.formula:
+            return readout, score
+        coin, place = uniform(derive(key, 0, 2), (2,))
+        intact = coin >= phase_oracle.SPOILT
+        anything = (place * size.astype(float)).astype(size.dtype)
+        return jnp.where(intact, readout, anything), jnp.where(intact, score, 0.0)
 
 
 def vector_estimator(method: str, estimator: QuantumEstimator, coordinates: int) -> VectorEstimator:
     """The estimator that `method` names; `"cheaper"` takes the narrower one at this dimension."""
     if method not in VECTOR_METHODS:
         raise unknown_name("vector method", method, VECTOR_METHODS)
-    own = overrides(estimator, "estimate", "measure", "plan")
-    if method == "multivariate" and own:
+    own, forced = overrides(estimator, "estimate", "measure", "plan"), "multivariate" in method
+    if forced and own:
         raise InputError(
             f"The multivariate estimator would take the place of {type(estimator).__name__} for "
             "the costs. Use vectors='coordinatewise'."
         )
     ideal = estimator.is_ideal and not own
-    if method == "multivariate" and not ideal:
+    if forced and not ideal:
         raise InputError(
-            "The multivariate estimator's phase oracle is charged by formula, so it has no noise, "
-            "no cap and no statevector back end. Use vectors='coordinatewise' with those."
+            "The multivariate estimator has no noise, no cap and no statevector back end. Use "
+            "vectors='coordinatewise' with those."
         )
-    crossover = estimator.multivariate_from
-    if method == "multivariate" or (method == "cheaper" and ideal and coordinates >= crossover):
-        return Multivariate()
+    if forced or (method == "cheaper" and ideal and coordinates >= estimator.multivariate_from):
+        return Multivariate(formula=method.endswith("formula"))
     return Coordinatewise(estimator)

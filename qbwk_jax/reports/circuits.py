@@ -8,7 +8,7 @@ from rich.console import RenderableType
 from qbwk_jax.circuits.export import Circuit
 from qbwk_jax.reports.text import table
 
-_SIZES = ("queries", "qubits", "two_qubit_gates", "depth")
+_SIZES = ("queries", "qubits", "two_qubit_gates", "depth", "t_gates", "rotations")
 
 
 def circuit_record(circuit: Circuit, arm: str) -> dict[str, Any]:
@@ -21,5 +21,6 @@ def circuit_record(circuit: Circuit, arm: str) -> dict[str, Any]:
 
 
 def circuit_tables(record: dict[str, Any]) -> Iterator[RenderableType]:
-    header = ("arm", "estimator", "queries", "qubits", "two-qubit gates", "depth")
+    sizes = ("queries", "qubits", "two-qubit gates", "depth", "T gates", "rotations")
+    header = ("arm", "estimator", *sizes)
     yield table(header, [(record["arm"], record["estimator"], *(f"{record[s]:,}" for s in _SIZES))])

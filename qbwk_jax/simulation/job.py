@@ -54,6 +54,7 @@ class Job(eqx.Module):
     faults: Faults | None = None
     # Whether an arm's n-th pull has the same luck in every run of a key, as smoothing wants.
     coupled: bool = eqx.field(static=True, default=False)
+    keeps_usage: bool = eqx.field(static=True, default=False)
 
     @property
     def length(self) -> int:

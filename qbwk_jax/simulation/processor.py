@@ -84,7 +84,7 @@ def _consulted(estimator: QuantumEstimator) -> set[str]:
 
 def _reason(estimator: Any) -> str:
     if not isinstance(estimator, QuantumEstimator):
-        return "its phase oracle is ideal, and charged by formula. Use vectors='coordinatewise'"
+        return "its law has no processor's faults. Use vectors='coordinatewise'"
     if overrides(estimator, "estimate", "measure"):
         return "it does not read the oracle through count_ones, which applies the faults"
     return (

@@ -21,6 +21,7 @@ from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves, first_stop
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
+from qbwk_jax.simulation.usage import Usage
 from qbwk_jax.simulation.world import World, setting_of
 
 
@@ -40,6 +41,7 @@ class Simulator(NamedTuple):
     sampler: BlockDraws | None
     batch: Float[Array, ""] | None
     coupled: bool = False
+    keeps_usage: bool = False
 
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
@@ -62,10 +64,13 @@ class Simulator(NamedTuple):
             sampler,
             job.batch,
             job.coupled,
+            job.keeps_usage,
         )
 
     def start(self, with_scores: bool = False) -> RunState:
         state, accounts = self.rule.opening_state(self.world.setting), self.world.start(with_scores)
+        if self.keeps_usage and accounts.circuits is not None:
+            accounts = accounts._replace(usage=Usage.before(accounts.circuits))
         empty = jax.tree.map(
             lambda x: jnp.zeros((*x.shape, self.stops.size), x.dtype),
             jax.eval_shape(Standing.of, accounts, self.optimum),
@@ -123,7 +128,7 @@ class Simulator(NamedTuple):
             regret_curve=regrets[:-1],
             budget_curve=budgets[:-1],
             ledger=Ledger(classical, accounts.coherent[0], accounts.coherent[1], **counts),
-            info=info,
+            info=info if accounts.usage is None else info | accounts.usage.figures(),
             locked_regret_curve=curves.locked_regret[:-1],
             decisions=rounds if self.batch is None else step.astype(rounds.dtype),
             checkpoints=self.stops[:-1],

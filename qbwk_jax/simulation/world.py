@@ -22,6 +22,7 @@ from qbwk_jax.problems.scales import above, finite_budget, origins, scaled_means
 from qbwk_jax.quantum.faults import Faults
 from qbwk_jax.simulation.coherent import OpenCircuits, Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots
+from qbwk_jax.simulation.usage import Usage
 
 CHARGES = ("sample", "mean")
 IMPOSSIBLE_ACTION = (
@@ -46,6 +47,7 @@ class Accounts(NamedTuple):
     circuits: OpenCircuits | None
     score: Any
     last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
+    usage: Usage | None = None
 
     @property
     def rounds(self) -> Int[Array, ""]:
@@ -332,7 +334,10 @@ class World(eqx.Module):
             )
         else:
             runs, shown = self.quantum.pay(accounts.circuits, pull.oracle, asked, queries)
-        return accounts._replace(circuits=runs), shown
+        usage = accounts.usage and accounts.usage.after(
+            accounts.circuits, runs, pull.oracle, asked, queries, accounts.rounds
+        )
+        return accounts._replace(circuits=runs, usage=usage), shown
 
     def left(self, accounts: Accounts) -> Float[Array, " resources"]:
         """The budgets as a policy sees them."""

@@ -4,8 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, qasm3
+from qiskit import QuantumCircuit, qasm3, transpile
 from qiskit.quantum_info import Operator, Statevector, random_unitary
+from qiskit.synthesis import gridsynth_rz
 from typer.testing import CliRunner
 
 import qbwk_jax as qb
@@ -54,7 +55,7 @@ def test_qiskit_gives_our_law(kind, estimator):
     made = qb.circuit(source, estimator, 16, of=arm)
     law, read = law_in_qiskit(made.qasm)
     assert np.abs(law - made.law).max() < 1e-6
-    pairs = sum(len(step.qubits) == 2 for step in read.data)
+    pairs = sum({1: 0, 2: 1, 3: 6}[len(step.qubits)] for step in read.data)
     assert (made.queries, made.qubits, made.depth) == (15, read.num_qubits, read.depth())
     assert made.two_qubit_gates == pairs
     is_problem = isinstance(source, qb.Problem)
@@ -128,11 +129,33 @@ def test_bad_input(call, message):
 def test_the_command(tmp_path):
     out = tmp_path / "run.qasm"
     words = ["circuit", "pricing", "--of", "29.90", "--queries", "8", "--out", str(out), "--json"]
-    record = json.loads(CliRunner().invoke(app, words).stdout)
+    record = json.loads(CliRunner().invoke(app, [*words, "--lowered"]).stdout)
     law, read = law_in_qiskit(out.read_text())
     assert law[1] == pytest.approx(np.sin(7 * np.arcsin((0.8 * 29.9 / 44.9) ** 0.5)) ** 2, abs=1e-4)
     assert (record["queries"], record["qubits"], record["depth"]) == (7, 2, read.depth())
     assert record["two_qubit_gates"] == read.count_ops()["cx"]
+    assert set(read.count_ops()) == {"u", "cx", "measure"}
+
+
+def test_clifford_t_and_toffoli_gates_are_kept_and_counted():
+    both = QuantumCircuit(3)
+    both.h([0, 1])
+    both.ccx(0, 1, 2)
+    made = qb.circuit(qb.quantum.Preparation(both, marked=2), "shots", 15)
+    law, read = law_in_qiskit(made.qasm)
+    assert law[1] == pytest.approx(np.sin(15 * np.pi / 6) ** 2)
+    basis = ["h", "x", "z", "s", "sdg", "cx", "t", "tdg"]
+    plain = transpile(read, basis_gates=basis, optimization_level=0).count_ops()
+    assert made.t_gates == plain["t"] + plain["tdg"] == 154 and made.rotations == 0
+
+
+def test_a_rotation_takes_about_the_t_gates_that_qiskit_finds():
+    coin = qb.quantum.Oracle.bernoulli(np.sin(0.35) ** 2)
+    for accuracy in (1e-4, 1e-10):
+        found = gridsynth_rz(0.7, accuracy).count_ops()
+        made = qb.circuit(coin, "shots", 3, accuracy=accuracy)
+        assert made.t_gates / 3 == pytest.approx(found["t"] + found.get("tdg", 0), rel=0.15)
+    assert qb.circuit(qb.quantum.Oracle.bernoulli(0.5), "shots", 3).t_gates == 0
 
 
 def test_a_gate_is_a_preparation_and_any_integer_is_an_arm():

@@ -93,7 +93,13 @@ def test_generated_problems_against_highs(kind):
     assert reached[approximate.converged].all()
 
 
-@pytest.mark.parametrize("name", ["game", pytest.param("quantum-game", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "game",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("quantum-game", "quantum-game-multi")),
+    ],
+)
 @pytest.mark.slow
 def test_game_solvers_against_highs(name):
     programs = [
@@ -106,7 +112,7 @@ def test_game_solvers_against_highs(name):
     assert_certified(
         solution, programs, np.array([highs(*program) for program in zip(*programs, strict=True)])
     )
-    assert (solution.qram_writes.sum() > 0) == (name == "quantum-game")
+    assert (solution.qram_writes.sum() > 0) == (name != "game")
     assert (solution.certificate_queries.sum() > 0) == name.endswith("game")
 
 

@@ -96,3 +96,20 @@ def test_the_other_cells_of_the_second_release_have_their_seeded_results(tmp_pat
         runs = qb.sweep(grid["instances"][name], qb.policy(policy), horizon, 3)
         stored = old["regret"].sel(instance=name, policy=policy, horizon=horizon)
         np.testing.assert_allclose(runs.regret, stored, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "touched"),
+    [
+        ({}, False),
+        ({"lp": "game"}, False),
+        ({"lp": "quantum-game"}, True),
+        ({"vectors": "multivariate"}, True),
+        ({"estimator": "canonical"}, True),
+    ],
+)
+def test_only_what_a_formula_charged_was_corrected(options, touched):
+    problem = qb.Problem.bernoulli([0.5, 0.4], np.full((5, 2), 0.5), [0.9] * 5)
+    entries = {"instances": ["three-arms"], "policies": [{"name": "q-ucb", **options}]}
+    grid = read_grid(entries | {"horizons": [99], "seeds": 1})
+    assert bool(missed(Stored(problem, grid.policies[0], None, 0.0, False, False), 15)) == touched

@@ -13,6 +13,7 @@ import numpy as np
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.learners.circuits import circuits_of
+from qbwk_jax.lp import Game
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.door import unwrapped
@@ -25,7 +26,7 @@ from qbwk_jax.policies.ucb import UCB
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.scales import finite_budget, units
 from qbwk_jax.problems.table import Mixed, Table
-from qbwk_jax.quantum import Coordinatewise, Shots, TaperedQAE
+from qbwk_jax.quantum import CanonicalQAE, Coordinatewise, Multivariate, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.simulation.world import setting_of
 from qbwk_jax.sweeps.optima import relaxation
@@ -158,6 +159,22 @@ def _blinded_subclass(cell: Stored) -> bool:
     )
 
 
+def _charged_by_formula(cell: Stored) -> bool:
+    """The √d estimator was also the cheaper one for the canonical estimator from 5 resources."""
+    policy, circuits = cell.entry.policy, _circuits(cell)
+    cost = None if circuits is None else circuits.cost
+    own = getattr(cost, "estimator", None)
+    was_cheaper = (
+        getattr(policy, "vectors", None) == "cheaper"
+        and type(own) is CanonicalQAE
+        and own.is_ideal
+        and len(cell.problem.resources) >= 5
+    )
+    solvers = jax.tree.leaves(policy, is_leaf=lambda part: isinstance(part, Game))
+    has_qram = any(isinstance(part, Game) and part.uses_qram for part in solvers)
+    return isinstance(cost, Multivariate) or was_cheaper or has_qram
+
+
 CORRECTIONS = (
     Correction("LPs whose entries span many decades are now solved rightly", _wide_lp),
     Correction("a policy's Setting no longer gives away the means by its support", _leaky_setting),
@@ -174,6 +191,7 @@ CORRECTIONS = (
     Correction("Thompson's contexts now share what they learn", _unshared_contexts),
     Correction("primal-dual's blocks with contexts now count their LPs", _uncounted_lps),
     Correction("a subclass that only reports or watches now sees the context", _blinded_subclass),
+    Correction("phase oracles and Gibbs states now cost their true degree", _charged_by_formula),
 )
 
 
