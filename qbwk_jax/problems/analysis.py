@@ -204,10 +204,13 @@ def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
 def warn_if_uncertified(optimum: Relaxation, name: str = "This problem") -> None:
     bounds, certified = concrete(optimum.opt_bounds), concrete(optimum.certified)
     if bounds is not None and not certified:
+        wide = optimum.opt_bounds.dtype == "float64"
+        lower, upper = (f"{bound:.{15 if wide else 7}g}" for bound in bounds)
         warnings.warn(
-            f"{name}'s LP optimum could not be certified: OPT per round lies between "
-            f"{bounds[0]:.7g} and {bounds[1]:.7g}. Regret is measured from that optimum, so it "
-            "may be wrong too. Set JAX_ENABLE_X64=1, or use the simplex if you chose a solver.",
+            f"{name}'s LP optimum could not be certified: OPT per round lies between {lower} and "
+            f"{upper}. Regret is measured from that optimum, so it may be off by T times their "
+            f"difference. Use the simplex if you chose a solver"
+            + ("." if wide else ", or set JAX_ENABLE_X64=1."),
             InputWarning,
             stacklevel=3,
         )

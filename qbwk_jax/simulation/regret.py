@@ -93,7 +93,9 @@ def curves(
     # Unlike a scan, this loop keeps the seeds in the last axis under `lanes`.
     first = first_stop(stops)
     whole = lax.while_loop(lambda carry: carry[0] < stops.size, fill, (first, empty))[1]
-    return jax.tree.map(lambda x: x[jnp.maximum(jnp.arange(stops.size), first)], whole)
+    return jax.tree.map(
+        lambda x: x[jnp.maximum(jnp.arange(stops.size, dtype=first.dtype), first)], whole
+    )
 
 
 def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[Array, Array]:

@@ -42,9 +42,9 @@ def read(path: Path) -> bytes | None:
     with contextlib.suppress(OSError, zlib.error):
         # Without waiting, in case a pipe stands in its place.
         with open(path, "rb", opener=_opened_at_once) as file:
-            if not _is_ours_alone(os.fstat(file.fileno())):
+            if not _is_ours_alone(status := os.fstat(file.fileno())):
                 return None
-            sealed = zlib.decompress(file.read(LIMIT_BYTES))
+            sealed = zlib.decompress(file.read(min(status.st_size, LIMIT_BYTES)))
         if sealed[:32] == _seal(path, sealed[32:]):
             with contextlib.suppress(OSError):
                 os.utime(path)

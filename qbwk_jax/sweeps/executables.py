@@ -89,14 +89,14 @@ class Compilation:
         return True
 
     def _make(self, compile_it: Any, x64: bool) -> None:
-        with x64_scope(x64):
-            if self.load():
-                return
-            _own.is_fresh = True
-            try:
+        try:
+            with x64_scope(x64):
+                if self.load():
+                    return
+                _own.is_fresh = True
                 executable = compile_it()
-            except BaseException as error:
-                return self._future.set_exception(error)
+        except BaseException as error:  # Whatever fails here, somebody is waiting for it.
+            return self._future.set_exception(error)
         self._future.set_result((executable, time.perf_counter()))
         if self.entry is not None and _own.is_fresh:
             with contextlib.suppress(Exception):  # Not every back end can write its programs.

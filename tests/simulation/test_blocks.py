@@ -55,7 +55,9 @@ def test_long_runs_need_no_flag_under_jit_and_vmap():
 @pytest.mark.slow
 def test_a_budget_that_is_no_longer_spent_does_not_force_single_rounds():
     problem = qb.Problem.bernoulli([0.5, 1.0], [[0.0, 1.0]], [1e-12])
-    runs = qb.sweep(problem, FixedBlocks(), 10**12, 2)
+    # The one pull that the budget pays for is below the simplex's tolerance.
+    with pytest.warns(qb.InputWarning, match=r"and 0\.500000000000501"):
+        runs = qb.sweep(problem, FixedBlocks(), 10**12, 2)
     assert (runs.rounds == 10**12).all()
     assert runs.decisions.max() < 2000
 

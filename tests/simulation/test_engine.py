@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax.problems.analysis import relax
 from qbwk_jax.simulation.coherent import Oracles, Registers
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.simulation.world import setting_of, total_budget
-from qbwk_jax.sweeps import optima
 from tests.support import Fixed, agrees, highs, keys, standard_error
 
 
@@ -148,13 +146,13 @@ def test_each_estimator_has_its_own_register():
 
 
 @pytest.mark.slow
-def test_an_uncertified_optimum_is_announced(monkeypatch, tmp_path):
-    problem = qb.load("three-arms")
+@pytest.mark.usefixtures("float64")
+def test_an_uncertified_optimum_is_announced(tmp_path):
     with pytest.warns(qb.InputWarning, match="could not be certified.*between"):
-        assert not qb.analyze(problem, qb.lp.Simplex(max_iterations=1)).certified
-    monkeypatch.setattr(optima, "relax", lambda p: relax(p, qb.lp.Simplex(max_iterations=1)))
+        assert not qb.analyze(qb.load("three-arms"), qb.lp.Simplex(max_iterations=1)).certified
+    problem = qb.Problem.bernoulli([0.5, 1.0], [[0.0, 1.0]], [1e-12])  # Below the tolerance.
     grid = {
-        "instances": ["three-arms"],
+        "instances": {"scarce": problem},
         "policies": {"fixed": Fixed()},
         "horizons": [9],
         "seeds": 2,

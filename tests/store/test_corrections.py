@@ -63,12 +63,12 @@ def test_a_store_of_policy_objects_extends(stores):
 
 @pytest.mark.slow
 def test_a_wrongly_solved_lp_is_recomputed_on_request(stores):
-    results, said = rerun(first_release.in_64_bits(), stores / "wide")
+    with pytest.warns(qb.InputWarning, match="dwarfs its spread"):
+        grid = first_release.wide()
+    results, said = rerun(grid, stores / "wide")
     assert "many decades" in said
     assert (results["regret"] > 30).all()
-    np.testing.assert_array_equal(
-        rerun(first_release.in_64_bits(), stores / "wide", recompute=True)[0]["regret"], 0
-    )
+    np.testing.assert_array_equal(rerun(grid, stores / "wide", recompute=True)[0]["regret"], 0)
 
 
 def test_only_the_changed_cells_of_the_second_release_are_outdated(tmp_path):

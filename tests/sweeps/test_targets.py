@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 import subprocess
 import sys
 
@@ -22,6 +23,7 @@ from tests.support import standard_error
 PROBLEM = qb.Problem.bernoulli([0.9, 0.5, 0.3], [[0.8, 0.2, 0.6]], [0.5])
 NARROW = {"width": 0.3, "failure": 1e-3}
 SEEDS = 64
+BOTH_WIDTHS = ("q-shots", "q-two-phase")
 
 
 def traced_for(target, policy, horizon, problem=PROBLEM):
@@ -64,14 +66,26 @@ def cases():
 def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
     options = NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
     options = options | ({"failure": 0.3} if name == "q-ucb" else {})  # Else it needs long medians.
+    # In rounds both devices get one program. In blocks they differ in the width of their counts.
+    devices = ["gpu"] if batch is None else ["tpu", "gpu"] if name in BOTH_WIDTHS else ["tpu"]
     for noise in noises:
         policy = qb.policy(name, batch=batch, noise=noise, **options)
         horizon = 3000 if batch else 600
-        chunks = [traced_for(target, policy, horizon) for target in ("plain", "gpu", "tpu")]
+        chunks = [traced_for(target, policy, horizon) for target in ("plain", *devices)]
         plain, *others = (own.run(0, SEEDS) for own in chunks)
         for runs in others:
             assert_agrees(runs, plain)
         assert plain.ledger.coherent_reward_queries.any() == is_quantum(name)
+
+
+def test_in_rounds_a_tpu_gets_the_gpus_program():
+    def traced(target):
+        with targeting(target):
+            run = jax.vmap(lambda key: qb.simulate(PROBLEM, qb.Thompson(), 10, key))
+            text = str(jax.make_jaxpr(run)(jax.random.split(jax.random.key(0), 4)))
+        return re.sub(r"0x\w+", "", text)
+
+    assert traced("tpu") == traced("gpu") != traced("cpu")
 
 
 @pytest.mark.slow
