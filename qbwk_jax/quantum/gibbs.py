@@ -134,7 +134,7 @@ class _Rejecting(GibbsSampler):
 class UniformGibbs(_Rejecting):
     """Finds the largest score, then amplifies rejection sampling from a uniform proposal.
 
-    Args:
+    Attributes:
         formula: charge each step by a formula without logarithms, and not by its polynomial.
     """
 
@@ -153,7 +153,7 @@ class MultiGibbs(_Rejecting):
     about √(size · k) preparations for k samples. Their solver draws all k at the same scores. Ours
     lets the scores move meanwhile, so the ceiling is higher by 1.
 
-    Args:
+    Attributes:
         formula: charge each step by a formula without logarithms, and not by its polynomial.
     """
 
@@ -172,7 +172,7 @@ class HintedGibbs(_Rejecting):
     A hint made of k samples cuts the preparations for each later one to about √(size / k). So a
     refresh takes as many samples as the hint will serve, which is 1 / step.
 
-    Args:
+    Attributes:
         formula: charge each step by a formula without logarithms, and not by its polynomial.
     """
 

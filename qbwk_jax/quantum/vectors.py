@@ -137,7 +137,7 @@ class Multivariate(VectorEstimator):
     polynomial of the oracle, and takes twice its degree in queries. The most that its errors could
     spoil is simulated as spoilt: one circuit in 200 gives a random readout.
 
-    Args:
+    Attributes:
         formula: take the phase oracle as ideal, and charge it 2πM·min(d/2, √d) queries. That
             leaves out its logarithmic factors, and so is a lower bound.
     """
