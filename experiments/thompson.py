@@ -28,7 +28,7 @@ def regrets(problem: qb.Problem, horizon: int, seeds: int) -> list[Measure]:
 
 def cells(problem: qb.Problem, horizon: int, seeds: int) -> list[Measure]:
     *quantum, classical = regrets(problem, horizon, seeds)
-    return [classical, *(measure.over(classical) for measure in quantum)]
+    return [measure.over(classical) for measure in quantum]
 
 
 def share_row(name: str, horizon: int, published: float) -> list[object]:
@@ -47,8 +47,8 @@ def run(report: Report) -> None:
     sizes, rows = report.size({1000: 512, 10**4: 256, 10**5: 256}, {1000: 64}), []
     for name, problem in problems.items():
         rows.append([f"`{name}`", *(x for size in sizes.items() for x in cells(problem, *size))])
-    titles = [(f"`thompson`, T = {horizon:,}", "`q-shots`", "`q-thompson`") for horizon in sizes]
-    report.table("thompson", ["problem", *(title for group in titles for title in group)], rows)
+    titles = [f"`{name}`, T = {horizon:,}" for horizon in sizes for name in NAMES[:-1]]
+    report.table("thompson", ["problem", *titles], rows)
     if report.quick:  # The rest differs only in its problems, each of which must be compiled.
         return
     rows = [share_row(*case, published) for case, published in PUBLISHED_SHARES.items()]

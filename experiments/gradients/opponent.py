@@ -95,5 +95,6 @@ def run(report: Report) -> None:
     policies = contenders(close_coins)
     fresh = {label: fresh_regrets(close_coins, x, HORIZON, 4096) for label, x in policies.items()}
     table(report, "opponent-close", fresh)
+    del policies["`thompson`"]  # The catalog's table has it.
     runs = {label: sweep(problem, in_rounds(x), HORIZON, 512) for label, x in policies.items()}
     table(report, "opponent", {label: run.regret for label, run in runs.items()})
