@@ -24,7 +24,7 @@ nav:
       - own-learner.md
       - own-solver.md
       - own-loop.md
-  - Results: [results.md, estimators.md, theorems.md, long-horizons.md, stress.md, performance.md]
+  - Results: [results.md, estimators.md, theorems.md, long-horizons.md, quantum-floor.md, stress.md, performance.md]
   - Reference: [model.md, features.md, api.md, paper.md, architecture.md, contributing.md]
 validation:
   omitted_files: warn

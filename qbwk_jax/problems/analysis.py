@@ -24,9 +24,11 @@ from qbwk_jax.numerics.singular import least_by_squaring
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.floor import classical_floor
 from qbwk_jax.problems.problem import Problem, anonymous, batch_shape, by_context, context_count
+from qbwk_jax.problems.quantum_floor import quantum_floor
 from qbwk_jax.problems.scales import above, finite_budget, origins, units
 
 Scalar = Float[Array, ""]
+FLOORS = ("classical_floor", "quantum_floor")
 
 
 class Relaxation(Module):
@@ -54,6 +56,7 @@ class Analysis(Relaxation):
     budget_rate: Scalar
     classical_floor: Scalar  # NaN if the LP is degenerate.
     opt_without_contexts: Scalar | None = None
+    quantum_floor: Scalar | float = eqx.field(default=np.nan, kw_only=True)
 
     @property
     def context_value(self) -> Scalar | None:
@@ -236,7 +239,8 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         `opt_per_round` with `certified` and `opt_bounds`; each arm's `shares`, `gaps` and
         `optimal_arms`; `prices` and `binding`, with time first; `degenerate`; and the paper's
         `delta`, `sigma`, `chi` and `budget_rate`. `classical_floor` is the least slope in ln T
-        of a classical policy's regret, or NaN if the LP is degenerate.
+        of a classical policy's regret, and `quantum_floor` that of a quantum one, by an unrefereed
+        derivation of our own. Both are NaN if the LP is degenerate.
 
         With contexts, `shares`, `gaps` and `optimal_arms` have an axis of contexts first. A share
         is then one of that context's rounds, and the rest of them pass. An arm that is not offered
@@ -279,7 +283,6 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     )
     counted = jnp.concatenate([optimum.optimal_arms[leading], ~optimum.binding])
     runner_up = jnp.where(counted, values - jnp.where(indices < arms, 0.0, rate), -jnp.inf).max()
-    floor = classical_floor(problem.outcomes, optimum.prices, optimum.gaps)
     return Analysis(
         **vars(optimum),
         delta=jnp.where(
@@ -288,7 +291,7 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
         sigma=least_singular_value(scaled.cost, optimum.binding, optimum.optimal_arms),
         chi=jnp.where(optimum.optimal_arms, optimum.shares, optimum.shares.max()).min(),
         budget_rate=rate,
-        classical_floor=jnp.where(optimum.degenerate, jnp.nan, floor),
+        **_floors(problem, optimum, optimum.gaps),
     )
 
 
@@ -298,7 +301,6 @@ def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
     levels = jnp.repeat(jnp.asarray(optimum.context_prices), pairs // context_count(problem))
     offered = True if problem.available is None else problem.available
     gaps = jnp.where(jnp.ravel(jnp.asarray(offered)), optimum.gaps[:pairs], 0.0)
-    floor = classical_floor(problem.outcomes, optimum.prices, gaps, levels)
     names = ("shares", "gaps", "optimal_arms")
     tables = {name: by_context(problem, getattr(optimum, name)[:pairs]) for name in names}
     tables["gaps"] = jnp.where(offered, tables["gaps"], jnp.inf)
@@ -309,6 +311,14 @@ def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
         sigma=nan,
         chi=nan,
         budget_rate=(budget / units(problem)[1:]).min(initial=1.0),
-        classical_floor=jnp.where(optimum.degenerate, nan, floor),
+        **_floors(problem, optimum, gaps, levels),
         opt_without_contexts=solver.solve(*with_time(pooled_means(problem), budget)).value,
     )
+
+
+def _floors(
+    problem: Problem, optimum: Relaxation, gaps: Array, levels: Array | None = None
+) -> dict[str, Scalar]:
+    given = problem.outcomes, optimum.prices, gaps
+    floors = zip(FLOORS, (classical_floor(*given, levels), quantum_floor(*given)), strict=True)
+    return {name: jnp.where(optimum.degenerate, jnp.nan, floor) for name, floor in floors}

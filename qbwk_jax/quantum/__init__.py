@@ -3,6 +3,7 @@
 from qbwk_jax.quantum.canonical import CanonicalQAE
 from qbwk_jax.quantum.estimator import Estimate, QuantumEstimator
 from qbwk_jax.quantum.gibbs import ClassicalGibbs, HintedGibbs, MultiGibbs, UniformGibbs
+from qbwk_jax.quantum.lower_bound import least_queries
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation
 from qbwk_jax.quantum.shots import Shots
@@ -24,5 +25,6 @@ __all__ = [
     "Shots",
     "TaperedQAE",
     "UniformGibbs",
+    "least_queries",
     "outcome_law",
 ]

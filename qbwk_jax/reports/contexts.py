@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import RenderableType
 
 from qbwk_jax.base.display import number
-from qbwk_jax.problems.analysis import analyze
+from qbwk_jax.problems.analysis import FLOORS, analyze
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.reports.text import literal, table
 
@@ -26,7 +26,7 @@ def contexts_record(problem: Problem) -> dict[str, Any]:
         }
 
     held_out = problem.labels.held_out or (None, None)
-    figures = ("opt_per_round", "opt_without_contexts", "context_value", "classical_floor")
+    figures = ("opt_per_round", "opt_without_contexts", "context_value", *FLOORS)
     return {
         **{name: float(getattr(analysis, name)) for name in figures},
         "held_out_opt": held_out[0],
@@ -63,10 +63,7 @@ def contexts_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
     yield from prices_table(problem, record)
     yield literal("The paper's theorems do not cover contexts.")
     if not record["degenerate"]:
-        yield literal(
-            "Classical floor: in the long run, a classical policy's regret grows by at least "
-            f"{number(record['classical_floor'])} for each unit of ln T."
-        )
+        yield literal(floors_in_words(record))
 
 
 def _plan(shares: dict[str, float]) -> str:
@@ -86,4 +83,13 @@ def prices_table(problem: Problem, record: dict[str, Any]) -> Iterator[Renderabl
     yield literal(
         "Time counts as a resource. A price is what one more unit would earn, and a budget is "
         "binding if the best plan uses all of it."
+    )
+
+
+def floors_in_words(record: dict[str, Any]) -> str:
+    classical, quantum = (number(record[name]) for name in FLOORS)
+    return (
+        f"Classical floor: in the long run, a classical policy's regret grows by at least "
+        f"{classical} for each unit of ln T. Quantum floor: by our own unrefereed derivation, a "
+        f"quantum policy's grows by at least {quantum}."
     )

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.policies.names import is_quantum
+from qbwk_jax.problems.analysis import FLOORS
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.reports import heat_maps
 from qbwk_jax.reports.drawing import BAND, COLOURS, as_text, curves, panels, styles
@@ -20,7 +21,7 @@ from qbwk_jax.studies.comparison import Comparison
 from qbwk_jax.studies.crossover import Crossover
 from qbwk_jax.studies.influence import Ranking
 from qbwk_jax.studies.statistics import Mean
-from qbwk_jax.sweeps.optima import LONG_HORIZON, long_run_floor
+from qbwk_jax.sweeps.optima import LONG_HORIZON, long_run_floors
 
 if TYPE_CHECKING:
     from qbwk_jax.studies.calibration import Calibration
@@ -98,25 +99,34 @@ def _regret_scale(axes: Axes, finals: Sequence[Any]) -> None:
         axes.set_yscale("log")
 
 
-def floor_line(
+def _floor_lines(
     axes: Axes,
     horizons: Any,
     means: Mapping[str, Mean],
-    floor: float,
-    coherent: Collection[str] = (),
+    floors: Mapping[str, Any],
+    coherent: Collection[str],
 ) -> None:
-    """The floor bounds a slope and not a level, so its line starts on the best classical curve."""
+    """A floor bounds a slope and not a level, so its line starts on its own side's best curve."""
     horizons, start = np.asarray(horizons, float), np.searchsorted(horizons, _FLOOR_FROM)
-    if not floor > 0 or horizons[-1] < LONG_HORIZON or start >= len(horizons) - 1:
+    if horizons[-1] < LONG_HORIZON or start >= len(horizons) - 1:
         return
-    classical = (name for name in means if not is_quantum(name) and name not in coherent)
-    learners = [name for name in classical if "clairvoyant" not in name]
-    level = np.nanmin([means[name].value[start] for name in learners or means])
     along = np.geomspace(horizons[start], horizons[-1])
-    values = level + floor * np.log(along / along[0])
-    axes.plot(along, values, color="grey", linestyle=":", label="classical floor")
-    text, end = f"classical floor: slope {floor:.3g} in ln T", (along[-1], values[-1])
-    axes.annotate(text, end, (0, 4), textcoords="offset points", ha="right", fontsize=8)
+    learners = [name for name in means if "clairvoyant" not in name]
+    classical = [name for name in learners if not is_quantum(name) and name not in coherent]
+    # The quantum floor is the lower, so its label goes below.
+    for side, names, style, lift in (
+        ("classical", classical, ":", 4),
+        ("quantum", learners, "-.", -10),
+    ):
+        if not (floor := float(floors.get(f"{side}_floor", 0))) > 0:
+            continue
+        level = np.nanmin([means[name].value[start] for name in names or means])
+        values = level + floor * np.log(along / along[0])
+        axes.plot(
+            along, values, color="grey", linestyle=style, linewidth=1.2, label=f"{side} floor"
+        )
+        text, end = f"{side} floor: slope {floor:.3g} in ln T", (along[-1], values[-1])
+        axes.annotate(text, end, (0, lift), textcoords="offset points", ha="right", fontsize=8)
 
 
 def _regret_over_time(comparison: Comparison) -> Figure:
@@ -126,8 +136,8 @@ def _regret_over_time(comparison: Comparison) -> Figure:
     means = curves(axes, comparison.checkpoints, regrets, coherent)
     if (horizon := comparison.horizon) >= LONG_HORIZON:
         axes.set_xscale("log")
-        floor = long_run_floor(comparison.problem, horizon)
-        floor_line(axes, comparison.checkpoints, means, floor, coherent)
+        floors = long_run_floors(comparison.problem, horizon)
+        _floor_lines(axes, comparison.checkpoints, means, floors, coherent)
     finals = [abs(float(np.mean(runs.regret))) for runs in comparison.runs.values()]
     if max(finals) > 20 * min(finals) > 0:
         axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(min(finals))))
@@ -145,11 +155,11 @@ def _against_horizon(
     horizons: Any,
     regrets: Mapping[str, Sequence[Any]],
     unit: str,
-    floor: float,
+    floors: Mapping[str, Any],
     coherent: Collection[str],
 ) -> None:
     means = curves(axes, horizons, regrets, coherent)
-    floor_line(axes, horizons, means, floor, coherent)
+    _floor_lines(axes, horizons, means, floors, coherent)
     _regret_scale(axes, [mean.value for mean in means.values()])
     axes.set(xscale="log", xlabel="horizon T", ylabel=f"regret ({as_text(unit)})")
 
@@ -161,7 +171,7 @@ def _crossover(result: Crossover, unit: str) -> Figure:
         result.horizons,
         {name: list(regrets) for name, regrets in result.regrets.items()},
         unit,
-        result.classical_floor,
+        vars(result),
         [crossing.policy for crossing in result.crossings],
     )
     left.set_title(_TITLE.format(result.seeds), fontsize=10)
@@ -236,8 +246,8 @@ def _store(results: xr.Dataset) -> Figure:
     coherent = [name for name in policies if _is_coherent(first.sel(policy=name))]
     for index, (panel, instance) in enumerate(zip(axes, instances, strict=False)):
         regrets = {name: _finished(regret.sel(instance=instance, policy=name)) for name in policies}
-        floor = float(results["classical_floor"][index]) if "classical_floor" in results else 0.0
-        _against_horizon(panel, regret["horizon"].values, regrets, "reward", floor, coherent)
+        floors = {name: results[name][index] for name in FLOORS if name in results}
+        _against_horizon(panel, regret["horizon"].values, regrets, "reward", floors, coherent)
         panel.set_title(as_text(instance), fontsize=10)
     figure.supxlabel(_TITLE.format(results.sizes["seed"]), fontsize=8)
     if len(instances) > _MOST_PANELS:

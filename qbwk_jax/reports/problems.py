@@ -10,12 +10,17 @@ from qbwk_jax.base.display import number
 from qbwk_jax.lp.names import SOLVERS
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.policies.names import ESTIMATORS, POLICIES
-from qbwk_jax.problems.analysis import analyze
+from qbwk_jax.problems.analysis import FLOORS, analyze
 from qbwk_jax.problems.catalog import CATALOG
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.scales import units
 from qbwk_jax.problems.theorems import bounds_of
-from qbwk_jax.reports.contexts import contexts_record, contexts_tables, prices_table
+from qbwk_jax.reports.contexts import (
+    contexts_record,
+    contexts_tables,
+    floors_in_words,
+    prices_table,
+)
 from qbwk_jax.reports.text import literal, table
 
 DEGENERATE = (
@@ -75,7 +80,7 @@ def _plain_record(problem: Problem, horizon: int) -> dict[str, Any]:
         "binding": [name for name, chosen in by_name(rows, analysis.binding).items() if chosen],
         **{
             name: float(getattr(analysis, name))
-            for name in ("delta", "sigma", "chi", "budget_rate", "classical_floor")
+            for name in ("delta", "sigma", "chi", "budget_rate", *FLOORS)
         },
         "degenerate": bool(analysis.degenerate),
         "certified": bool(analysis.certified),
@@ -152,7 +157,5 @@ def _plain_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Renderab
     yield literal(
         DEGENERATE
         if record["degenerate"]
-        else "The LP is not degenerate: it has no ties. Classical floor: in the long run, a "
-        f"classical policy's regret grows by at least {number(record['classical_floor'])} for "
-        "each unit of ln T."
+        else f"The LP is not degenerate: it has no ties. {floors_in_words(record)}"
     )

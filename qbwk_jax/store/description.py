@@ -10,8 +10,9 @@ import zarr
 from zarr.storage import MemoryStore
 
 from qbwk_jax.files.grids import Grid
+from qbwk_jax.problems.analysis import FLOORS
 from qbwk_jax.store import layout
-from qbwk_jax.sweeps.optima import long_run_floor, opt_per_round
+from qbwk_jax.sweeps.optima import long_run_floors, opt_per_round
 
 # Zarr's last codec sees the stored bytes, so nothing is unpacked before it has been checked.
 FILTERS, CHECKSUM = (numcodecs.Shuffle(8), numcodecs.Zstd(1)), numcodecs.CRC32()
@@ -20,9 +21,10 @@ Labels = dict[str, tuple[tuple[str, ...], Any]]  # The dimensions and values of 
 
 def optima(grid: Grid) -> dict[str, list[float]]:
     problems, longest = grid.instances.values(), max(grid.horizons)
+    floors = [long_run_floors(problem, longest) for problem in problems]
     return {
         "opt_per_round": [opt_per_round(problem, longest) for problem in problems],
-        "classical_floor": [long_run_floor(problem, longest) for problem in problems],
+        **{name: [own[name] for own in floors] for name in FLOORS},
     }
 
 

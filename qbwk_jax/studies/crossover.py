@@ -31,7 +31,7 @@ from qbwk_jax.studies.statistics import Mean
 from qbwk_jax.sweeps.chunks import Chunks, chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.machine import thread_count
-from qbwk_jax.sweeps.optima import long_run_floor, relaxation
+from qbwk_jax.sweeps.optima import long_run_floors, relaxation
 from qbwk_jax.sweeps.threads import Progress
 
 Limit = tuple[tuple[str, Any], ...]  # The hardware's options; none for ideal hardware.
@@ -71,6 +71,7 @@ class Crossover:
     batch: float | None = None  # ρ, if every horizon ran in blocks.
     classical_floor: float = math.nan
     qpu: QPU | None = None  # If there is one, "ideal hardware" stands for it.
+    quantum_floor: float = math.nan
 
 
 def crossover(
@@ -144,7 +145,7 @@ def crossover(
     for label, limit in itertools.product(chosen, hardware):
         trials.built(label, limit)  # A bad value is better found before the long part.
     warn_if_uncertified(relaxation(problem))
-    floor = long_run_floor(problem, horizon)
+    floors = long_run_floors(problem, horizon)
     classical = list(dict.fromkeys([*twins.values(), "thompson"]))
     regrets = trials.grid([*chosen, *classical], (), horizons)
     for name, by_horizon in regrets.items():
@@ -186,7 +187,9 @@ def crossover(
     winners = [result.policy for result in results if result.horizon is not None or qpu is not None]
     for limit in hardware:
         results += crossings(winners, limit)
-    return Crossover(horizons, seeds, regrets, best, results, options.get("batch"), floor, qpu)
+    return Crossover(
+        horizons, seeds, regrets, best, results, options.get("batch"), qpu=qpu, **floors
+    )
 
 
 def _on_hardware(label: str, given: BasePolicy, limit: Limit) -> BasePolicy:

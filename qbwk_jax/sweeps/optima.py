@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from qbwk_jax.base.settings import is_eager, x64_enabled, x64_scope
 from qbwk_jax.numerics.precision import in_default_precision
-from qbwk_jax.problems.analysis import Relaxation, analyze, relax
+from qbwk_jax.problems.analysis import FLOORS, Relaxation, analyze, relax
 from qbwk_jax.problems.problem import Problem, context_count
 from qbwk_jax.simulation.job import checked_problem
 from qbwk_jax.sweeps.compiling import Compiled, compiled
@@ -60,6 +60,9 @@ def opt_per_round(problem: Problem, horizon: int) -> float:
     return float(relaxation(problem, horizon > _FLOAT32_HORIZON).opt_per_round)
 
 
-def long_run_floor(problem: Problem, horizon: int) -> float:
-    """The classical floor, or NaN at a horizon too short for it to mean anything."""
-    return float(analyze(problem).classical_floor) if horizon >= LONG_HORIZON else math.nan
+def long_run_floors(problem: Problem, horizon: int) -> dict[str, float]:
+    """By name. They are NaN at a horizon too short for them to mean anything."""
+    if horizon < LONG_HORIZON:
+        return dict.fromkeys(FLOORS, math.nan)
+    analysis = analyze(problem)
+    return {name: float(getattr(analysis, name)) for name in FLOORS}

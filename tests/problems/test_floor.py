@@ -17,7 +17,11 @@ import qbwk_jax as qb
 )
 @pytest.mark.slow
 def test_coins_against_scipy(name, floor):
-    assert qb.analyze(qb.load(name)).classical_floor == pytest.approx(floor, rel=1e-4)
+    analysis = qb.analyze(qb.load(name))
+    assert analysis.classical_floor == pytest.approx(floor, rel=1e-4)
+    assert 0 < analysis.quantum_floor < floor
+    if name == "close-rewards":  # Each of seven close arms adds sin(2θ) / π.
+        assert analysis.quantum_floor == pytest.approx(7 / np.pi, rel=0.01)
 
 
 @pytest.mark.slow
@@ -30,8 +34,13 @@ def test_a_table_against_a_direct_minimisation():
         constraints={"type": "eq", "fun": lambda q: [q.sum() - 1, q @ values - 2.3]},
         tol=1e-12,
     )
-    floor = qb.analyze(qb.Problem.table(chances, [values, values])).classical_floor
-    assert floor == pytest.approx(1.2 / nearest.fun, rel=1e-4)
+    analysis = qb.analyze(qb.Problem.table(chances, [values, values]))
+    assert analysis.classical_floor == pytest.approx(1.2 / nearest.fun, rel=1e-4)
+    # The outcome 4 against the others, whose mean is 3/8.
+    coins = qb.analyze(qb.Problem.bernoulli([0.2, 0.2 + 1.2 / 3.625]))
+    assert analysis.quantum_floor == pytest.approx(3.625 * float(coins.quantum_floor), rel=1e-4)
+    slack = qb.analyze(qb.Problem.table(chances, [values] * 2, [[values] * 2], [9.0]))
+    assert slack.quantum_floor == pytest.approx(float(analysis.quantum_floor) / 3, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -41,11 +50,24 @@ def test_a_log_of_zeros_and_ones_is_a_coin_and_the_slope_is_the_closed_forms():
 
     log = qb.Problem.log([0] * 4 + [1] * 4, [1, 1, 1, 0, 1, 0, 0, 0])
     assert qb.analyze(log).classical_floor == pytest.approx(closed_form(0.25), rel=1e-4)
+    quantum = jax.value_and_grad(
+        lambda m: qb.analyze(qb.Problem.bernoulli([0.75, m])).quantum_floor
+    )
+    (floor, slope), (below, _), (above, _) = np.array(list(map(quantum, (0.25, 0.24, 0.26))))
+    assert qb.analyze(log).quantum_floor == pytest.approx(floor, rel=1e-4)
+    assert slope == pytest.approx((above - below) / 0.02, rel=0.01)
     slope = jax.grad(lambda m: qb.analyze(qb.Problem.bernoulli([0.75, m])).classical_floor)(0.25)
     assert slope == pytest.approx((closed_form(0.251) - closed_form(0.249)) / 0.002, rel=1e-3)
 
 
 def test_an_arm_that_can_never_pay_adds_nothing_and_a_tie_has_no_floor():
     hopeless = qb.Problem.table([[0.5, 0.5]] * 2, [[4, 6], [0, 1]])
-    assert qb.analyze(hopeless).classical_floor == 0
-    assert np.isnan(qb.analyze(qb.Problem.bernoulli([0.5, 0.5])).classical_floor)
+    for name in ("classical_floor", "quantum_floor"):
+        assert getattr(qb.analyze(hopeless), name) == 0
+        assert np.isnan(getattr(qb.analyze(qb.Problem.bernoulli([0.5, 0.5])), name))
+
+
+def test_the_quantum_floor_of_an_arm_that_never_earns_has_a_closed_form():
+    floor = qb.analyze(qb.Problem.bernoulli([0.64, 0.0])).quantum_floor
+    assert floor == pytest.approx(0.64 / (2 * np.arctanh(0.8)), rel=1e-4)
+    assert qb.analyze(qb.Problem.bernoulli([1.0, 0.3])).quantum_floor == 0

@@ -20,6 +20,15 @@ GRID = {
 
 
 @pytest.mark.slow
+def test_a_plot_of_a_long_horizon_draws_both_floors():
+    figure = qb.plot(qb.compare(qb.load("close-rewards"), ["primal-dual"], 10**12, 16))
+    lines = {line.get_label(): line.get_data() for line in figure.axes[0].lines}
+    for side, floor in (("classical", 129.5), ("quantum", 2.23)):
+        rounds, regrets = lines[f"{side} floor"]
+        assert np.polyfit(np.log(rounds), regrets, 1)[0] == pytest.approx(floor, rel=0.01)
+
+
+@pytest.mark.slow
 def test_a_store_and_a_worker_keep_long_counts_whole(tmp_path):
     direct = qb.sweep(qb.load("close-rewards"), qb.policy("primal-dual"), 10**12, 16)
     for name, workers in (("here", None), ("worker", 1)):
@@ -28,6 +37,7 @@ def test_a_store_and_a_worker_keep_long_counts_whole(tmp_path):
         np.testing.assert_array_equal(cell["decisions"], direct.decisions)
     assert (direct.pulls.sum(axis=1) == 10**12).all()
     assert cell["classical_floor"] == pytest.approx(129.549, rel=1e-4)
+    assert cell["quantum_floor"] == pytest.approx(2.23, rel=0.01)
     with pytest.raises(qb.InputError, match="another grid"):
         qb.sweep_grid(GRID | {"batch": 0.1}, tmp_path / "here")
     with pytest.raises(qb.InputError, match="above 0 and at most 1"):

@@ -9,6 +9,7 @@ import numpy as np
 import zarr
 
 from qbwk_jax.files.grids import Grid
+from qbwk_jax.problems.analysis import FLOORS
 from qbwk_jax.store import description, durable, layout
 from qbwk_jax.store.layout import Cell, Damage, Survey, chunk_file
 
@@ -30,7 +31,7 @@ class Format1:
         self.length: int = self.arrays[layout.MARKER].chunks[3]
 
     def labels(self) -> description.Labels:
-        stored = [name for name in ("opt_per_round", "classical_floor") if name in self.group]
+        stored = [name for name in ("opt_per_round", *FLOORS) if name in self.group]
         return description.labels(self.attributes, {name: self.group[name][...] for name in stored})
 
     def problem(self, index: int) -> dict[str, np.ndarray]:
