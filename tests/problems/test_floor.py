@@ -53,9 +53,9 @@ def test_a_log_of_zeros_and_ones_is_a_coin_and_the_slope_is_the_closed_forms():
     quantum = jax.value_and_grad(
         lambda m: qb.analyze(qb.Problem.bernoulli([0.75, m])).quantum_floor
     )
-    (floor, slope), (below, _), (above, _) = np.array(list(map(quantum, (0.25, 0.24, 0.26))))
-    assert qb.analyze(log).quantum_floor == pytest.approx(floor, rel=1e-4)
-    assert slope == pytest.approx((above - below) / 0.02, rel=0.01)
+    floors, slopes = np.array(list(map(quantum, (0.25, 0.59, 0.6, 0.61)))).T
+    assert qb.analyze(log).quantum_floor == pytest.approx(floors[0], rel=1e-4)
+    assert slopes[2] == pytest.approx((floors[3] - floors[1]) / 0.02, rel=0.01)
     slope = jax.grad(lambda m: qb.analyze(qb.Problem.bernoulli([0.75, m])).classical_floor)(0.25)
     assert slope == pytest.approx((closed_form(0.251) - closed_form(0.249)) / 0.002, rel=1e-3)
 
