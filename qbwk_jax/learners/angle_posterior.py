@@ -120,6 +120,9 @@ def _quantiles(edges: Grid, mass: Grid, knots: tuple[float, ...]) -> Quantiles:
     before, after = jnp.cumsum(mass) - mass, jax.lax.cumsum(mass, reverse=True) - mass
     from_below = jnp.clip((levels[:middle] - before[None]) / mass[None], 0, 1)
     from_above = 1 - jnp.clip((levels[middle:] - after[None]) / mass[None], 0, 1)
-    covered = jnp.concatenate([from_below, from_above])
-    inner = jnp.where(covered > 0, edges[None, :-1] + covered * widths[None], 0.0).max(axis=1)
-    return jnp.concatenate([jnp.zeros(1), inner, jnp.full(1, jnp.pi / 2)])
+    # Joined only after the reduction, or a TPU would hold every seed's table of knots by cells.
+    lower, upper = (
+        jnp.where(covered > 0, edges[None, :-1] + covered * widths[None], 0.0).max(axis=1)
+        for covered in (from_below, from_above)
+    )
+    return jnp.concatenate([jnp.zeros(1), lower, upper, jnp.full(1, jnp.pi / 2)])

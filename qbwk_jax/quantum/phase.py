@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from qbwk_jax.base.errors import InputError, concrete
 from qbwk_jax.numerics import binomial
 from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive, uniform
 from qbwk_jax.quantum.estimator import Estimate, Plan, QuantumEstimator, Scalar, from_angles
 from qbwk_jax.quantum.faults import Faults, faults_of
@@ -92,9 +93,14 @@ class PhaseEstimator(QuantumEstimator):
         self, readout: Scalar, angles: Float[Array, " grid"], plan: Plan
     ) -> Float[Array, " grid"]:
         """The density of one circuit's folded readout at each true angle, noise included."""
-        images = jnp.stack([readout - angles, readout + angles, readout + angles - jnp.pi])
-        intact = self.intact(2 * plan.size - 1)
-        return intact * self.error_density(images, plan).sum(axis=0) + (1 - intact) * 2 / jnp.pi
+
+        def add_image(image: Array, total: Array) -> Array:
+            error = jnp.where(image == 0, readout - angles, readout + angles)
+            return total + self.error_density(jnp.where(image == 2, error - jnp.pi, error), plan)
+
+        # One at a time, since an accelerator holds this grid for every seed at once.
+        density, intact = repeat(3, add_image, 0 * angles), self.intact(2 * plan.size - 1)
+        return intact * density + (1 - intact) * 2 / jnp.pi
 
     def _reader(self, oracle: Oracle, plan: Plan, register: int | None) -> Reader:
         if register is None:
