@@ -55,3 +55,8 @@ class Fixed(qb.Policy):
 
     def update(self, state, action, feedback):
         return state
+
+
+def messages(stderr):
+    """Its lines, without those that only a slow compilation adds."""
+    return [line for line in stderr.splitlines() if not line.startswith("compiling, which")]

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import qbwk_jax as qb
 from qbwk_jax.cli.main import app
+from tests.support import messages
 
 NAMES = ("[red]cheap[/red]", "$x^$ and $", "=1+1")
 
@@ -220,4 +221,4 @@ def test_sweep_and_report(awkward, tmp_path):
 def test_bad_input_gets_one_message(words, message):
     result = qbwk(*words.split(), status=2)
     assert message in result.stderr
-    assert (result.stdout, len(result.stderr.splitlines())) == ("", 1)
+    assert (result.stdout, len(messages(result.stderr))) == ("", 1)

@@ -10,6 +10,7 @@ import qbwk_jax as qb
 from qbwk_jax.cli.main import app
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps.machine import Placement
+from tests.support import messages
 
 GRID = {
     "instances": ["close-rewards"],
@@ -59,7 +60,7 @@ def test_the_command_says_when_it_runs_in_blocks(tmp_path):
     assert "run in blocks" in result.stderr
     for words, message in ((["--batch", "0"], "above 0"), (["--horizon", "2e12"], "from 1 to")):
         refused = invoke("run", *words)
-        assert (refused.exit_code, refused.stderr.count("\n")) == (2, 1)
+        assert (refused.exit_code, len(messages(refused.stderr))) == (2, 1)
         assert message in refused.stderr
 
 
