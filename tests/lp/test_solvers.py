@@ -93,13 +93,7 @@ def test_generated_problems_against_highs(kind):
     assert reached[approximate.converged].all()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "game",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("quantum-game", "quantum-game-multi")),
-    ],
-)
+@pytest.mark.parametrize("name", ["game", "quantum-game", "quantum-game-multi"])
 @pytest.mark.slow
 def test_game_solvers_against_highs(name):
     programs = [
@@ -113,7 +107,7 @@ def test_game_solvers_against_highs(name):
         solution, programs, np.array([highs(*program) for program in zip(*programs, strict=True)])
     )
     assert (solution.qram_writes.sum() > 0) == (name != "game")
-    assert (solution.certificate_queries.sum() > 0) == name.endswith("game")
+    assert solution.certificate_queries.sum() > 0
 
 
 @pytest.mark.slow
