@@ -155,8 +155,9 @@ class Multivariate(VectorEstimator):
 
     def queries(self, coordinates: int, plan: Plan) -> Int[Array, ""]:
         charges = self._charges(coordinates, plan.size.dtype)
-        own = plan.size >> jnp.arange(charges.size, dtype=charges.dtype) == 1
-        return plan.repeats * jnp.where(own, charges, 0).sum(dtype=charges.dtype)
+        charges = charges.reshape(*[1] * plan.size.ndim, -1)  # The plans may come in a batch.
+        own = plan.size[..., None] >> jnp.indices(charges.shape, charges.dtype)[-1] == 1
+        return plan.repeats * jnp.where(own, charges, 0).sum(axis=-1, dtype=charges.dtype)
 
     def _charges(self, coordinates: int, count_type: Any) -> Int[Array, " sizes"]:
         """The queries of one circuit with M = 1, 2, 4 …, as far as they can be counted."""
