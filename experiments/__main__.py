@@ -13,7 +13,7 @@ GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
         "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
-        "routing", "tutorial", "features", "hardware",
+        "routing", "tutorial", "features", "hardware", "opponents",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
@@ -22,11 +22,13 @@ GROUPS = {
     "gradients": tuple(
         f"gradients.{name}"
         for name in (
-            "noise", "narrow", "coverage", "cosines", "processor", "learnt", "opponent", "worst",
+            "noise", "narrow", "coverage", "cosines", "processor", "learnt", "bayes", "opponent",
+            "worst",
         )
     ),
     "long": tuple(
-        f"long.{name}" for name in ("convergence", "theorem1", "phases", "work", "slopes")
+        f"long.{name}"
+        for name in ("convergence", "theorem1", "phases", "work", "slopes", "thresholds")
     ),
     "stress": ("stress.survey", "stress.contexts"),
     "notebooks": ("notebooks.renew",),

@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from qbwk_jax.quantum import CanonicalQAE as CanonicalQAE
     from qbwk_jax.quantum import Shots as Shots
     from qbwk_jax.quantum import TaperedQAE as TaperedQAE
+    from qbwk_jax.quantum import Thresholds as Thresholds
     from qbwk_jax.quantum.faults import QPU as QPU
     from qbwk_jax.reports.plots import plot as plot
     from qbwk_jax.sensitivity.gradients import expected_regret as expected_regret
@@ -107,7 +108,7 @@ _NAMES_BY_MODULE = {
     "problems.catalog": ("random_problem",),
     "problems.problem": ("Problem",),
     "problems.theorems": ("theorem_bounds",),
-    "quantum": ("CanonicalQAE", "Shots", "TaperedQAE"),
+    "quantum": ("CanonicalQAE", "Shots", "TaperedQAE", "Thresholds"),
     "quantum.faults": ("QPU",),
     "reports.plots": ("plot",),
     "sensitivity.gradients": ("expected_regret", "regret_gradient"),

@@ -60,3 +60,11 @@ class Fixed(qb.Policy):
 def messages(stderr):
     """Its lines, without those that only a slow compilation adds."""
     return [line for line in stderr.splitlines() if not line.startswith("compiling, which")]
+
+
+# Each of the others is a part of one of these programs, so a compiler need not be shown it.
+LARGEST_POLICIES = ("q-primal-dual", "q-two-phase", "q-ucb", "q-threshold", "q-thompson")
+LARGEST_PROGRAMS = [
+    *((name, None) for name in (*LARGEST_POLICIES, "kl-ucb", "ts-ucb")),
+    *((name, 0.2) for name in LARGEST_POLICIES),
+]

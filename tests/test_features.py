@@ -55,6 +55,8 @@ def built(wanted):
     if {f.STATEVECTOR, f.OVER_ROTATION} & wanted:
         backend = "statevector" if f.STATEVECTOR in wanted else "law"
         name, options = f"q-{name}", options | {"backend": backend, "vectors": "coordinatewise"}
+    if f.TESTS in wanted:
+        name, options = "q-threshold", {x: options[x] for x in options if x != "vectors"}
     policy = qb.policy(name, **options)
     qpu = qb.QPU(over_rotation=0.01) if f.OVER_ROTATION in wanted else None
     return problem, Wrapping(policy) if f.OWN_POLICY in wanted else policy, qpu
@@ -90,7 +92,7 @@ def covering_sets():
         for feature in sorted(
             f.FEATURES, key=lambda x: not any(x in p and p <= chosen | {x} for p in left)
         ):
-            moot = any((feature, other) in f.MOOT for other in chosen)
+            moot = any({(feature, other), (other, feature)} & f.MOOT for other in chosen)
             if (
                 not moot
                 and not f.refusal(*chosen, feature)

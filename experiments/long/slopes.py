@@ -1,4 +1,4 @@
-"""Each policy's slope of regret in ln T, beside the classical floor."""
+"""Each policy's slope of regret in ln T, beside the classical floor and the quantum one."""
 
 import math
 
@@ -6,23 +6,28 @@ import numpy as np
 
 import qbwk_jax as qb
 from experiments.catalog import POLICIES
-from experiments.drawing import finish, guide, legends, panels, styles
+from experiments.drawing import finish, legends, panels, styles
 from experiments.measures import Measure, regret
 from experiments.report import Report
 
 PROBLEMS = ("close-rewards", "rare-rewards", "close-margins", "two-resources")
+FURTHER = ("q-threshold", "kl-ucb", "ts-ucb")
 # With two prices to learn, the weights alone cost √T, and a run takes √T/ρ blocks.
 ROOT_T = {(name, problem) for name in ("q-primal-dual", "primal-dual") for problem in PROBLEMS[2:]}
 
 
 def run(report: Report) -> None:
     problems, powers = report.size(PROBLEMS, ["three-arms"]), report.size([6, 9, 12], [3, 4, 5])
-    looks = styles(report.size(POLICIES[:-1], ["primal-dual"]))
-    floors = [float(qb.analyze(qb.load(problem)).classical_floor) for problem in problems]
+    looks = styles(report.size([*POLICIES[:-1], *FURTHER], ["primal-dual"]))
+    analyses = [qb.analyze(qb.load(problem)) for problem in problems]
+    floors = {
+        f"the {kind} floor": [float(getattr(own, f"{kind}_floor")) for own in analyses]
+        for kind in ("classical", "quantum")
+    }
     rows = {name: [f"`{name}`"] for name in looks}
     figure, axes = panels(4, columns=2)
     horizons = [10**power for power in powers]
-    for panel, problem, floor in zip(axes, problems, floors, strict=False):
+    for index, (panel, problem) in enumerate(zip(axes, problems, strict=False)):
         for name, look in looks.items():
             if (name, problem) in ROOT_T:
                 rows[name].append("√T")
@@ -35,9 +40,15 @@ def run(report: Report) -> None:
             )
             rows[name].append(Measure((after - before) / span, math.hypot(error, other) / span))
             panel.plot(horizons, [measure.value for measure in regrets], label=name, **look)
-        guide(panel, horizons, floor * np.log(horizons), "the classical floor, F · ln T")
+        for (label, values), dashes in zip(floors.items(), (":", "-."), strict=True):
+            line = values[index] * np.log(horizons)
+            panel.plot(horizons, line, dashes, color="grey", label=f"{label}, times ln T")
         finish(panel, problem, "horizon T", "regret")
     legends(figure)
     report.figure("slopes", figure)
-    table = [["the classical floor F", *(f"{floor:.1f}" for floor in floors)], *rows.values()]
+    table = [
+        [label, *(f"{x:.3g}" if x < 100 else f"{x:.1f}" for x in own)]
+        for label, own in floors.items()
+    ]
+    table += rows.values()
     report.table("slopes", ["slope in ln T", *(f"`{problem}`" for problem in problems)], table)

@@ -11,7 +11,8 @@ SOLVER = "an LP solver other than the simplex"
 STATEVECTOR = "the statevector back end"
 OVER_ROTATION = "a processor with an over-rotation"
 OWN_POLICY = "a policy of your own"
-FEATURES = CONTEXTS, ABSENT_ARMS, TWO_PHASE, SOLVER, STATEVECTOR, OVER_ROTATION, OWN_POLICY
+TESTS = "threshold tests"
+FEATURES = CONTEXTS, ABSENT_ARMS, TWO_PHASE, SOLVER, STATEVECTOR, OVER_ROTATION, OWN_POLICY, TESTS
 
 # A call takes one of these ways, beside any features.
 ROUNDS, BLOCKS, TRACES, GRADIENTS = "rounds", "blocks", "traces", "gradients"
@@ -30,6 +31,10 @@ REFUSALS = {
     ),
     (CONTEXTS, RUN_ON): "run_on does not cover contexts.",
     (CONTEXTS, THEOREMS): "The paper's analysis does not cover contexts.",
+    (TESTS, RUN_ON): (
+        "run_on sends no threshold tests: they pay only on a processor whose noise is below 4e-5. "
+        "Use noise='learn', with which q-threshold takes shots alone."
+    ),
     (STATEVECTOR, BLOCKS): "Blocks run on the 'law' back end, which has the same distribution.",
     (STATEVECTOR, OVER_ROTATION): (
         "An over-rotation cannot be simulated on the statevector back end, which applies the exact "
@@ -37,7 +42,11 @@ REFUSALS = {
     ),
 }
 # No call can ask for these together.
-MOOT = {(OVER_ROTATION, RUN_ON), *((feature, THEOREMS) for feature in FEATURES[2:])}
+MOOT = {
+    (OVER_ROTATION, RUN_ON),
+    (TWO_PHASE, TESTS),
+    *((feature, THEOREMS) for feature in FEATURES[2:]),
+}
 
 
 def refusal(*wanted: str) -> str | None:

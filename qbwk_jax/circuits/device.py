@@ -19,7 +19,7 @@ from qbwk_jax.circuits.export import require_qiskit
 from qbwk_jax.circuits.journal import Journal
 from qbwk_jax.circuits.stepping import Request, SteppedRun
 from qbwk_jax.files.grids import GridPolicy
-from qbwk_jax.learners.circuits import bare_shots, circuits_of
+from qbwk_jax.learners.circuits import bare_shots, circuits_of, takes_tests
 from qbwk_jax.numerics.randomness import seed_key, typed
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.door import own_batch
@@ -140,6 +140,8 @@ def _noises_to_rehearse(problem: Problem, policy: BasePolicy) -> Sequence[Any]:
             f"run_on sends single shots, and this policy asks {type(circuits.reward).__name__} for "
             "whole estimates. Use qb.policy('q-shots', noise='learn')."
         )
+    if circuits is not None and takes_tests(circuits):
+        features.require_together(features.TESTS, features.RUN_ON)
     if circuits is None or getattr(circuits.reward, "learns_noise", None):
         return _LIKELY_NOISE
     return [0.0 if circuits.reward.noise is None else circuits.reward.noise] * 3

@@ -16,10 +16,13 @@ from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.problem import Problem, pair_names
 from qbwk_jax.problems.scales import origins, units
+from qbwk_jax.quantum import thresholds
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation, Source
 from qbwk_jax.quantum.tapered import TaperedQAE, random_window
 from qbwk_jax.sweeps.in_memory import root_key
+
+_LONGEST_TEST = 8191  # Its rotations take a Fourier transform of two million points.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,18 +52,20 @@ def circuit(
     seed: int = 0,
     accuracy: float = 1e-6,
     lowered: bool = False,
+    threshold: float | None = None,
 ) -> Circuit:
     """Build one circuit of amplitude estimation. It needs the extra `circuits`.
 
     Args:
         source: an oracle, such as a `quantum.Preparation`, or a problem.
-        estimator: `"shots"`, `"canonical"` or `"tapered"`.
-        queries: the most oracle calls. A shot takes an odd number, and the others 2M - 1 for a
-            power of two M.
+        estimator: `"shots"`, `"thresholds"`, `"canonical"` or `"tapered"`.
+        queries: the most oracle calls. A shot takes an odd number, a threshold test all of them,
+            and the others 2M - 1 for a power of two M.
         of: for a problem, the name or index of the arm whose reward is estimated.
         seed: draws the tapered window's shift and offset. Use another for each circuit.
         accuracy: to which `t_gates` takes each rotation to be synthesised.
         lowered: use only the gates u and cx. `t_gates` is then far too high.
+        threshold: of a test, in the reward's own units. The circuit reads 1 if it passes.
 
     Returns:
         The text as `qasm` and the object as `qiskit`; its `queries`, `qubits`, `two_qubit_gates`,
@@ -76,6 +81,8 @@ def circuit(
         raise unknown_name("quantum estimator", estimator, QUANTUM_ESTIMATORS)
     queries = whole_number("queries", queries, 1 if estimator == "shots" else 3, limits.GATES // 4)
     require("accuracy", accuracy, lambda x: (x > 0) & (x < 1), "above 0 and below 1")
+    if (threshold is None) == (estimator == "thresholds"):
+        raise InputError("A threshold goes with the estimator 'thresholds', and with no other.")
     key, outcomes = root_key(seed), outcomes_of(source, of)
     chances, values, least, unit, _ = outcomes
     require_qiskit()
@@ -90,6 +97,9 @@ def circuit(
         queries -= 1 - queries % 2
         made = gates.shot(oracle, queries // 2)
         law = np.array([math.cos(queries * angle), math.sin(queries * angle)]) ** 2
+    elif threshold is not None:
+        rotations, passing = _test(angle, (threshold - least) / unit, queries)
+        made, law = gates.signal_processing(oracle, rotations), np.array([1 - passing, passing])
     else:
         size = 2 ** (((queries + 1) // 2).bit_length() - 1)
         window, offset = _window(size, key) if estimator == "tapered" else (None, 0.0)
@@ -151,6 +161,15 @@ def outcomes_of(source: Problem | Oracle, of: str | int | None, coordinate: int 
     if own is not None:  # A long circuit would magnify the rounding of its mean to float32.
         distinct, pooled = np.arange(2.0), np.array([1 - own.mean, own.mean])
     return Scaled(pooled / pooled.sum(), distinct, least, unit, own)
+
+
+def _test(angle: float, threshold: float, queries: int) -> tuple[np.ndarray, float]:
+    """Its rotations, and its chance of a pass."""
+    thresholds.require_window(threshold, whole_number("queries", queries, 1, _LONGEST_TEST))
+    with x64_scope(True):
+        edge, length = jnp.asarray(math.asin(math.sqrt(threshold))), jnp.asarray(queries, float)
+        passing = thresholds.ideal_chance(jnp.asarray(angle), edge, length)
+        return np.asarray(thresholds.rotations(edge, queries, queries)), float(passing)
 
 
 def _window(size: int, key: jax.Array) -> tuple[np.ndarray, float]:

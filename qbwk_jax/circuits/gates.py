@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit.library import UCRYGate, UnitaryGate
-from qiskit.synthesis import synth_qft_full
+from qiskit.synthesis import OneQubitEulerDecomposer, synth_qft_full
 
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
@@ -105,11 +105,18 @@ class OracleGates(NamedTuple):
 
     def halves(self, controlled: bool = False) -> tuple[QuantumCircuit, QuantumCircuit]:
         """The two queries of an iterate, each after its reflection."""
+        own, (good, zero) = range(self.forward.num_qubits), self.reflections(controlled)
+        if controlled:
+            good.z(len(own))  # The sign of Q.
+        backward = self.alike(good).compose(self.backward, own)
+        return backward, self.alike(zero).compose(self.forward, own)
+
+    def reflections(self, controlled: bool) -> tuple[QuantumCircuit, QuantumCircuit]:
+        """S_good and S₀, which turn the sign of the marked states and of |0⟩."""
         size = self.forward.num_qubits
         own, good, zero = range(size), *(QuantumCircuit(size + controlled) for _ in range(2))
         if controlled:
             good.cz(size, self.marked)
-            good.z(size)  # The sign of Q.
         else:
             good.z(self.marked)
         zero.x(own)
@@ -120,8 +127,7 @@ class OracleGates(NamedTuple):
             zero.x(0)
         zero.h(0)
         zero.x(own)
-        backward = self.alike(good).compose(self.backward, own)
-        return backward, self.alike(zero).compose(self.forward, own)
+        return good, zero
 
 
 def loading(probabilities: np.ndarray) -> QuantumCircuit:
@@ -142,6 +148,27 @@ def shot(oracle: OracleGates, iterates: int) -> QuantumCircuit:
     for part in (oracle.forward, *[iterate] * iterates):
         circuit.compose(part, inplace=True)
     circuit.measure(oracle.marked, 0)
+    return circuit
+
+
+def signal_processing(oracle: OracleGates, rotations: np.ndarray) -> QuantumCircuit:
+    """A query after each rotation of one more qubit but the last. Its 0 is read as 1."""
+    own, added = range(oracle.forward.num_qubits), oracle.forward.num_qubits
+    good, zero = oracle.reflections(controlled=True)
+    zero.z(added)
+    good, zero, flip = oracle.alike(good), oracle.alike(zero), QuantumCircuit(added + 1)
+    flip.x(added)
+    flip = oracle.alike(flip)
+    forward = zero.compose(oracle.forward, own).compose(good)
+    backward = flip.compose(good).compose(oracle.backward, own).compose(zero).compose(flip)
+    _require_few(len(rotations) * (backward.size() + 1))
+    circuit, angles = QuantumCircuit(added + 1, 1), OneQubitEulerDecomposer("U").angles
+    for index, rotation in enumerate(rotations):
+        if index:
+            circuit.compose(forward if index % 2 else backward, inplace=True)
+        circuit.u(*angles(rotation), added)
+    circuit.compose(flip, inplace=True)
+    circuit.measure(added, 0)
     return circuit
 
 

@@ -13,7 +13,7 @@ from qbwk_jax.circuits.gate_counts import GateCount
 from qbwk_jax.circuits.oracle_costs import OracleCost, dearest_of, stated_cost
 from qbwk_jax.circuits.surface_code import THRESHOLD, machine_for
 from qbwk_jax.files import named_policies
-from qbwk_jax.learners.circuits import bare_shots, circuits_of
+from qbwk_jax.learners.circuits import bare_shots, circuits_of, takes_tests
 from qbwk_jax.learners.messages import Circuits
 from qbwk_jax.policies.door import unwrapped
 from qbwk_jax.policies.protocol import BasePolicy
@@ -152,6 +152,7 @@ class _Demand(NamedTuple):
     wait: int
     most_open: int
     register: int  # The qubits that a circuit has beside the oracle's.
+    tests: bool
 
     @staticmethod
     def of(runs: Run, circuits: Circuits, resources: int) -> "_Demand":
@@ -169,18 +170,22 @@ class _Demand(NamedTuple):
                 "found that samples tell more: try a longer horizon."
             )
         wait, most_open = (runs.info[f"circuits_{x}"].max() for x in ("longest_wait", "most_open"))
-        return _Demand(longest, int(wait), int(most_open), register)
+        tests = takes_tests(circuits)
+        return _Demand(longest, int(wait), int(most_open), max(register, tests), tests)
 
     def query(self, oracle: OracleCost) -> tuple[GateCount, int]:
         """Its gates, and the work qubits of the reflection that every other query has.
 
         A phase register controls that reflection, and its window and its Fourier transform take
-        under one rotation for each query.
+        under one rotation for each query. With threshold tests, every query is counted as one of
+        a test, which has that reflection and two rotations.
         """
         controls = oracle.qubits - 1 + (self.register > 0)
         reflection = GateCount(toffolis=max(2 * controls - 3, 0))
-        own = GateCount(rotations=min(self.register, 1))
-        return oracle.gates.plus(reflection, 0.5).plus(own), max(controls - 2, 0)
+        own = GateCount(rotations=min(self.register, 1) + self.tests)
+        return oracle.gates.plus(reflection, 1 if self.tests else 0.5).plus(own), max(
+            controls - 2, 0
+        )
 
 
 def _longest_in(estimator: Any, queries: int, failure: Any) -> int:

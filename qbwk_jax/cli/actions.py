@@ -216,7 +216,7 @@ def circuit(given: Given) -> None:
         read_count("--queries", given["queries"], 1, limits.ROUNDS),
         problem_of(given),
     )
-    options = {name: given[name] for name in ("of", "seed", "lowered")}
+    options = {name: given[name] for name in ("of", "seed", "lowered", "threshold")}
     made = export.circuit(problem, given["estimator"], queries, **options)
     given["out"].write_text(made.qasm, encoding="utf-8")
     record = circuit_record(made, given["of"])

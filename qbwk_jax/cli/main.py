@@ -222,7 +222,10 @@ def circuit(
     of: Annotated[str, o.text("The arm whose reward is estimated.", "ARM")],
     queries: Annotated[str, o.text("The most oracle calls, inverses included.", "N")],
     out: Annotated[Path, o.text("The OpenQASM 3 file to write.", "FILE.qasm")],
-    estimator: Annotated[str, o.text("shots (default), canonical or tapered.", "NAME")] = "shots",
+    estimator: Annotated[str, o.text(
+        "shots (default), thresholds, canonical or tapered.", "NAME",
+    )] = "shots",
+    threshold: Annotated[float | None, o.text("Of a threshold test.", "MEAN")] = None,
     lowered: Annotated[bool, o.flag("Use only the gates u and cx.", "--lowered")] = False,
     seed: o.Seed = 0, json: o.Json = False,
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,

@@ -40,8 +40,9 @@ def policy(
         name: such as `"q-primal-dual"`; `qbwk list` gives them all. `"FILE.py:NAME"` and
             `"MODULE:NAME"` run that code, and take a policy, or a class or function that builds
             one. It is given each option for which it has an argument.
-        estimator: a quantum one's name, for quantum policies other than `q-shots`; or a
-            classical one's, for every classical interval. Yours is named as a policy is.
+        estimator: a quantum one's name, for quantum policies other than `q-shots` and
+            `q-threshold`; or a classical one's, for every classical interval. Yours is named
+            as a policy is.
         backend: `"law"` or `"statevector"`, for quantum policies.
         noise: the depolarising rate of a coherent query that the policy assumes. With `"learn"`,
             `q-shots` learns it and the readout errors from its shots.

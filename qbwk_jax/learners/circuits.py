@@ -10,7 +10,8 @@ from qbwk_jax.learners.messages import Circuits
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.quantum.estimator import QuantumEstimator
-from qbwk_jax.quantum.shots import is_plain_shots
+from qbwk_jax.quantum.shots import doubts_processor, is_plain_shots
+from qbwk_jax.quantum.thresholds import Thresholds
 from qbwk_jax.quantum.vectors import Coordinatewise, VectorEstimator
 
 
@@ -56,3 +57,12 @@ def _differ(reward: QuantumEstimator, cost: VectorEstimator) -> bool:
 def bare_shots(circuits: Circuits) -> bool:
     """Whether a circuit is a shot and shows its qubit, and not an estimate."""
     return is_plain_shots(circuits.reward) and circuits.failure is None
+
+
+def takes_tests(circuits: Circuits) -> bool:
+    estimator = circuits.reward
+    return (
+        bare_shots(circuits)
+        and isinstance(estimator, Thresholds)
+        and not doubts_processor(estimator)
+    )

@@ -42,6 +42,8 @@ class Aim(NamedTuple):
     resource: Int[Array, " *arms"]  # The one whose cost is measured.
     reward_shots: Int[Array, " *arms"]  # The run is this many shots of one odd length.
     cost_shots: Int[Array, " *arms"]
+    # If positive, the reward's circuit is a test of whether its angle is below this one.
+    threshold: Float[Array, " *arms"] | None = None
 
 
 class AimedAction(NamedTuple):

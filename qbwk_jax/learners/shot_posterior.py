@@ -25,9 +25,9 @@ from qbwk_jax.learners.messages import (
 from qbwk_jax.learners.posteriors import Beta
 from qbwk_jax.learners.sampled_posterior import Sampled, SampledPosterior
 from qbwk_jax.learners.setting import Setting
-from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth
+from qbwk_jax.learners.shot_filter import Gaussian, best_length, safe_depth, skewed
 from qbwk_jax.learners.tally import for_all_arms, of_arm, with_arm
-from qbwk_jax.numerics.arrays import first, pick, put, ratio
+from qbwk_jax.numerics.arrays import first, pick, put
 from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive, normal
 from qbwk_jax.quantum.shots import Shots
@@ -122,13 +122,10 @@ class ShotLearner(PosteriorLearner):
             )
             return Draw(scores, lambda z: materialise(widened(beta(heads, tails, width * z), z)))
         sampled = self.sampled.draw(samples, key)
-        bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
 
         def replaced(means: Means, own: Means) -> Means:
             noise = root[:, 0] * own if root.shape[1] == 1 else (root * own[None]).sum(axis=1)
-            # The Gaussian is one of the angle, so near 0 and 1 the mean's is skewed.
-            drawn = jnp.clip(mean + width * noise * (1 + bend * width * noise), 0, 1)
-            return jnp.where(coherent[:1], widened(drawn, own), means)
+            return jnp.where(coherent[:1], widened(skewed(mean, width * noise), own), means)
 
         return sampled.refined(scores, replaced, coherent[0])
 

@@ -1,7 +1,8 @@
 """Array operations in the forms that are exact on accelerators and fast over many seeds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -65,6 +66,15 @@ def added(
     if _is_written_in_place(counts):
         return overwrite(counts, index, pick(counts, index) + more)
     return counts + jnp.where(one_hot(index, counts.size), more, counts.dtype.type(0))
+
+
+def either(condition: Bool[Array, "..."], chosen: Any, otherwise: Any) -> Any:
+    """`where`, for pytrees."""
+
+    def one(new: Any, old: Any) -> Any:
+        return old if new is old else jnp.where(condition, new, old)
+
+    return jax.tree.map(one, chosen, otherwise)
 
 
 def first(mask: Bool[Array, " size"]) -> Int[Array, ""]:

@@ -39,6 +39,12 @@ class State(NamedTuple):
     budget: Any = None  # Only in a user's own loop, where no world keeps it.
 
 
+def as_offered(means: Means, setting: Setting, context: Any) -> Means:
+    """With rewards measured from that of passing, and a loss where an arm is not offered."""
+    offered = None if setting.available is None else pick(setting.available.T, context)
+    return barred(with_losses(means, setting.break_even), offered)
+
+
 class BuiltIn(Rule, Policy):
     """A quantum policy and its twin differ in the learner alone."""
 
@@ -79,7 +85,7 @@ class BuiltIn(Rule, Policy):
     ) -> tuple[Action, Any]:
         setting, context = state.setting, observation.context
         belief = by_context.of(state.belief, setting, context)
-        means = functools.partial(self._offered, setting, belief, context)
+        means = functools.partial(self._offered, state, belief, context)
         choice, allocator = state.allocator.choose(self._brief(setting, observation, means), key)
         arm = choice if context is None else jnp.minimum(choice, setting.arms - 1)
         action = self.learner.action(belief, Intent(arm, prices=allocator.prices(setting)))
@@ -95,7 +101,7 @@ class BuiltIn(Rule, Policy):
             def of(belief: Belief, context: Any, draws: Array | None) -> Means:
                 own = key if context is None else derive(key, context, 3)
                 return self._offered(
-                    setting, belief, context, own, best and best._replace(draws=draws)
+                    state, belief, context, own, best and best._replace(draws=draws)
                 )
 
             return by_context.each(state.belief, setting, of, best and best.draws)
@@ -159,12 +165,9 @@ class BuiltIn(Rule, Policy):
         )
 
     def _offered(
-        self, setting: Setting, belief: Belief, context: Any, key: PRNGKeyArray, best: Any = None
+        self, state: Any, belief: Belief, context: Any, key: PRNGKeyArray, best: Any = None
     ) -> Means:
-        means = with_losses(self._means(belief, context, key, best), setting.break_even)
-        return barred(
-            means, None if setting.available is None else pick(setting.available.T, context)
-        )
+        return as_offered(self._means(belief, context, key, best), state.setting, context)
 
     def _with_queries(self, state: Any, pulls: Array, limit: Limit, intent: Intent) -> Any:
         """A block of these pulls, each queried as the learner would query it in a round."""

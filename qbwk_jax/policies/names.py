@@ -13,14 +13,16 @@ from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator, ClopperPearson, Hoeffding
 from qbwk_jax.lp import Solver, solver
 from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.kl_ucb import KLUCB
 from qbwk_jax.policies.options import Estimator
 from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.thompson import Thompson
+from qbwk_jax.policies.ts_ucb import TSUCB
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.policies.ucb import UCB
 from qbwk_jax.problems.problem import Problem, features_of
-from qbwk_jax.quantum import CanonicalQAE, Shots, TaperedQAE
+from qbwk_jax.quantum import CanonicalQAE, Shots, TaperedQAE, Thresholds
 from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator
 from qbwk_jax.quantum.shots import doubts_processor
 
@@ -32,19 +34,24 @@ POLICIES: dict[str, tuple[type[BasePolicy], str]] = {
     "two-phase": (TwoPhase, "Its classical twin (Li, Sun and Ye)"),
     "q-ucb": (UCB, "ucb with amplitude estimation; beyond the paper, no proof"),
     "ucb": (UCB, "The optimistic LP on the remaining budget (Agrawal and Devanur)"),
+    "kl-ucb": (KLUCB, "ucb on Chernoff's bounds, at the level ln t (Garivier and Cappé)"),
+    "q-threshold": (Thompson, "q-shots with threshold tests, for long horizons; no proof"),
     "q-shots": (Thompson, "thompson on shots, which need no phase register; no proof"),
     "q-thompson": (Thompson, "thompson with amplitude estimation; beyond the paper, no proof"),
     "thompson": (
         Thompson,
         "The sampled LP on the remaining budget (Ferreira, Simchi-Levi and Wang)",
     ),
+    "ts-ucb": (TSUCB, "The LP at bounds whose width is set by posterior draws (Baek and Farias)"),
     "clairvoyant": (Clairvoyant, "The LP on the remaining budget, at the true means"),
 }
 QUANTUM_ESTIMATORS: dict[str, Callable[..., QuantumEstimator]] = {
     "tapered": TaperedQAE,
     "canonical": CanonicalQAE,
     "shots": Shots,
+    "thresholds": Thresholds,
 }
+_OWN_ESTIMATORS = {"q-shots": "shots", "q-threshold": "thresholds"}
 CLASSICAL_ESTIMATORS: dict[str, Callable[[], ClassicalEstimator]] = {
     "bernstein": Bernstein,
     "hoeffding": Hoeffding,
@@ -59,7 +66,7 @@ def is_quantum(name: str) -> bool:
 
 
 def twin(name: str) -> str:
-    return "thompson" if name == "q-shots" else name.removeprefix("q-")
+    return "thompson" if name in _OWN_ESTIMATORS else name.removeprefix("q-")
 
 
 def playable(names: Iterable[str], problem: Problem) -> list[str]:
@@ -128,15 +135,15 @@ def policy(
     if lp_eps is not None:
         require_positive("lp_eps", lp_eps)
     hardware = {"backend": backend, "noise": noise, "max_run": max_run}
-    shots = estimator_named("shots", **hardware, bias=bias)
+    shots = estimator_named(_OWN_ESTIMATORS.get(name, "shots"), **hardware, bias=bias)
     if doubts_processor(shots):
-        if is_quantum(name) and name != "q-shots":
+        if is_quantum(name) and name not in _OWN_ESTIMATORS:
             raise InputError(f"{name} must be told the processor's faults. {ONLY_Q_SHOTS}")
         hardware["noise"] = None
     if estimator is not None and not isinstance(estimator, Estimator):
         estimator = estimator_named(estimator, **hardware)
-    quantum = shots if name == "q-shots" else estimator_named("tapered", **hardware)
-    if isinstance(estimator, QuantumEstimator) and name != "q-shots":
+    quantum = shots if name in _OWN_ESTIMATORS else estimator_named("tapered", **hardware)
+    if isinstance(estimator, QuantumEstimator) and name not in _OWN_ESTIMATORS:
         quantum = estimator
     classical = estimator if isinstance(estimator, ClassicalEstimator) else Bernstein()
     build = POLICIES[name][0]

@@ -15,6 +15,7 @@ from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator
 from qbwk_jax.learners.sampled_bounds import SampledBounds
 from qbwk_jax.learners.sampled_posterior import SampledPosterior
 from qbwk_jax.learners.shot_posterior import ShotPosterior
+from qbwk_jax.learners.threshold_posterior import ThresholdPosterior
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float
@@ -25,6 +26,7 @@ from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator
 from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.quantum.requests import require_failure
 from qbwk_jax.quantum.shots import doubts_processor, is_plain_shots
+from qbwk_jax.quantum.thresholds import Thresholds
 
 Scalar = Float[Array, ""]
 Estimator = ClassicalEstimator | QuantumEstimator
@@ -101,8 +103,11 @@ def posterior_learner(
 ) -> PosteriorLearner:
     sampled = SampledPosterior(width)
     if is_plain_shots(estimator):
-        kind = CalibratingPosterior if doubts_processor(estimator) else ShotPosterior
-        return kind(sampled, estimator, growth, patience)
+        if doubts_processor(estimator):
+            return CalibratingPosterior(sampled, estimator, growth, patience)
+        if isinstance(estimator, Thresholds):
+            return ThresholdPosterior(sampled, estimator, growth, patience)
+        return ShotPosterior(sampled, estimator, growth, patience)
     if isinstance(estimator, PhaseEstimator) and not overrides(estimator, "estimate"):
         return CoherentPosterior(sampled, estimator, growth, patience)
     return sampled if estimator is None else IntervalPosterior(sampled, estimator, growth, patience)

@@ -9,6 +9,7 @@ from qbwk_jax.quantum.preparation import Preparation
 from qbwk_jax.quantum.shots import Shots
 from qbwk_jax.quantum.statevector import outcome_law
 from qbwk_jax.quantum.tapered import TaperedQAE
+from qbwk_jax.quantum.thresholds import Thresholds
 from qbwk_jax.quantum.vectors import Coordinatewise, Multivariate
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "QuantumEstimator",
     "Shots",
     "TaperedQAE",
+    "Thresholds",
     "UniformGibbs",
     "least_queries",
     "outcome_law",

@@ -19,7 +19,7 @@ from qbwk_jax.studies.statistics import Mean
 # Okabe and Ito's palette. Line styles and markers repeat what the colours say.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 MARKERS = "os^Dvx+"
-_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant", "q-shots")
+_FAMILIES = ("primal-dual", "two-phase", "thompson", "ucb", "clairvoyant", "q-shots", "q-threshold")
 BAND = 1.96
 
 
@@ -33,7 +33,7 @@ def styles(names: Sequence[str], coherent: Collection[str] = ()) -> dict[str, di
 
     A user's policy counts as quantum if it is among the `coherent` ones.
     """
-    # Thompson has two quantum forms, which must not look alike.
+    # Thompson has several quantum forms, which must not look alike.
     family = {name: name if name in _FAMILIES else twin(name) for name in names}
     # A built-in policy keeps its colour in every figure, so the others take those that are left.
     places = {kind: _FAMILIES.index(kind) for kind in family.values() if kind in _FAMILIES}

@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
 from qbwk_jax.learners.messages import Action, Limit, Totals
-from qbwk_jax.numerics.arrays import first, overwrite, pick, ratio
+from qbwk_jax.numerics.arrays import either, first, overwrite, pick, ratio
 from qbwk_jax.numerics.loops import counted_while
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.problem import by_context
 from qbwk_jax.problems.samplers import BlockDraws, Sums
 from qbwk_jax.simulation.dealing import dealt
-from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, either, recorded
+from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, recorded
 from qbwk_jax.simulation.world import Accounts, Pull, World, round_keys
 
 Count = Int[Array, ""]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.circuits import bare_shots
+from qbwk_jax.learners.circuits import bare_shots, takes_tests
 from qbwk_jax.learners.messages import Circuits, by_coordinate
 from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive
@@ -41,6 +41,7 @@ class OpenCircuits(NamedTuple):
     ended: Int[Array, "oracles arms"]  # How many circuits have.
     score: Float[Array, "coordinates arms"] | None  # d log P(all readouts) / d scaled means.
     aims: Int[Array, "parts arms"] | None  # Of each open circuit of bare shots.
+    thresholds: Float[Array, " arms"] | None = None  # Likewise, where one can be a test.
 
     def paid(
         self, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike
@@ -91,7 +92,8 @@ class Oracles(eqx.Module):
         zeros = jnp.zeros((1 if self.circuits.cost is None else 2, arms), count_type)
         score = jnp.zeros_like(self.means) if with_score else None
         aims = jnp.ones((3, arms), count_type) if self.takes_bare_shots else None
-        return OpenCircuits(zeros, zeros, zeros.astype(jnp.int32), score, aims)
+        thresholds = jnp.zeros(arms) if takes_tests(self.circuits) else None
+        return OpenCircuits(zeros, zeros, zeros.astype(jnp.int32), score, aims, thresholds)
 
     def pay(
         self,

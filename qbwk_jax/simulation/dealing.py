@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Action, Aim, AimedAction, Limit
+from qbwk_jax.learners.messages import Action, AimedAction, Limit
+from qbwk_jax.learners.tally import of_arm
 from qbwk_jax.numerics.arrays import pick, whole_or_negative
 from qbwk_jax.numerics.binomial import shared_out
 from qbwk_jax.numerics.randomness import apportion, derive
@@ -36,7 +37,7 @@ def dealt(
         action = Action(arm, *(pick(run, arm) for run in runs))
         if (aim := getattr(block, "aim", None)) is None:
             return action
-        return AimedAction._make([*action, Aim._make(pick(part, arm) for part in aim)])
+        return AimedAction._make([*action, of_arm(aim, arm)])
 
     def room(arm: Array) -> Array:
         admitted = world.admit(accounts, action_of(None, None, arm), jnp.int32(0))

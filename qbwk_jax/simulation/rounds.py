@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane, while_on_own_clocks
 from qbwk_jax.learners.messages import Action
+from qbwk_jax.numerics.arrays import either
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.simulation.world import Accounts, World, round_keys
 
@@ -29,13 +30,6 @@ def recorded(action: Action, count_type: Any) -> Action:
     """In the same types whatever the policy gave."""
     runs = (jnp.asarray(run).astype(count_type) for run in action[1:3])
     return Action(jnp.asarray(action.arm).astype(jnp.int32), *runs)
-
-
-def either(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
-    def one(new: Any, old: Any) -> Any:
-        return old if new is old else jnp.where(condition, new, old)
-
-    return jax.tree.map(one, chosen, otherwise)
 
 
 def blank(shapes: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qbwk_jax._compiler import materialise
@@ -15,6 +16,7 @@ from qbwk_jax.numerics.randomness import derive, normal, uniform
 from qbwk_jax.numerics.special import angle_of, sine
 from qbwk_jax.quantum.faults import as_last_argument
 from qbwk_jax.quantum.shots import Shots, echo_bit, is_echo
+from qbwk_jax.quantum.thresholds import SHORTEST_TEST, Thresholds
 from qbwk_jax.simulation.coherent import OpenCircuits, Oracles
 
 ByOracle = Float[Array, " oracles"]
@@ -31,7 +33,7 @@ def pay_shots(
     estimator, size = cast(Shots, oracles.circuits.reward), oracles.unit.size
     runs, (opening, ending, paid) = runs.paid(arm, asked, queries)
     ended, aims = pick(runs.ended, arm), jnp.asarray(runs.aims)
-    parts = (ended[-1] % max(size - 1, 1), 1, 1) if aim is None else aim
+    parts = (ended[-1] % max(size - 1, 1), 1, 1) if aim is None else aim[:3]
     wanted = jnp.stack([jnp.asarray(part).astype(paid.dtype) for part in parts])
     fixed = jnp.where(jnp.stack([opening[-1], opening[0], opening[-1]]), wanted, pick(aims, arm))
     measured = jnp.stack([0 * fixed[0], 1 + fixed[0]])[: paid.size].astype(jnp.int32)
@@ -49,6 +51,14 @@ def pay_shots(
         applied = jax.vmap(estimator.chance_on)(marginals, jnp.where(ending, length, 1))
         chances = jnp.where(is_echo(length), chances, applied)
     rising = sine(2 * length * angles) >= 0 if oracles.coupled else None
+    if runs.thresholds is not None:
+        edge = 0.0 if aim is None or aim.threshold is None else aim.threshold
+        edge = jnp.where(opening[0], edge, pick(runs.thresholds, arm))
+        runs = runs._replace(thresholds=overwrite(runs.thresholds, arm, edge))
+        tested = one_hot(jnp.int32(0), paid.size) & ending & (edge > 0)
+        test = angles[0], edge, jnp.maximum(paid[0], SHORTEST_TEST).astype(float)
+        passing = lax.cond(tested[0], lambda: _passing(oracles, arm, *test), lambda: chances[0])
+        chances = jnp.where(tested, passing, chances)
     ones = _ones(oracles, arm, ended, shots, chances, rising)
     if oracles.answers is not None:
         given = pick(oracles.answers, arm)[: ones.size]
@@ -61,6 +71,9 @@ def pay_shots(
     score = estimator.score(
         angles, length, shots.astype(float), ones, *as_last_argument(oracles.faults)
     )
+    if runs.thresholds is not None and runs.score is not None:
+        of_test = cast(Thresholds, estimator).score_of_test(*test, ones[0], oracles.faults)
+        score = jnp.where(tested, of_test, score)
     score = spread(jnp.where(is_echo(length), 0.0, score))
     runs = runs._replace(
         ended=overwrite(runs.ended, arm, ended + ending.astype(jnp.int32)),
@@ -69,6 +82,14 @@ def pay_shots(
     )
     share = ones / jnp.maximum(shots, 1).astype(float)
     return runs, Readout(spread(share), spread(jnp.where(ending, paid, 0)), spread(shots))
+
+
+def _passing(oracles: Oracles, arm: Array, angle: Array, edge: Array, length: Array) -> Array:
+    estimator = cast(Thresholds, oracles.circuits.reward)
+    if oracles.registers.reward is None:
+        return estimator.chance_of_test(angle, edge, length, oracles.faults)
+    reward = jax.tree.map(lambda part: part[0], oracles.of_arm(arm, 1))
+    return estimator.chance_of_test_on(reward, edge, length)
 
 
 def _ones(

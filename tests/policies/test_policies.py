@@ -8,7 +8,7 @@ from jax import export
 
 import qbwk_jax as qb
 from qbwk_jax.policies.names import POLICIES
-from tests.support import agrees, standard_error
+from tests.support import LARGEST_PROGRAMS, agrees, standard_error
 
 SEEDS = 128
 
@@ -174,7 +174,7 @@ def test_hopeless_hardware_falls_back_to_sampling():
 
 
 LOWERED = [
-    *((name, "three-arms", {}) for name in POLICIES),
+    *((name, "three-arms", {}) for name, batch in LARGEST_PROGRAMS if not batch),
     ("q-thompson", "network-linear", {"estimator": "canonical", "noise": 1e-3}),
     ("q-primal-dual", "pricing", {"estimator": "canonical", "backend": "statevector"}),
     ("q-primal-dual", "pricing", {"backend": "statevector", "noise": 1e-3}),

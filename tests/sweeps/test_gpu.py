@@ -6,7 +6,9 @@ compiles = pytest.mark.skipif(not gpu.is_set_up(), reason="runs under .ci/gpu, w
 
 
 @compiles
-@pytest.mark.parametrize(("name", "tests"), [("q-shots", 0), ("q-thompson", 0), ("two-phase", 2)])
+@pytest.mark.parametrize(
+    ("name", "tests"), [("q-threshold", 0), ("q-thompson", 0), ("two-phase", 2)]
+)
 def test_a_t4_plays_rounds_in_loops_of_known_length(name, tests):
     kernels, size = gpu.compilation(name)
     assert kernels.tests == tests and kernels.sure + kernels.guarded > 1000 and 0 < size <= 16_000

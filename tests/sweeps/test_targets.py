@@ -1,7 +1,6 @@
 """The programs of a CPU, a GPU and a TPU, each run here and compared with plain JAX."""
 
 import functools
-import itertools
 import re
 import subprocess
 import sys
@@ -12,18 +11,18 @@ import pytest
 
 import qbwk_jax as qb
 from qbwk_jax._compiler import targeting, xla_options
-from qbwk_jax.policies.names import POLICIES, is_quantum
+from qbwk_jax.policies.names import is_quantum
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import executables
 from qbwk_jax.sweeps.chunks import Chunks
 from qbwk_jax.sweeps.in_memory import root_key
-from tests.support import standard_error
+from tests.support import LARGEST_PROGRAMS, standard_error
 
 # Wide gaps and narrow intervals, so that a short run reaches circuits and Phase II.
 PROBLEM = qb.Problem.bernoulli([0.9, 0.5, 0.3], [[0.8, 0.2, 0.6]], [0.5])
 NARROW = {"width": 0.3, "failure": 1e-3}
 SEEDS = 64
-BOTH_WIDTHS = ("q-shots", "q-two-phase")
+BOTH_WIDTHS = ("q-threshold", "q-two-phase")
 
 
 def traced_for(target, policy, horizon, problem=PROBLEM):
@@ -55,7 +54,7 @@ def quick_compiler(monkeypatch):
 
 def cases():
     """A noise of 0 shares its program with any other rate, so one compilation serves both."""
-    for name, batch in itertools.product(POLICIES, (None, 0.2)):
+    for name, batch in LARGEST_PROGRAMS:
         rate = 1e-7 if name == "q-ucb" else 1e-4  # Under more, it would only sample.
         yield name, batch, [0.0, rate] if is_quantum(name) else [None]
 
@@ -64,7 +63,7 @@ def cases():
 @pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize(("name", "batch", "noises"), list(cases()), ids=str)
 def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
-    options = NARROW if name.endswith(("primal-dual", "two-phase", "ucb")) else {}
+    options = NARROW if name in ("q-primal-dual", "q-two-phase", "q-ucb") else {}
     options = options | ({"failure": 0.3} if name == "q-ucb" else {})  # Else it needs long medians.
     # In rounds both devices get one program. In blocks they differ in the width of their counts.
     devices = ["gpu"] if batch is None else ["tpu", "gpu"] if name in BOTH_WIDTHS else ["tpu"]

@@ -1,20 +1,19 @@
 import pytest
 
 from experiments.benchmarks import tpu
-from qbwk_jax.policies.names import POLICIES
+from tests.support import LARGEST_PROGRAMS
 
 pytestmark = pytest.mark.skipif(not tpu.is_set_up(), reason="runs under .ci/tpu, with jax[tpu]")
 
 
-@pytest.mark.parametrize("batch", [None, 0.05])
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize(("name", "batch"), LARGEST_PROGRAMS)
 def test_a_sweep_compiles_for_a_tpu_within_its_memory(name, batch):
     most = 32_000 if batch or name == "q-two-phase" else 16_000
     assert 0 < tpu.compilation(name, batch).bytes_for_a_seed <= most
 
 
 def test_a_sweep_compiles_for_four_chips():
-    assert 0 < tpu.compilation("q-primal-dual", None, chips=4).bytes_for_a_seed <= 16_000
+    assert 0 < tpu.compilation("primal-dual", None, chips=4).bytes_for_a_seed <= 16_000
 
 
 def test_contexts_compile_for_a_tpu():
