@@ -5,7 +5,7 @@ from qbwk_jax.base import features
 
 
 def _cell(feature: str, other: str) -> str:
-    if feature == other or (feature, other) in features.MOOT:
+    if feature == other or {(feature, other), (other, feature)} & features.MOOT:
         return "–"
     return "no" if features.refusal(feature, other) else "yes"
 

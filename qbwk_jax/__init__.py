@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from qbwk_jax.learners.messages import Feedback as Feedback
     from qbwk_jax.learners.messages import Limit as Limit
     from qbwk_jax.learners.messages import Readout as Readout
+    from qbwk_jax.learners.messages import SetBlock as SetBlock
     from qbwk_jax.learners.messages import Shares as Shares
     from qbwk_jax.learners.messages import Totals as Totals
     from qbwk_jax.learners.setting import Setting as Setting
@@ -96,6 +97,7 @@ _NAMES_BY_MODULE = {
         "Feedback",
         "Limit",
         "Readout",
+        "SetBlock",
         "Shares",
         "Totals",
     ),

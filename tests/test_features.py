@@ -40,7 +40,8 @@ class Wrapping(qb.Policy):
     def select_block(self, state, key, limit):
         return self.inner.select_block(state, key, limit)
 
-    update_block = update
+    def update_block(self, state, action, totals):
+        return self.inner.update_block(state, action, totals)
 
 
 def built(wanted):
@@ -50,8 +51,10 @@ def built(wanted):
         options["available"] = [[True, True], [f.ABSENT_ARMS not in wanted, True]]
         means = [[0.7, 0.2], [0.1, 0.6]]
         problem = qb.Problem.bernoulli(means, [means], context_chances=[0.5, 0.5], **options)
+    if f.SETS in wanted:
+        problem = problem.with_sets(2)
     options = {"lp": "mirror-descent"} if f.SOLVER in wanted else {}
-    name = "two-phase" if f.TWO_PHASE in wanted else "ucb"
+    name = "two-phase" if f.TWO_PHASE in wanted else "ts-ucb" if f.TS_UCB in wanted else "ucb"
     if {f.STATEVECTOR, f.OVER_ROTATION} & wanted:
         backend = "statevector" if f.STATEVECTOR in wanted else "law"
         name, options = f"q-{name}", options | {"backend": backend, "vectors": "coordinatewise"}

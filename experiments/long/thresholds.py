@@ -11,7 +11,7 @@ from experiments.stress import families
 from experiments.stress.checks import RUNAWAY, broken_rules
 
 NAMES = "q-threshold", "q-shots"
-_SEED = 3701
+_SEED = 3702
 
 
 def close_coins(number: int) -> qb.Problem:
@@ -63,5 +63,4 @@ def run(report: Report) -> None:
         cases = (families.case(_SEED, family, number) for number in range(12))
         long = (case for case in cases if case.horizon > 10**6)
         rows.append(row(family, (regrets(case.problem, case.horizon, 128) for case in long)))
-        print(rows[-1], flush=True)
     report.table("thresholds-stress", ["family", *header], rows)

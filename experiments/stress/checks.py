@@ -110,12 +110,19 @@ def long_horizon(case: Case, name: str) -> int:
 def broken_rules(problem: qb.Problem, horizon: int, runs: qb.Run) -> set[str]:
     """Only a run's last round may overdraw a budget, and only that may end it early."""
     one_pull = np.asarray(problem.outcomes.largest())[1:] * (1 + 1e-5)
+    slots, pulled = 1 if problem.sets is None else problem.sets.slots, runs.pulls.sum(axis=1)
     spent = (runs.budget_left < 0).any(axis=1)
     passes = 0 if runs.passes is None else runs.passes.sum(axis=1)
+    counted = pulled + passes == runs.rounds
+    if problem.sets is not None:
+        by_group = runs.pulls @ (
+            np.array(problem.sets.groups)[:, None] == np.arange(len(problem.arms))
+        )
+        counted = (pulled <= slots * runs.rounds) & (by_group.max(axis=1) <= runs.rounds)
     rules = {
         "NaN": all(np.isfinite(part).all() for part in jax.tree.leaves(runs)),
-        "overdrawn": (runs.budget_left >= -one_pull).all(),
-        "rounds miscounted": (runs.pulls.sum(axis=1) + passes == runs.rounds).all()
+        "overdrawn": (runs.budget_left >= -slots * one_pull).all(),
+        "rounds miscounted": counted.all()
         and ((runs.rounds == horizon) | (spent & (runs.rounds < horizon))).all(),
     }
     return {name for name, kept in rules.items() if not kept}

@@ -12,7 +12,10 @@ STATEVECTOR = "the statevector back end"
 OVER_ROTATION = "a processor with an over-rotation"
 OWN_POLICY = "a policy of your own"
 TESTS = "threshold tests"
-FEATURES = CONTEXTS, ABSENT_ARMS, TWO_PHASE, SOLVER, STATEVECTOR, OVER_ROTATION, OWN_POLICY, TESTS
+SETS, TS_UCB = "sets of arms", "`ts-ucb`"
+_OF_PROBLEMS = CONTEXTS, ABSENT_ARMS, SETS
+_OF_POLICIES = TWO_PHASE, TS_UCB, SOLVER, STATEVECTOR, TESTS, OVER_ROTATION, OWN_POLICY
+FEATURES = *_OF_PROBLEMS, *_OF_POLICIES
 
 # A call takes one of these ways, beside any features.
 ROUNDS, BLOCKS, TRACES, GRADIENTS = "rounds", "blocks", "traces", "gradients"
@@ -31,6 +34,26 @@ REFUSALS = {
     ),
     (CONTEXTS, RUN_ON): "run_on does not cover contexts.",
     (CONTEXTS, THEOREMS): "The paper's analysis does not cover contexts.",
+    (SETS, CONTEXTS): "A problem can have contexts or sets of arms, but not both.",
+    (SETS, TWO_PHASE): (
+        "The two-phase policies play one arm in a round. Use thompson, q-shots, a UCB or a "
+        "primal-dual policy, or give them problem.expanded()."
+    ),
+    (SETS, TS_UCB): (
+        "ts-ucb sets its width by one best arm, so it plays no sets. Use thompson, or give it "
+        "problem.expanded()."
+    ),
+    (SETS, SOLVER): (
+        "The LP over sets finds its columns as it goes, so it takes no solver but the simplex. "
+        "Leave out the solver, or use problem.expanded()."
+    ),
+    (SETS, TRACES): "A trace holds one arm for each round. Trace problem.expanded() in its place.",
+    (SETS, GRADIENTS): (
+        "The gradients of regret do not cover sets of arms. Those of qb.analyze do, and "
+        "problem.expanded() takes both."
+    ),
+    (SETS, RUN_ON): "run_on does not cover sets of arms.",
+    (SETS, THEOREMS): "The paper's analysis does not cover sets of arms. Use problem.expanded().",
     (TESTS, RUN_ON): (
         "run_on sends no threshold tests: they pay only on a processor whose noise is below 4e-5. "
         "Use noise='learn', with which q-threshold takes shots alone."
@@ -45,7 +68,9 @@ REFUSALS = {
 MOOT = {
     (OVER_ROTATION, RUN_ON),
     (TWO_PHASE, TESTS),
-    *((feature, THEOREMS) for feature in FEATURES[2:]),
+    (TWO_PHASE, TS_UCB),
+    *((TS_UCB, quantum) for quantum in (STATEVECTOR, TESTS, OVER_ROTATION)),
+    *((feature, THEOREMS) for feature in _OF_POLICIES),
 }
 
 

@@ -19,3 +19,5 @@ PREPARATION_QUBITS = 20  # Of a user's circuit.
 ORACLE_QUBITS = 10  # Of a user's unitary, and of an oracle that is exported.
 LENGTHS, SHOT_QUERIES = 2_000, 1_000_000  # In counts to calibrate: how many, and the longest.
 GATES = 500_000  # In an exported circuit.
+LEVELS = 10_000  # The different rewards of independent arms, where a round earns the largest.
+SEARCHED_SETS = 200_000  # Where the largest reward counts. More are searched greedily.

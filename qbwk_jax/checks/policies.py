@@ -91,6 +91,10 @@ def check_policy(
             from_catalog("pricing"),
             Problem.bernoulli([0.2, 0.7]),
         ]
+    if any(problem.sets for problem in problems):
+        raise InputError(
+            "check_policy does not cover sets of arms. qb.Environment checks each set."
+        )
     if hasattr(policy, "select_block") != hasattr(policy, "update_block"):
         raise InputError("A batched form needs both select_block and update_block.")
     batches = [batch_of(policy, horizon)]

@@ -35,6 +35,8 @@ def problem_of(given: Given, instance: str | list[str] | None = None) -> Problem
     }
     blank = given["blank"] and _amount("--blank", given["blank"], given["decimal"])
     options = {name: given[name] for name in _LOG_OPTIONS}
+    options |= {name: given.get(name) for name in ("slots", "combine", "shared_rows")}
+    options["groups"] = _pairs("--group", given.get("group")) or None
     return load(instance or given["instance"], budget=budget, blank=blank, **options)
 
 

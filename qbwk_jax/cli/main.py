@@ -92,6 +92,8 @@ def analyze(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
+    shared_rows: o.SharedRows = None,
 ) -> None:
     """Solve a problem's LP: OPT, shares, prices, hardness, and the theorems' bounds."""
     _perform("analyze", locals())
@@ -120,6 +122,8 @@ def run(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
+    shared_rows: o.SharedRows = None,
 ) -> None:
     """Compare policies on a problem, over many seeds."""
     _perform("run", locals())
@@ -149,6 +153,8 @@ def crossover(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
+    shared_rows: o.SharedRows = None,
 ) -> None:
     """Find the horizon from which quantum policies win, and the hardware that they need."""
     _perform("crossover", locals())
@@ -265,6 +271,8 @@ def hardware(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
+    shared_rows: o.SharedRows = None,
 ) -> None:
     """Estimate the error-corrected machine that a policy's circuits would need."""
     _perform("hardware", locals())

@@ -19,6 +19,7 @@ Instance = Annotated[
     ),
 ]
 
+_SETS = "Sets of arms"
 _LOG = "Reading a log"
 Arm = Annotated[
     str | None,
@@ -34,6 +35,19 @@ Context = Annotated[
 ]
 Propensity = Annotated[
     str | None, _option(_LOG, "The chance with which each row's arm was chosen.", "COLUMN")
+]
+Slots = Annotated[int | None, _option(_SETS, "The most arms that a round plays.", "K")]
+Combine = Annotated[
+    str | None,
+    _option(_SETS, "A round earns the sum (default) or the max of their rewards.", "HOW"),
+]
+Group = Annotated[
+    list[str] | None,
+    _option(_SETS, "A round plays at most one arm of a group. Repeatable.", "ARM=GROUP"),
+]
+SharedRows = Annotated[
+    bool | None,
+    typer.Option(help="A log's k-th rows of all arms happened together.", rich_help_panel=_SETS),
 ]
 Trials = Annotated[
     str | None, _option(_LOG, "Each row holds the totals of this many pulls.", "COLUMN")

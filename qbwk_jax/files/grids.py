@@ -46,6 +46,10 @@ _LOG_KEYS = (
     "totals",
     "context",
     "propensity",
+    "slots",
+    "groups",
+    "combine",
+    "shared_rows",
 )
 Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizon.
 

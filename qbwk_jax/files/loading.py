@@ -14,6 +14,7 @@ from qbwk_jax.files.text import is_there, path_of
 from qbwk_jax.files.toml import amount, table
 from qbwk_jax.problems.catalog import CATALOG, from_catalog
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.sets import Groups, Sets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +38,10 @@ def load(
     totals: str | Sequence[str] = (),
     context: str | Sequence[str] | None = None,
     propensity: str | None = None,
+    slots: int | None = None,
+    groups: Groups = None,
+    combine: str | None = None,
+    shared_rows: bool | None = None,
 ) -> Problem:
     """A problem from the catalog, from a TOML file, or from a log of pulls or of their totals.
 
@@ -59,6 +64,10 @@ def load(
             a list of columns, each combination of their values is a context.
         propensity: the column of the chances with which a log's arms were chosen. Among the rows
             of an arm, each then weighs by the inverse of its chance.
+        slots: as for `Problem.with_sets`. It replaces that of a named problem or a file.
+        groups: likewise.
+        combine: likewise.
+        shared_rows: likewise. By default, the arms of a table with a column for each share them.
 
     Returns:
         The problem, in the file's own units and names.
@@ -72,6 +81,8 @@ def load(
         if not isinstance(word, str | None):
             raise InputError(f"{name} must be text, but it is {word!r}.")
     contexts = _columns("context", context)
+    given = {"slots": slots, "groups": groups, "combine": combine, "shared_rows": shared_rows}
+    sets: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     sources = list(source) if isinstance(source, list | tuple) else [source]
     for one in sources:
         text = os.fspath(one) if isinstance(one, str | os.PathLike) else ""
@@ -85,7 +96,8 @@ def load(
                 "--arm, --reward and --budget are for logs, as are --trials, --context and "
                 f"--propensity, and '{text}' is a whole problem."
             )
-        return from_catalog(text) if is_named else read_problem(Path(text), encoding)
+        problem = from_catalog(text) if is_named else read_problem(Path(text), encoding)
+        return problem.with_sets(**_arguments_of(problem.sets) | sets) if sets else problem
     # Only a log should wait for pandas.
     from qbwk_jax.files.logs import NEEDS_COLUMNS, Reading, read_logs
     from qbwk_jax.files.tables import may_hold_sheets
@@ -110,7 +122,24 @@ def load(
         raise InputError(f"'{wanted.numbers[number]}' is given both as --means and as --totals.")
     options = skip_bad_rows, decimal, encoding, sheet, blank
     reading = Reading(wanted, trials is not None, propensity is not None, *options, *stated)
-    return read_logs(logs, reading, rates)
+    problem = read_logs(logs, reading, rates)
+    is_wide = wanted.slot == ARM and trials is None
+    if is_wide and (shared_rows is None) and (slots or groups) and skip_bad_rows:
+        raise InputError(
+            "--skip-bad-rows leaves out single cells, so the arms would no longer share their "
+            "rows. Mend or delete those rows, use --blank, or give --no-shared-rows."
+        )
+    if is_wide:
+        sets.setdefault("shared_rows", True)
+    return problem.with_sets(**sets)
+
+
+def _arguments_of(sets: Sets | None) -> dict[str, Any]:
+    return (
+        {}
+        if sets is None
+        else {"slots": sets.slots, "groups": sets.groups, "combine": sets.combine}
+    )
 
 
 def _require_one_shape(wanted: Wanted, propensity: str | None) -> None:

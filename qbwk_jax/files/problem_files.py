@@ -24,6 +24,7 @@ from qbwk_jax.problems.pairing import Pairing, offered, require_few_pairs
 from qbwk_jax.problems.problem import Problem, assemble, offered_pairs, relabelled
 from qbwk_jax.problems.table import Mixed, Table, warn_if_too_wide
 
+_OF_SETS = ("slots", "combine")
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
 
 
@@ -32,7 +33,7 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
     spec = table(
         read_toml(path, encoding),
         where,
-        ("arms", "contexts", "budget", "budget_per_round", "horizon"),
+        ("arms", "contexts", "budget", "budget_per_round", "horizon", *_OF_SETS),
     )
     horizon = None
     if "horizon" in spec:
@@ -41,7 +42,10 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
     if "contexts" in spec:
         pairing, listed = _contexts(spec, where)
     else:
-        pairing, listed = Pairing(), _named_arms(table(spec, where, needed=("arms",)), where)
+        pairing, listed = (
+            Pairing(),
+            _named_arms(table(spec, where, needed=("arms",)), where, "group"),
+        )
     whole_number(f"{where}: the number of resources", len(budget), 0, limits.RESOURCES)
     arms = [arm.entry for arm in listed]
     names = [arm.name for arm in listed[: len(listed) // len(pairing.names or [0])]]
@@ -51,6 +55,9 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
     try:
         signed = any((row[:, 1] < 0).any() for row in rows)
         problem = assemble(outcomes, list(budget.values()), names, list(budget), signed, pairing)
+        groups = {arm.name: str(arm.entry["group"]) for arm in listed if "group" in arm.entry}
+        sets = {key: plain_floats(spec[key]) for key in _OF_SETS if key in spec}
+        problem = problem.with_sets(groups=groups or None, **sets)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     warn_if_too_wide(outcomes, problem.resources)
@@ -118,6 +125,9 @@ def _budget(spec: Mapping[str, Any], horizon: int | None, where: str) -> dict[st
         raise InputError(f"{where}: give [budget] or [budget_per_round], not both.")
     key = "budget" if "budget" in spec else "budget_per_round"
     budget = table(spec.get(key, {}), f"{where}: [{key}]")
+    for name in (name for name in _OF_SETS if name in budget and name not in spec):
+        if name == "combine" or not any(name in str(arm) for arm in spec.get("arms", ())):
+            raise InputError(f"{where}: `{name}` must stand at the top of the file, above [{key}].")
     if "horizon" in budget or (key == "budget" and horizon is None):
         raise InputError(
             f"{where}: `horizon` must stand at the top of the file, above [{key}]. Totals in "
@@ -213,6 +223,8 @@ def problem_text(problem: Problem) -> str:
         ["[budget_per_round]", *(f"{quoted(name)} = {rate:.7g}" for name, rate in rates)],
         problem.outcomes,
     )
+    if (sets := problem.sets) is not None:
+        lines = [f"slots = {sets.slots}", f"combine = {quoted(sets.combine)}", "", *lines]
     is_offered = offered_pairs(problem)
     for arm, (context, name) in enumerate(
         itertools.product(range(len(problem.contexts) or 1), problem.arms)
@@ -221,6 +233,8 @@ def problem_text(problem: Problem) -> str:
             lines += ["", "[[contexts]]", f"name = {quoted(problem.contexts[context])}"]
             lines += [f"chance = {float(problem.context_chances[context]):.7g}"]
         lines += ["", f"[[{'contexts.' * bool(problem.contexts)}arms]]", f"name = {quoted(name)}"]
+        if sets is not None and sets.has_groups:
+            lines += [f"group = {sets.groups[arm]}"]
         if not is_offered[arm]:
             lines += ["available = false"]
             continue

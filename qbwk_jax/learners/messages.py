@@ -26,7 +26,8 @@ class Action(NamedTuple):
     open run or, if there is none, opens a run of that many queries.
 
     Attributes:
-        arm: from 0 to `arms` - 1.
+        arm: from 0 to `arms` - 1. For a set, it is an array with an arm for each slot, where `arms`
+            leaves a slot empty. The runs may then be such arrays too.
         reward_run: for the reward oracle.
         cost_run: for the consumption oracle.
     """
@@ -71,6 +72,8 @@ class Readout(NamedTuple):
 
 class Feedback(NamedTuple):
     """What a round shows. A coherent query gives no sample, and its entries read 0.
+
+    For a set, all but `budget_left` have a first axis of its slots. An empty slot reads 0.
 
     Attributes:
         reward: divided by its largest possible value.
@@ -137,6 +140,18 @@ class Shares(NamedTuple):
 
     rounds: Int[Array, ""]
     shares: Float[Array, "contexts arms"]
+
+
+class SetBlock(NamedTuple):
+    """A block of sets. It is cut short if it might overdraw a budget.
+
+    Attributes:
+        rounds: of each set, and from 1 to `limit.rounds` in all.
+        arms: each set's, as in an `Action`.
+    """
+
+    rounds: Int[Array, " sets"]
+    arms: Int[Array, "sets slots"]
 
 
 class Totals(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import (
     concrete,
     require_positive,
@@ -19,6 +19,7 @@ from qbwk_jax.base.settings import x64_enabled
 from qbwk_jax.numerics.arrays import as_float, pick
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.pairing import Pairing
+from qbwk_jax.problems.sets import Groups, Sets
 
 
 class Setting(Module):
@@ -35,6 +36,9 @@ class Setting(Module):
         in_blocks: whether the run goes in blocks, and not round by round.
         context_chances: where rounds have contexts, how often each comes.
         available: whether each context offers each arm, or None if all do.
+        slots: the most arms that a round plays. With more than one, `sets` has these three.
+        groups: as for `Problem.with_sets`.
+        combine: likewise.
 
     Example:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
@@ -53,6 +57,7 @@ class Setting(Module):
     supports: Support | None = eqx.field(repr=False)
     available: Bool[Array, "contexts arms"] | None
     own_chance: Float[Array, ""] | None = eqx.field(repr=False)  # In a setting of one context.
+    sets: Sets | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -66,10 +71,16 @@ class Setting(Module):
         in_blocks: bool = False,
         context_chances: Any = None,
         available: Any = None,
+        slots: int | None = None,
+        groups: Groups = None,
+        combine: str = "sum",
     ) -> None:
         self.arms = whole_number("arms", arms, 1, limits.ARMS)
         pairing = Pairing.of(context_chances, None, available)
         pairing.require_arms(self.arms)
+        self.sets = Sets.of(list(map(str, range(self.arms))), slots, groups, combine)
+        if self.sets and pairing.axes:
+            features.require_together(features.SETS, features.CONTEXTS)
         self.context_chances = pairing.chances
         self.available = jax.tree.map(jnp.asarray, pairing.available)
         self.supports = self.own_chance = None
@@ -88,6 +99,11 @@ class Setting(Module):
     def contexts(self) -> int:
         """How many there are, or 0."""
         return 0 if self.context_chances is None else self.context_chances.size
+
+    @property
+    def may_pass(self) -> bool:
+        """Whether a round may play no arm."""
+        return bool(self.contexts or self.sets)
 
     def in_context(self, context: ArrayLike) -> "Setting":
         """The setting of one context's rounds, for a learner that sees no others.

@@ -59,7 +59,7 @@ class _Standing(NamedTuple):
     width: Scalar
     rival: Scalar  # What another arm almost surely reaches.
     likely_rival: Scalar
-    is_slack: Bool[Array, ""]  # No budget binds.
+    is_slack: Bool[Array, ""]  # No budget binds, and a round plays one arm.
 
 
 class Tested(NamedTuple):
@@ -86,6 +86,9 @@ class ThresholdPosterior(ShotPosterior):
         is_free = can_pay & is_slack & (width * longest > 2) & (room > (_OWN_WINDOW + 1) * width)
         trails, leads = is_free & (gap > _TRAILING * width), gap < -_LEADING * width
 
+        # After a new start, an arm's many pulls would repeat a short shot too often.
+        is_anew = proof.cautious & (proof.edge == 0) & (width * self.estimator.longest_shot() > 1)
+        intent = intent._replace(delay=jnp.where(is_anew, 0, intent.delay))
         depth = jnp.where(is_free & ~proof.cautious & ~leads, _BOLD_DEPTH, filtered.depth)
         shot = super().action(filtered._replace(depth=jnp.stack([depth, filtered.depth])), intent)
 
@@ -218,7 +221,7 @@ def _standing(filtered: Filtered, intent: Intent) -> _Standing:
     rival, likely_rival = angle_of(jnp.maximum(others.max(axis=1), _passing(setting)))
     own = Gaussian(pick(mean, intent.arm), pick(spread, intent.arm)[:, None])
     dearest = pick(mean[1:] + 2 * spread[1:], first(lower == lower.max()))
-    is_slack = (dearest < setting.budget_per_round).all()
+    is_slack = (dearest < setting.budget_per_round).all() & (setting.sets is None)
     if intent.prices is not None:
         is_slack &= intent.prices.sum() <= own.spread[0] / 2
     return _Standing(angle_of(own.mean[0]), _width(own), rival, likely_rival, is_slack)

@@ -180,7 +180,7 @@ def _vertex(program: _Program, basis: _Basis) -> _Vertex:
         return jnp.where(context == _SLACK, one_hot(choice + 1, len(whole)).astype(float), own)
 
     columns = jax.vmap(column, out_axes=1)(basis.contexts, basis.choices)
-    inverse = _inverted(columns[1:])
+    inverse = inverted(columns[1:])
     levels = matvec(inverse, budget - matvec(of_keys[1:], chances))
     prices = jnp.where(_slack_rows(basis), 0.0, vecmat(columns[0], inverse))
     bills = (prices[:, None, None] * cost).sum(axis=0)
@@ -204,7 +204,7 @@ def _by_context(basis: _Basis, values: Float[Array, " resources"]) -> Float[Arra
     return jnp.where(basis.contexts[:, None] == contexts[None], values[:, None], 0.0).sum(axis=0)
 
 
-def _inverted(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+def inverted(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """By Gauss and Jordan's method with row pivoting, which vectorises across seeds."""
     size = len(matrix)
 

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from qbwk_jax._compiler import short_while
+from qbwk_jax.numerics.arrays import pick, put
 
 Carry = TypeVar("Carry")
 
@@ -48,3 +50,24 @@ def first_accepted(propose: Callable[[Int[Array, ""]], Proposal], start: Proposa
 
     first = _Counted(jnp.int32(0), start)
     return short_while(lambda last: last.carry.rejected, again, first, usual=4).carry.value
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, items: Any
+) -> tuple[Carry, Any]:
+    """`lax.scan`, over a few items."""
+    items = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), items)
+    count = jax.tree.leaves(items)[0].shape[-1]
+
+    def at(index: Array) -> Any:
+        return jax.tree.map(lambda part: pick(part, index), items)
+
+    def step(index: Array, both: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        carry, result = body(both[0], at(index))
+        return carry, jax.tree.map(lambda whole, own: put(whole, index, own), both[1], result)
+
+    body = jax.jit(body)  # So that it is traced once.
+    shapes = jax.eval_shape(body, start, at(jnp.int32(0)))[1]
+    blank = jax.tree.map(lambda part: jnp.zeros((*part.shape, count), part.dtype), shapes)
+    end, results = repeat(count, step, (start, blank))
+    return end, jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), results)

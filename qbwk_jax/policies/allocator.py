@@ -1,22 +1,27 @@
 """An allocator turns means and a budget into pulls: by an LP, by prices or by weights.
 
 It is a state with these methods:
-    `choose(brief, key)` gives a round's arm, and `commit(brief, key, limit)` a block's pulls or,
-    with contexts, its shares. Each also gives the next state, as `after(pulls)` does once they
-    were played. `prices(setting)` are those of the resources, and `report()` counts the work.
+    `choose(brief, key)` gives a round's arm or set, and `commit(brief, key, limit)` a block's
+    pulls, shares or sets. Each also gives the next state, as `after(pulls)` does once they were
+    played. `prices(setting)` are those of the resources, and `report()` counts the work.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.abstract import Means
-from qbwk_jax.learners.messages import Limit, Shares
+from qbwk_jax.learners.messages import Limit, SetBlock, Shares, by_coordinate
 from qbwk_jax.learners.setting import Setting
-from qbwk_jax.numerics.arrays import first, pick, ratio, vecmat
+from qbwk_jax.lp import Simplex
+from qbwk_jax.numerics.arrays import first, one_hot, pick, ratio, vecmat
+from qbwk_jax.numerics.randomness import apportion
 from qbwk_jax.policies.rule import Observation
+from qbwk_jax.problems.menu import Menu
+from qbwk_jax.problems.sets import Sets
 
 DEFAULT_BATCH = 0.05
 ByResource = Float[Array, " resources"]
@@ -41,9 +46,57 @@ class Brief(NamedTuple):
     def chances(self) -> Float[Array, " contexts"]:
         return jnp.asarray(self.setting.context_chances)
 
+    def best_at(self, means: Means, prices: ByResource) -> tuple[Int[Array, "*slots"], ByResource]:
+        """A round's arm or set, and its costs."""
+        if (sets := self.setting.sets) is None:
+            return best_at_prices(means, prices)
+        menu = self._menu(sets, means)
+        members = menu.chooser()(prices)
+        return sets.in_slots(members), menu.means_of(members)[1:]
+
+    def held_at(self, table: Array, prices: ByResource) -> "Plan":
+        """The plan that takes the best choice at these prices in every round."""
+        if (sets := self.setting.sets) is None:
+            best = jax.vmap(lambda means: best_at_prices(means, prices)[0], -1)(table)
+            is_best = jnp.arange(self.setting.arms, dtype=jnp.int32)[:, None] == best[None]
+            return Plan(is_best.astype(float) * self.chances[None], prices, jnp.array(True))
+        members, first = (
+            self._menu(sets, table).chooser()(prices),
+            one_hot(jnp.int32(0), len(table)),
+        )
+        mixed = members[:, None] & first[None], first.astype(float)
+        return Plan(members.astype(float), prices, jnp.array(True), mixed)
+
+    def solved(self, table: Array, budget: ByResource, hint: ByResource) -> "Plan":
+        """The LP's plan. The `hint` guesses its prices."""
+        if (sets := self.setting.sets) is None:
+            found = Simplex().allocate(table, self.chances, budget, hint)
+            return Plan(found.shares[:-1], found.prices, found.converged)
+        mix = self._menu(sets, table).plan(budget)
+        return Plan(mix.shares, mix.prices[1:], mix.converged, (mix.members, mix.weights))
+
     def block(self, shares: ByPair, length: Array) -> Shares:
         """From shares of all rounds."""
         return Shares(length.astype(self.setting.count_type), shares.T / self.chances[:, None])
+
+    def block_of(self, plan: "Plan", length: Array, key: PRNGKeyArray) -> Shares | SetBlock:
+        if (sets := self.setting.sets) is None:
+            return self.block(plan.shares, length)
+        members, weights = plan.mixed
+        rounds = apportion(key, weights, length.astype(self.setting.count_type))
+        return SetBlock(rounds, jax.vmap(sets.in_slots, 1)(members))
+
+    def _menu(self, sets: Sets, means: Means) -> Menu:
+        """Beside a bound of 1, no other arm would seem to add to the largest reward."""
+        room = 1.0 if self.is_drawn or sets.combine == "sum" else 1 - 2.0**-13
+        return Menu.of_means(sets, means * by_coordinate(room, 1.0, len(means))[:, None])
+
+
+class Plan(NamedTuple):
+    shares: Float[Array, "arms *contexts"]  # Of all rounds.
+    prices: ByResource
+    converged: Array
+    mixed: Any = None  # With sets: their members, and each one's share of the rounds.
 
 
 def best_at_prices(means: Means, prices: ByResource) -> tuple[Int[Array, ""], ByResource]:
@@ -62,3 +115,11 @@ def allowed_rounds(shares: ByPair, limit: Limit) -> Float[Array, ""]:
 def counted(solves: Int[Array, " 2"], converged: Array) -> Int[Array, " 2"]:
     """The LPs so far, and those that did not converge."""
     return solves + jnp.stack([True, ~converged]).astype(jnp.int32)
+
+
+def shrinking(limit: Limit) -> Float[Array, ""]:
+    """The best of many draws stands for them all only while it is rarely good enough.
+
+    So below the default ρ, a usual block shrinks faster than ρ, and blocks tend to rounds.
+    """
+    return jnp.sqrt(jnp.minimum(limit.batch * (1 / DEFAULT_BATCH), 1.0))

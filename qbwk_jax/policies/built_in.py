@@ -22,9 +22,11 @@ from qbwk_jax.learners.messages import (
     Observed,
 )
 from qbwk_jax.learners.setting import Setting, with_losses
-from qbwk_jax.numerics.arrays import pick
+from qbwk_jax.numerics.arrays import as_float, either, pick
+from qbwk_jax.numerics.loops import scan
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.allocator import Brief
+from qbwk_jax.policies.mixer import Mixer
 from qbwk_jax.policies.pacing import Pacing
 from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Policy
@@ -63,11 +65,9 @@ class BuiltIn(Rule, Policy):
 
     def _allocator(self, setting: Setting) -> Any:
         """A round sees only its own context's means, too few for the LP, so prices pace it."""
-        return (
-            Pacing.start(setting, self._draws_its_means)
-            if setting.contexts
-            else Planner.start(setting)
-        )
+        if setting.contexts:
+            return Pacing.start(setting, self._draws_its_means)
+        return Mixer.start(setting) if setting.sets else Planner.start(setting)
 
     def _method(self, setting: Setting) -> Any:
         """By which the allocator works."""
@@ -87,9 +87,13 @@ class BuiltIn(Rule, Policy):
         belief = by_context.of(state.belief, setting, context)
         means = functools.partial(self._offered, state, belief, context)
         choice, allocator = state.allocator.choose(self._brief(setting, observation, means), key)
-        arm = choice if context is None else jnp.minimum(choice, setting.arms - 1)
-        action = self.learner.action(belief, Intent(arm, prices=allocator.prices(setting)))
-        action = action if context is None else action._replace(arm=choice)
+
+        def query(choice: Array) -> Action:
+            arm = jnp.minimum(choice, setting.arms - 1) if setting.may_pass else choice
+            action = self.learner.action(belief, Intent(arm, prices=allocator.prices(setting)))
+            return action._replace(arm=choice) if setting.may_pass else action
+
+        action = (jax.vmap(query) if setting.sets else query)(choice)
         return action, state._replace(allocator=allocator)
 
     def choose_block(
@@ -109,21 +113,21 @@ class BuiltIn(Rule, Policy):
         block, allocator = state.allocator.commit(
             self._brief(setting, observation, table), key, limit
         )
-        if not setting.contexts:
+        if not setting.may_pass:
             block = self._with_queries(
                 state, block, limit, Intent(block[0], prices=allocator.prices(setting))
             )
         return block, state._replace(allocator=allocator)
 
     def choose_query(self, state: Any, context: Any, arm: Int[Array, ""], limit: Limit) -> Action:
-        delay, prices = (
-            pick(pick(limit.pulls.T, context), arm),
-            state.allocator.prices(state.setting),
-        )
+        pulls = limit.pulls if context is None else pick(limit.pulls.T, context)
+        delay, prices = pick(pulls, arm), state.allocator.prices(state.setting)
         belief = by_context.of(state.belief, state.setting, context)
         return self.learner.action(belief, Intent(arm, prices=prices, delay=delay))
 
     def learn_round(self, state: Any, context: Any, action: Action, feedback: Observed) -> Any:
+        if state.setting.sets and jnp.ndim(action.arm):
+            return self._learn_set(state, action, feedback)
         arms, pulled = state.setting.arms, True
         if context is not None:
             require_index("The arm", action.arm, arms + 1)
@@ -139,6 +143,23 @@ class BuiltIn(Rule, Policy):
             pulled,
         )
         return state._replace(belief=belief, allocator=state.allocator.after(feedback.pulls))
+
+    def _learn_set(self, state: Any, action: Action, feedback: Any) -> Any:
+        arms, slots = state.setting.arms, jnp.asarray(action.arm)
+        require_index("Each arm", slots, arms + 1)
+        actions = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, slots.shape), action._replace(arm=slots)
+        )
+        shown = feedback._replace(
+            reward=as_float(feedback.reward), cost=as_float(feedback.cost), budget_left=None
+        )
+
+        def learn(old: Belief, own: tuple[Any, Any]) -> tuple[Belief, None]:
+            pull = own[0]._replace(arm=jnp.minimum(own[0].arm, arms - 1))
+            new = self.learner.update(old, pull, own[1]._replace(budget_left=feedback.budget_left))
+            return either(own[0].arm < arms, new, old), None
+
+        return state._replace(belief=scan(learn, state.belief, (actions, shown))[0])
 
     def circuits(self, setting: Setting) -> Circuits | None:
         return self.learner.circuits(setting)
@@ -191,8 +212,14 @@ class BuiltIn(Rule, Policy):
         return state._replace(budget=state.budget.after(feedback.pulls, feedback.budget_left))
 
     def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Block, Any]:
-        return self.choose_block(state, Observation(state.budget), key, limit)
+        block, state = self.choose_block(state, Observation(state.budget), key, limit)
+        rounds = block.rounds.sum() if state.setting.sets else 0  # Their pulls do not tell.
+        return block, state._replace(budget=state.budget.after(rounds, state.budget.left))
+
+    def query(self, state: Any, arm: Int[Array, ""], limit: Limit) -> Action:
+        return self.choose_query(state, None, arm, limit)
 
     def update_block(self, state: Any, action: Action, feedback: Observed) -> Any:
         state = self.learn_block(state, None, action, feedback)
-        return state._replace(budget=state.budget.after(feedback.pulls, feedback.budget_left))
+        rounds = 0 if state.setting.sets else feedback.pulls
+        return state._replace(budget=state.budget.after(rounds, feedback.budget_left))

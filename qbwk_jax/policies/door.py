@@ -2,13 +2,14 @@
 
 import inspect
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from qbwk_jax.base import features
-from qbwk_jax.base.errors import InputError
+from qbwk_jax.base.errors import InputError, InputWarning
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.messages import Action, Circuits, Limit, Observed
 from qbwk_jax.learners.setting import Setting
@@ -17,10 +18,15 @@ from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.protocol import BasePolicy, Context, ContextualPolicy, Policy
 from qbwk_jax.policies.rule import Budget, Observation, Rule
+from qbwk_jax.policies.ts_ucb import TSUCB
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.problem import Problem, context_count
 
 _PLAYING = ("init", "select", "update", "select_block", "update_block")
+_MANY_LEVELS = (
+    "A built-in policy learns each arm's mean, and that tells the largest reward of a set only if "
+    "every reward is 0 or one other value. Give it problem.expanded()."
+)
 
 
 class _Around(BasePolicy):
@@ -58,7 +64,9 @@ class _Adapted(_Around, Rule):
         return self.policy.select_block(state, key, limit)
 
     def choose_query(self, state: Any, context: Any, arm: Int[Array, ""], limit: Limit) -> Action:
-        return self.policy.query(state, context, arm, limit)
+        if not hasattr(self.policy, "query"):
+            return Action(arm)
+        return self.policy.query(state, *told(context), arm, limit)
 
     def learn_round(self, state: Any, context: Any, action: Action, feedback: Observed) -> Any:
         return self.policy.update(state, *told(context), action, feedback)
@@ -147,6 +155,10 @@ def for_problem(policy: BasePolicy, problem: Problem) -> BasePolicy:
     if isinstance(policy, ContextualPolicy):
         name = type(unwrapped(policy)).__name__
         raise InputError(f"This {name} needs a problem with contexts, and this one has none.")
+    if problem.sets is not None and isinstance(policy, BuiltIn):
+        features.require_together(features.SETS, *_features_of(policy))
+        if len(problem.sets.levels) > 1:
+            raise InputError(_MANY_LEVELS)
     return policy
 
 
@@ -155,6 +167,18 @@ def entered(policy: BasePolicy, problem: Problem) -> Entered:
     own, is_blind = unwrapped(policy), isinstance(policy, Blind)
     rule = own if _plays_as_built(own) and not is_blind else _Adapted(own)
     return Entered(rule, bool(context_count(problem)) and not is_blind)
+
+
+def warn_if_misled(policy: BasePolicy, problem: Problem) -> None:
+    sets = problem.sets
+    if sets and sets.shared_rows and sets.combine == "max" and isinstance(policy, BuiltIn):
+        warnings.warn(
+            "These arms share their rows, but a built-in policy takes them to be independent. It "
+            "can settle on a set whose arms succeed together, and then loses in proportion to T. "
+            "On problem.expanded() it learns each set's true reward.",
+            InputWarning,
+            stacklevel=4,
+        )
 
 
 def require_policy(policy: object) -> None:
@@ -210,6 +234,7 @@ def _plays_as_built(policy: BasePolicy) -> bool:
 def _features_of(policy: BasePolicy) -> list[str]:
     has_other_solver = not eqx.tree_equal(getattr(policy, "solver", Simplex()), Simplex())
     found = {features.TWO_PHASE: isinstance(policy, TwoPhase), features.SOLVER: has_other_solver}
+    found[features.TS_UCB] = isinstance(policy, TSUCB)
     return [feature for feature in found if found[feature]]
 
 

@@ -71,8 +71,9 @@ def twin(name: str) -> str:
 
 def playable(names: Iterable[str], problem: Problem) -> list[str]:
     """Those of the named policies that can play the problem."""
-    refused = features.refusal(features.TWO_PHASE, *features_of(problem))
-    return [name for name in names if not (refused and POLICIES[name][0] is TwoPhase)]
+    own: dict[type, list[str]] = {TwoPhase: [features.TWO_PHASE], TSUCB: [features.TS_UCB]}
+    wanted = {name: [*own.get(POLICIES[name][0], []), *features_of(problem)] for name in names}
+    return [name for name in wanted if not features.refusal(*wanted[name])]
 
 
 def setting_names(name: str) -> list[str]:

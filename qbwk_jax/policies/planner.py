@@ -14,7 +14,7 @@ from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.solution import Effort, Point, Program
 from qbwk_jax.numerics.arrays import Sum, ratio
 from qbwk_jax.numerics.randomness import apportion, categorical, derive, uniform
-from qbwk_jax.policies.allocator import DEFAULT_BATCH, Brief
+from qbwk_jax.policies.allocator import Brief, shrinking
 from qbwk_jax.policies.rule import Budget
 from qbwk_jax.problems.analysis import with_time
 
@@ -126,12 +126,9 @@ class Planner(NamedTuple):
     def _owed(self, budget: Budget, limit: Limit) -> tuple[Float[Array, ""], Float[Array, " arms"]]:
         """The length of a usual block, and how many of each arm's own blocks would fit in it.
 
-        With one draw for each block, an unlucky best arm would wait for ever longer blocks. The
-        best of many draws stands for them all only while it is rarely good enough. So below the
-        default ρ, the usual block shrinks faster than ρ, and blocks tend to rounds.
+        With one draw for each block, an unlucky best arm would wait for ever longer blocks.
         """
-        shrunk = jnp.sqrt(jnp.minimum(limit.batch * (1 / DEFAULT_BATCH), 1.0))
-        leading = jnp.round(shrunk * limit.pulls.max().astype(float))
+        leading = jnp.round(shrinking(limit) * limit.pulls.max().astype(float))
         length = jnp.minimum(leading, limit.batch * self._expected_rounds(budget) + 1)
         length = jnp.clip(jnp.floor(length), 1, limit.rounds.astype(float))
         # An arm that was in the last plan needs only its share of the block.

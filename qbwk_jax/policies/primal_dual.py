@@ -71,14 +71,14 @@ class PrimalDual(IntervalPolicy):
 
     def _allocator(self, setting: Setting) -> Weights:
         ones = self._method(setting).init(setting.resources)  # v ← 1
-        if not (setting.contexts and setting.in_blocks):
+        if not (setting.may_pass and setting.in_blocks):
             return Weights(ones)
         return Weights(ones, jnp.zeros(setting.resources), jnp.zeros(2, jnp.int32))
 
     def choose_round(
         self, state: State, observation: Observation, key: PRNGKeyArray
     ) -> tuple[Action, State]:
-        if state.setting.contexts:  # A round may pass, so `Weights` chooses by profit.
+        if state.setting.may_pass:  # A round may pass, so `Weights` chooses by profit.
             return super().choose_round(state, observation, key)
         arm = random_argmax(key, self._scores(state))
         return self.learner.action(state.belief, Intent(arm)), state
@@ -91,7 +91,7 @@ class PrimalDual(IntervalPolicy):
 
     def learn_round(self, state: State, context: Any, action: Action, feedback: Observed) -> State:
         learnt = super().learn_round(state, context, action, feedback)  # Update r^U and C^L.
-        if state.setting.contexts:
+        if state.setting.may_pass:
             return learnt
         gains = jnp.asarray(feedback.pulls, float) * self._gains(state, action.arm)
         weights = self._method(state.setting).update(state.allocator.log_weights, gains)
@@ -106,7 +106,7 @@ class PrimalDual(IntervalPolicy):
         self, state: State, observation: Observation, key: PRNGKeyArray, limit: Limit
     ) -> tuple[Any, State]:
         """The best arm, for as long as the weights hardly move."""
-        if state.setting.contexts:
+        if state.setting.may_pass:
             return super().choose_block(state, observation, key, limit)
         upper = self.learner.bounds(state.belief).reward_upper
         arm, most = _among_ties(self._scores(state), upper, key, limit)

@@ -83,6 +83,6 @@ class Thompson(BuiltIn):
 
     def _allocator(self, setting: Setting) -> Any:
         allocator = super()._allocator(setting)
-        if setting.contexts or not (setting.in_blocks and self.learner.cuts_blocks_short):
+        if setting.may_pass or not (setting.in_blocks and self.learner.cuts_blocks_short):
             return allocator
         return allocator._replace(unplayed=0 * setting.horizon)

@@ -2,6 +2,7 @@
 
 import operator
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import InputWarning, concrete
 from qbwk_jax.base.modules import Module, overrides
 from qbwk_jax.base.settings import with_nan_allowed
@@ -23,9 +25,12 @@ from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.singular import least_by_squaring
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.floor import classical_floor
+from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.problem import Problem, anonymous, batch_shape, by_context, context_count
 from qbwk_jax.problems.quantum_floor import quantum_floor
 from qbwk_jax.problems.scales import above, finite_budget, origins, units
+from qbwk_jax.problems.set_optimum import best_mixture, relaxation_of
+from qbwk_jax.problems.sets import Sets
 
 Scalar = Float[Array, ""]
 FLOORS = ("classical_floor", "quantum_floor")
@@ -57,6 +62,8 @@ class Analysis(Relaxation):
     classical_floor: Scalar  # NaN if the LP is degenerate.
     opt_without_contexts: Scalar | None = None
     quantum_floor: Scalar | float = eqx.field(default=np.nan, kw_only=True)
+    best_sets: Bool[Array, "sets arms"] | None = eqx.field(default=None, kw_only=True)
+    set_shares: Float[Array, " sets"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def context_value(self) -> Scalar | None:
@@ -183,6 +190,11 @@ def _relax_in_contexts(problem: Problem, chances: Array, solver: Solver) -> Rela
 def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
     if problem.context_chances is not None:
         return _relax_in_contexts(problem, problem.context_chances, solver or Simplex())
+    if problem.sets is not None:
+        if not eqx.tree_equal(solver or Simplex(), Simplex()):
+            features.require_together(features.SETS, features.SOLVER)
+        menu = Menu.of(problem.sets, problem.outcomes)
+        return Relaxation(**relaxation_of(menu, finite_budget(problem)))
     program = with_time(problem.outcomes.means(), finite_budget(problem))
     solution = (solver or Simplex()).solve(*program)
     exact = isinstance(solver, Simplex | None) and not overrides(solver, "solve", "find", "search")
@@ -204,7 +216,9 @@ def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
     )
 
 
-def warn_if_uncertified(optimum: Relaxation, name: str = "This problem") -> None:
+def warn_if_uncertified(
+    optimum: Relaxation, name: str = "This problem", sets: bool = False
+) -> None:
     bounds, certified = concrete(optimum.opt_bounds), concrete(optimum.certified)
     if bounds is not None and not certified:
         wide = optimum.opt_bounds.dtype == "float64"
@@ -213,7 +227,9 @@ def warn_if_uncertified(optimum: Relaxation, name: str = "This problem") -> None
             f"{name}'s LP optimum could not be certified: OPT per round lies between {lower} and "
             f"{upper}. Regret is measured from that optimum, so it may be off by T times their "
             f"difference. Use the simplex if you chose a solver"
-            + ("." if wide else ", or set JAX_ENABLE_X64=1."),
+            + ("." if wide else ", or set JAX_ENABLE_X64=1.")
+            + " Among very many sets, the one with the largest reward is only sought greedily."
+            * sets,
             InputWarning,
             stacklevel=3,
         )
@@ -248,6 +264,11 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         `opt_without_contexts`, `context_value` and `context_prices`. The paper's three measures
         are NaN.
 
+        With sets of arms, a share is that of the rounds in which the arm plays, and a gap is the
+        regret of the best set with that arm. The plan plays each row of `best_sets` in its part of
+        `set_shares`. The paper's measures and the quantum floor are NaN, and so is the classical
+        floor unless rewards add and the arms are independent.
+
     Example:
         >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
         0.7
@@ -262,7 +283,7 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
     require_single(problem)
     with with_nan_allowed():
         analysis = _analyze(in_default_precision(anonymous(problem)), solver)
-    warn_if_uncertified(analysis)
+    warn_if_uncertified(analysis, sets=bool(problem.sets))
     return analysis
 
 
@@ -271,6 +292,8 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     if context_count(problem):
         return _analyze_in_contexts(problem, solver or Simplex())
     optimum, unit = relax(problem, solver), units(problem)
+    if problem.sets is not None:
+        return _analyze_sets(problem, problem.sets, optimum)
     scaled = equalised(
         with_time(problem.outcomes.means() / unit[:, None], finite_budget(problem) / unit[1:])
     )
@@ -297,7 +320,7 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
 
 def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
     optimum, budget = relax(problem, solver), finite_budget(problem)
-    pairs, nan = problem.outcomes.means().shape[1], jnp.full((), jnp.nan)
+    pairs = problem.outcomes.means().shape[1]
     levels = jnp.repeat(jnp.asarray(optimum.context_prices), pairs // context_count(problem))
     offered = True if problem.available is None else problem.available
     gaps = jnp.where(jnp.ravel(jnp.asarray(offered)), optimum.gaps[:pairs], 0.0)
@@ -307,13 +330,30 @@ def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
     tables["shares"] /= jnp.asarray(problem.context_chances)[:, None]
     return Analysis(
         **vars(optimum) | tables,
-        delta=nan,
-        sigma=nan,
-        chi=nan,
-        budget_rate=(budget / units(problem)[1:]).min(initial=1.0),
+        **_beyond_the_paper(problem),
         **_floors(problem, optimum, gaps, levels),
         opt_without_contexts=solver.solve(*with_time(pooled_means(problem), budget)).value,
     )
+
+
+def _analyze_sets(problem: Problem, sets: Sets, optimum: Relaxation) -> Analysis:
+    mixture = best_mixture(Menu.of(sets, problem.outcomes), finite_budget(problem))
+    means, floor = problem.outcomes.means(), jnp.full((), jnp.nan)
+    if sets.combine == "sum" and not sets.shared_rows:
+        levels = means[0] - vecmat(optimum.prices[1:], means[1:]) + optimum.gaps
+        floor = _floors(problem, optimum, optimum.gaps, levels)["classical_floor"]
+    return Analysis(
+        **vars(optimum),
+        **_beyond_the_paper(problem),
+        classical_floor=floor,
+        best_sets=mixture.members.T,
+        set_shares=mixture.weights,
+    )
+
+
+def _beyond_the_paper(problem: Problem) -> dict[str, Any]:
+    rate = (finite_budget(problem) / units(problem)[1:]).min(initial=1.0)
+    return dict.fromkeys(("delta", "sigma", "chi"), jnp.full((), jnp.nan)) | {"budget_rate": rate}
 
 
 def _floors(

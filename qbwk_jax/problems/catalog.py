@@ -77,6 +77,35 @@ def _routing() -> Problem:
     )
 
 
+def _slate() -> Problem:
+    """A product that is shown sells one unit or none, from the stock of one of two suppliers."""
+    prices = np.array([12, 10, 9, 8, 6, 11, 9, 7, 5, 4.0])
+    sales = np.array([0.3, 0.42, 0.35, 0.5, 0.45, 0.2, 0.38, 0.55, 0.6, 0.4])
+    sold, is_first = np.tile([0.0, 1.0], (10, 1)), np.arange(10)[:, None] < 5
+    return Problem.table(
+        np.stack([1 - sales, sales], axis=1),
+        prices[:, None] * sold,
+        [sold * is_first, sold * ~is_first],
+        [0.6, 0.7],
+        arms=[f"product {letter}" for letter in "ABCDEFGHIJ"],
+        resources=["first supplier", "second supplier"],
+        slots=3,
+    )
+
+
+def _portfolio() -> Problem:
+    """The solvers succeed independently, and the better ones more often need a paid machine."""
+    return Problem.bernoulli(
+        [0.6, 0.55, 0.5, 0.42, 0.35, 0.3, 0.22, 0.15],
+        [[0.9, 0.6, 0.7, 0.3, 0.4, 0.15, 0.2, 0.05]],
+        [0.9],
+        arms=[f"solver {letter}" for letter in "ABCDEFGH"],
+        resources=["machines"],
+        slots=3,
+        combine="max",
+    )
+
+
 _PUBLISHED = "(Ferreira, Simchi-Levi and Wang, 2018)"
 CATALOG = {
     "three-arms": _coins(
@@ -120,6 +149,8 @@ CATALOG = {
         "The same, with logit demand",
         lambda: _network(lambda p: 10 * np.exp(-p) / (1 + np.exp(-p).sum()), (18, 14)),
     ),
+    "slate": Entry("Three of ten products in a round; their revenues add", _slate),
+    "portfolio": Entry("Up to three of eight solvers; one success is enough", _portfolio),
     "routing": Entry("Four kinds of request, as contexts, and three models", _routing),
 }
 

@@ -32,11 +32,13 @@ from qbwk_jax.problems.arguments import (
     stacked,
 )
 from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.expansion import expansion
 from qbwk_jax.problems.labels import Labels
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.log_rows import log_rows
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, require_few_pairs
+from qbwk_jax.problems.sets import Groups, Sets
 from qbwk_jax.problems.table import Table, warn_if_too_wide
 from qbwk_jax.problems.weighting import effective_rows, warn_if_dominated
 from qbwk_jax.quantum.preparation import with_means
@@ -53,6 +55,7 @@ class Problem(Module):
         budget_per_round: for each resource. The whole budget is this times the horizon.
         context_weights: the chances of the contexts, as they were given, or None.
         available: whether each context offers each arm, or None if all do.
+        sets: has `slots`, `groups` and `combine`, or is None if a round plays one arm.
     """
 
     outcomes: Outcomes
@@ -62,6 +65,7 @@ class Problem(Module):
     # With contexts, `outcomes` has one arm for each pair, and those of a context stand together.
     context_weights: Float[Array, " contexts"] | None = None
     available: Bool[Array, "contexts arms"] | None = None
+    sets: Sets | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def bernoulli(
@@ -74,6 +78,7 @@ class Problem(Module):
         context_chances: Numbers | None = None,
         contexts: Names = None,
         available: Numbers | None = None,
+        **sets: Any,
     ) -> "Problem":
         """Arms whose reward and costs are independent coins.
 
@@ -87,6 +92,7 @@ class Problem(Module):
                 before that of the arms.
             contexts: their names.
             available: by context and arm, whether it is offered. If not, its numbers are ignored.
+            **sets: `slots`, `groups` and `combine`, as for `with_sets`.
 
         Returns:
             The problem.
@@ -105,7 +111,8 @@ class Problem(Module):
         problem = assemble(Bernoulli(means), budget_per_round, arms, resources, False, pairing)
         sources = {(-1, *at): own for at, own in rewards.items()} | costs
         places = ((1 + at[0], int(np.ravel_multi_index(at[1:], given.shape[1:]))) for at in sources)
-        return relabelled(problem, preparations=tuple(zip(places, sources.values(), strict=True)))
+        own = tuple(zip(places, sources.values(), strict=True))
+        return relabelled(problem, preparations=own).with_sets(**sets)
 
     @staticmethod
     def table(
@@ -119,6 +126,7 @@ class Problem(Module):
         context_chances: Numbers | None = None,
         contexts: Names = None,
         available: Numbers | None = None,
+        **sets: Any,
     ) -> "Problem":
         """Arms with listed outcomes, in which reward and costs may depend on each other.
 
@@ -133,6 +141,7 @@ class Problem(Module):
                 before that of the arms.
             contexts: their names.
             available: by context and arm, whether it is offered. If not, its numbers are ignored.
+            **sets: `slots`, `groups` and `combine`, as for `with_sets`.
 
         Returns:
             The problem.
@@ -161,7 +170,7 @@ class Problem(Module):
         signed = known is None or bool((known.astype(float) < 0).any())
         problem = assemble(table, budget_per_round, arms, resources, signed, pairing)
         warn_if_too_wide(problem.outcomes, problem.resources)
-        return problem
+        return problem.with_sets(**sets)
 
     @staticmethod
     def log(
@@ -177,6 +186,7 @@ class Problem(Module):
         contexts: Names = None,
         propensity: Numbers | None = None,
         available: Numbers | None = None,
+        **sets: Any,
     ) -> "Problem":
         """Arms whose joint distribution is their rows in a log. These numbers cannot be traced.
 
@@ -193,6 +203,7 @@ class Problem(Module):
             propensity: for each row, the chance with which its arm was chosen. Among the rows of
                 an arm, each then weighs by the inverse of that.
             available: by context and arm, whether it is offered; by default, where it has rows.
+            **sets: `slots`, `groups`, `combine` and `shared_rows`, as for `with_sets`.
 
         Returns:
             The problem.
@@ -208,6 +219,7 @@ class Problem(Module):
         require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
         signed = bool(rows[:, 0].min() < 0)
         problem = assemble(outcomes, budget_per_round, arms, resources, signed, pairing)
+        problem = problem.with_sets(**sets)
         if weights is None:
             return problem
         return with_effective_rows(problem, effective_rows(weights, index), np.bincount(index))
@@ -257,6 +269,48 @@ class Problem(Module):
         budget = checked_budget(budget_per_round, self.budget_per_round.size)
         return dataclasses.replace(self, budget_per_round=budget)
 
+    def with_sets(
+        self,
+        slots: int | None = None,
+        groups: Groups = None,
+        combine: str = "sum",
+        shared_rows: bool | None = None,
+    ) -> "Problem":
+        """The same arms, of which a round plays a set. Their costs add.
+
+        Args:
+            slots: the most arms in a round; by default one of each group, or one.
+            groups: for each arm, any name of its group, as a list or by the arms' names. A round
+                plays at most one arm of a group.
+            combine: whether a round earns the `"sum"` of its arms' rewards, or the `"max"`.
+            shared_rows: for a log, whether the k-th rows of all arms happened together.
+
+        Returns:
+            A new problem.
+
+        Example:
+            >>> problem = qb.Problem.bernoulli([0.5, 0.5, 0.2]).with_sets(2, combine="max")
+            >>> float(qb.analyze(problem).opt_per_round)
+            0.75
+        """
+        if (sets := Sets.of(self.arms, slots, groups, combine)) is not None:
+            features.require_together(features.SETS, *features_of(self))
+            sets = sets.fitted_to(self.outcomes, shared_rows)
+        return dataclasses.replace(self, sets=sets)
+
+    def expanded(self) -> "Problem":
+        """The ordinary problem that has each set as an arm, up to 10,000 of them.
+
+        Returns:
+            A table or, where the arms share their rows, a log. It has the same optimum.
+        """
+        if self.sets is None:
+            return self
+        chosen, outcomes = expansion(self.sets, self.outcomes, self._signed)
+        names = [" + ".join(self.arms[arm] for arm in arms) or "no arm" for arms in chosen]
+        problem = assemble(outcomes, self.budget_per_round, names, self.resources, self._signed)
+        return relabelled(problem, reward=self.labels.reward, horizon=self.labels.horizon)
+
     def _means(self) -> Float[Array, "*batch coordinates arms"]:
         return jax.vmap(Problem._means)(self) if batch_shape(self) else self.outcomes.means()
 
@@ -272,6 +326,8 @@ class Problem(Module):
         limit = display.shown({name: rate.reshape(()) for name, rate in budgets.items()})
         if self.context_chances is not None:
             limit += f"\nchances of the contexts: {display.shown(self.context_chances)}"
+        if self.sets is not None:
+            limit += f"\n{self.sets}"
         if self.labels.effective_rows:
             limit += f"\neffective rows: {display.shown(np.array(self.labels.effective_rows))}"
         return f"Problem ({kind}), with these means:\n{text}\nbudget per round: {limit}"
@@ -299,7 +355,7 @@ def offered_pairs(problem: Problem) -> np.ndarray:
 
 
 def features_of(problem: Problem) -> list[str]:
-    return [features.CONTEXTS] * bool(context_count(problem))
+    return [features.CONTEXTS] * bool(context_count(problem)) + [features.SETS] * bool(problem.sets)
 
 
 def _is_one_known_problem(problem: Problem) -> bool:

@@ -1,5 +1,6 @@
 """What `qbwk list` and `qbwk analyze` show."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -62,14 +63,12 @@ def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
 
 def _plain_record(problem: Problem, horizon: int) -> dict[str, Any]:
     analysis = analyze(problem)
-    bounds = bounds_of(analysis, units(problem)[0], as_float(horizon))
     arms, rows = problem.arms, ("time", *problem.resources)
 
     def by_name(names: tuple[str, ...], values: Any) -> dict[str, Any]:
         return dict(zip(names, (np.asarray(values) + 0).tolist(), strict=True))
 
-    terms = {name: float(value) for name, value in vars(bounds).items()}
-    return {
+    record = {
         "opt_per_round": float(analysis.opt_per_round),
         "shares": by_name(arms, analysis.shares),
         "gaps": by_name(arms, analysis.gaps),
@@ -85,6 +84,18 @@ def _plain_record(problem: Problem, horizon: int) -> dict[str, Any]:
         "degenerate": bool(analysis.degenerate),
         "certified": bool(analysis.certified),
         "opt_bounds": np.asarray(analysis.opt_bounds).tolist(),
+    }
+    if problem.sets is not None:
+        plan = zip(
+            np.asarray(analysis.best_sets), np.asarray(analysis.set_shares).tolist(), strict=True
+        )
+        sets = [
+            {"arms": list(itertools.compress(arms, own)), "share": x} for own, x in plan if x > 0
+        ]
+        return record | {"slots": problem.sets.slots, "combine": problem.sets.combine, "sets": sets}
+    bounds = bounds_of(analysis, units(problem)[0], as_float(horizon))
+    terms = {name: float(value) for name, value in vars(bounds).items()}
+    return record | {
         "horizon": horizon,
         **{name: terms.pop(name) for name in ("theta", "epsilon")},
         "lp_eps_bound": terms.pop("lp_eps"),
@@ -103,10 +114,10 @@ def analysis_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
 
 
 def _plain_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
-    reward, terms = problem.labels.reward, record["bounds"]
+    reward = problem.labels.reward
     yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
     yield literal("That is what the best plan earns, as found by a linear program (LP).")
-    if (np.asarray(problem.mean_reward) < 0).all():
+    if (np.asarray(problem.mean_reward) < 0).all() and problem.sets is None:
         yield literal(
             "Every arm loses on average, so OPT is what not playing would earn. A run must play "
             "until a budget or time is out: add an arm with no reward and no cost to let it rest."
@@ -126,6 +137,20 @@ def _plain_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Renderab
         ),
     )
     yield from prices_table(problem, record)
+    yield from (_sets_tables if problem.sets else _papers_tables)(problem, record)
+
+
+def _sets_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
+    yield literal(f"{problem.sets} An arm's gap is the regret of the best set that has it.")
+    rows = (
+        (" + ".join(own["arms"]) or "(pass)", number(own["share"], 6)) for own in record["sets"]
+    )
+    yield table(("the best sets", "share of T"), rows)
+    yield literal("The paper's theorems do not cover sets of arms.")
+
+
+def _papers_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
+    terms = record["bounds"]
     yield literal(f"The paper's analysis, at T = {record['horizon']:,} rounds", "bold")
     yield literal(_SYMBOLS)
     symbols = {

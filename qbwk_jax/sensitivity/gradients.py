@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from qbwk_jax.base import display, limits
+from qbwk_jax.base import display, features, limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import BasePolicy
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.sensitivity.evidence import Evidence, Slope
 from qbwk_jax.sensitivity.parameters import leaf_paths, part_of, with_leaves
@@ -147,6 +147,7 @@ def job_for_gradients(
 ) -> Job:
     """Both back ends have one distribution, and only the law has a likelihood."""
     job = prepare(problem, policy, horizon, charge=charge, qpu=qpu)
+    features.require_together(features.GRADIENTS, *features_of(job.problem))
     return dataclasses.replace(job, registers=Registers())
 
 

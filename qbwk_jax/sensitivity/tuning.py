@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError, require_positive, unknown_name, whole_number
 from qbwk_jax.numerics.randomness import derive, typed
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
@@ -21,7 +21,7 @@ from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.batches import members
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.sensitivity.coordinates import coordinates_of, log_odds_of, with_explicit_failure
 from qbwk_jax.sensitivity.objectives import Family, Learnt, Smoothed, Term, regrets_at
@@ -115,6 +115,7 @@ def tune(
     key, family = typed(key), problem if callable(problem) else None
     listed = _listed(problem, key)
     _require_target(over, len(listed), family, against)
+    features.require_together(features.GRADIENTS, *(x for own in listed for x in features_of(own)))
     seeds, fresh_seeds = (
         whole_number(name, n, 2, limits.SEEDS)
         for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds))

@@ -17,6 +17,7 @@ from qbwk_jax.problems.problem import by_context
 from qbwk_jax.problems.samplers import BlockDraws, Sums
 from qbwk_jax.simulation.dealing import dealt
 from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, recorded
+from qbwk_jax.simulation.sets import closed, refused_unless
 from qbwk_jax.simulation.world import Accounts, Pull, World, round_keys
 
 Count = Int[Array, ""]
@@ -67,12 +68,10 @@ class Blocks(NamedTuple):
         (choosing, key), limit = round_keys(self.key, step), self._limit(accounts, stop)
         observation = world.observed(accounts, accounts.rounds, None)
         block, chosen = self.rule.choose_block(state, observation, choosing, limit)
-        entries, legal, action_of = dealt(self.rule, world, accounts, block, limit, key)
+        entries, legal, action_of, sets = dealt(self.rule, world, accounts, block, limit, key)
         state, entries = either(going, chosen, state), jnp.where(going & legal, entries, 0)
         pairs = world.means.shape[1]
-        accounts = accounts._replace(
-            live=accounts.live & (legal | ~going), broken=accounts.broken | (going & ~legal)
-        )
+        before = accounts = refused_unless(legal | ~going, accounts)
         if world.contexts:
             passed = jnp.pad(entries[pairs:], (pairs, 0))
             accounts = accounts._replace(pulls=accounts.pulls + passed)
@@ -81,7 +80,7 @@ class Blocks(NamedTuple):
             pair = first(now.pulls > 0)
             context, arm = divmod(pair, world.arms) if world.contexts else (None, pair)
             action, wanted = action_of(now.state, context, arm), pick(now.pulls, pair)
-            own = derive(key, index if world.contexts else arm)
+            own = derive(key, index if world.setting.may_pass else arm)
             accounts, totals = self._play(now.accounts, action, wanted, own, context)
             seen = None if world.blind else context
             state = self.rule.learn_block(now.state, seen, action, totals)
@@ -89,7 +88,7 @@ class Blocks(NamedTuple):
                 this = recorded(action, entries.dtype), totals, context
                 largest = either(totals.pulls > largest[1].pulls, this, largest)
             # Pulls stop at the end of a circuit, unless their rounds have already arrived.
-            rest = wanted - totals.pulls if world.contexts else 0
+            rest = wanted - totals.pulls if world.setting.may_pass else 0
             return _Waiting(overwrite(now.pulls, pair, rest), state, accounts, largest)
 
         if last is not None:  # A block in which no arm is pulled has passed.
@@ -100,6 +99,8 @@ class Blocks(NamedTuple):
             play_pair,
             _Waiting(entries[:pairs], state, accounts, last),
         )
+        if sets is not None:
+            accounts = closed(world, before, accounts, either(going, sets, blank(sets)))
         return LoopState(
             step + going.astype(step.dtype), state, accounts, self.rule.report(state), last
         )
@@ -110,6 +111,8 @@ class Blocks(NamedTuple):
         # Without this, a policy that has stopped spending its last unit would go round by round.
         unused = self.batch * (rounds - accounts.last_use).astype(float)
         affordable = jnp.maximum(world.left(accounts), unused).min(initial=jnp.inf)
+        if world.setting.sets:  # Their blocks are cut when they are dealt.
+            affordable = jnp.full((), jnp.inf)
         most = jnp.minimum(self.batch * (world.horizon - rounds).astype(float), affordable)
         pulls = by_context(world.problem, accounts.pulls[: world.means.shape[1]])
         pulls = pulls.sum(axis=0) if world.blind else pulls
@@ -128,7 +131,7 @@ class Blocks(NamedTuple):
             lambda step, part: self._draw(part, pull, derive(key, step)),
             _ArmPulls(wanted, self.sampler.start(before.score), before._replace(score=None)),
         )
-        played = accounts.rounds - before.rounds
+        played = accounts.pulled - before.pulled
         accounts, estimate = world.pay_circuits(accounts._replace(score=sums.score), pull, played)
         total, squares = (
             jnp.where(pull.coherent, 0.0, value)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbwk_jax._compiler import CPU_WIDTH, in_64_bits, lanes, target, targeting
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number, without_derivative
 from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.analysis import Relaxation, relax
-from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import Job, TraceSize, prepare
 from qbwk_jax.simulation.run import Run
@@ -86,6 +86,7 @@ def trace_size_of(job: Job, horizon: ArrayLike, trace: bool, stride: int) -> Tra
         if stride != 1:
             raise InputError("stride thins a trace, so it needs trace=True.")
         return None
+    features.require_together(features.TRACES, *features_of(job.problem))
     if job.batch is not None:
         return TraceSize(stride, min(_RECORDS_OF_BLOCKS, -(-limits.ROUNDS // stride)))
     if known is None:

@@ -22,6 +22,7 @@ from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
 from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.regret import Standing, curves
+from qbwk_jax.simulation.sets import play_round
 from qbwk_jax.simulation.world import Accounts, World, round_keys, setting_of
 
 
@@ -49,7 +50,7 @@ class EnvironmentState(Module):
 
     @property
     def rounds(self) -> Int[Array, ""]:
-        return self.accounts.pulls.sum(axis=-1, dtype=self.accounts.pulls.dtype)
+        return self.accounts.rounds
 
     @property
     def reward(self) -> Float[Array, ""]:
@@ -101,7 +102,7 @@ class Environment(Module):
         if policy is not None and circuits is not None:
             raise InputError("Give either a policy or circuits, not both.")
         setting = setting_of(problem, jnp.asarray(horizon).astype(jnp.int32))
-        sees = policy is None or not setting.contexts or entered(policy, problem).sees_contexts
+        sees = policy is None or not setting.may_pass or entered(policy, problem).sees_contexts
         circuits = checked_circuits(policy.circuits(setting) if policy else circuits, setting)
         registers = registers_for(problem, circuits, horizon)
         faults = in_default_precision(faults_for(qpu, circuits, setting.arms))
@@ -141,8 +142,13 @@ class Environment(Module):
         """
         if not isinstance(action, Action | AimedAction):
             raise InputError(f"step needs a qb.Action, such as qb.Action(arm=0), not {action!r}.")
-        if any(jnp.ndim(x) or jnp.asarray(x).dtype.kind not in "iu" for x in action[:3]):
-            raise InputError("Each part of an Action must be one integer. For many, use jax.vmap.")
+        rank = 1 if self.setting.sets else 0
+        action = action._replace(arm=jnp.asarray(action.arm))
+        if any(jnp.ndim(x) > rank or jnp.asarray(x).dtype.kind not in "iu" for x in action[:3]):
+            raise InputError(
+                "Each part of an Action must be one integer or, for a set, one for each slot. "
+                "For many runs, use jax.vmap."
+            )
         after, feedback = _step(self._world, state, action, typed(key))
         if concrete(after.accounts.broken):
             raise InputError(
@@ -152,9 +158,12 @@ class Environment(Module):
         return after, feedback
 
     def _fault_of(self, action: Action, context: Any) -> str:
-        arm, reward_run, cost_run = (int(jnp.asarray(part)) for part in action[:3])
+        arms, sets = jnp.ravel(action.arm).tolist(), self.setting.sets
+        if sets is not None and (fault := sets.fault_of(arms)):
+            return fault
+        arm, reward_run, cost_run = (int(jnp.min(jnp.asarray(part))) for part in action[:3])
         oracles = self._world.quantum
-        may_pass = bool(self.setting.contexts) and not self._world.blind
+        may_pass = self.setting.may_pass and not self._world.blind
         if not 0 <= arm < self.setting.arms + may_pass:
             passing = f", or {self.setting.arms} to pass" * may_pass
             return f"its arm is {arm}, and must be from 0 to {self.setting.arms - 1}{passing}"
@@ -201,8 +210,8 @@ class Environment(Module):
 def _step(
     world: World, state: EnvironmentState, action: Action, key: PRNGKeyArray
 ) -> tuple[EnvironmentState, Feedback]:
-    accounts, feedback = world.keyed(state.key).play_round(
-        state.accounts, action, key, state.context
+    accounts, feedback = play_round(
+        world.keyed(state.key), state.accounts, action, key, state.context
     )
     accounts = accounts._replace(live=accounts.live & (accounts.rounds < world.horizon))
     return _state(world, accounts, state.key), feedback

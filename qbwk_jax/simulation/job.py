@@ -22,7 +22,7 @@ from qbwk_jax.lp import Game
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.precision import LongCount, in_default_precision
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
-from qbwk_jax.policies.door import for_problem, offers_blocks, own_batch
+from qbwk_jax.policies.door import for_problem, offers_blocks, own_batch, warn_if_misled
 from qbwk_jax.policies.options import require_batch
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.batches import require_single
@@ -89,6 +89,7 @@ def prepare(
 ) -> Job:
     given, problem = problem, checked_problem(problem)
     for_problem(policy, problem)  # It may refuse.
+    warn_if_misled(policy, problem)
     require_charge(charge)
     if given.budget_per_round.dtype != problem.budget_per_round.dtype:
         policy = in_default_precision(policy)

@@ -12,6 +12,7 @@ from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
 from qbwk_jax.problems.analysis import Relaxation, by_entry, offered_means, with_time
+from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.scales import finite_budget
 from qbwk_jax.simulation.world import Accounts, settled
@@ -21,6 +22,8 @@ Scalar = Float[Array, ""]
 
 def lost_so_far(accounts: Accounts, optimum: Relaxation) -> Scalar:
     """Σ nᵢΔᵢ, the part of the regret that no later round can undo."""
+    if accounts.sets is not None:
+        return accounts.sets.lost.value
     return (accounts.pulls.astype(float) * optimum.gaps).sum()
 
 
@@ -80,8 +83,7 @@ def curves(
             program = with_time(means, left)
             program = program._replace(budget=jnp.append((horizon - played).astype(float), left))
             going = (live > 0) & (rounds < horizon)
-            best = _best_use(problem, program, going)
-            locked = lost + _unavoidable_loss(optimum, *best) + forfeited
+            locked = lost + _unavoidable_loss(problem, optimum, program, going) + forfeited
         return Curves(regret, locked, settled(problem, horizon, left))
 
     def fill(carry: tuple[Array, Curves]) -> tuple[Array, Curves]:
@@ -114,6 +116,14 @@ def _best_use(problem: Problem, left: Program, going: Bool[Array, ""]) -> tuple[
     return x, jnp.where(going & used_up, 0.0, left.budget - spent)
 
 
-def _unavoidable_loss(optimum: Relaxation, pulls: Array, slack: Array) -> Scalar:
+def _unavoidable_loss(problem: Problem, optimum: Relaxation, left: Program, going: Array) -> Scalar:
     """It is summed as gaps and priced slack, so that no two large numbers are subtracted."""
-    return (pulls * optimum.gaps).sum() + (optimum.prices * slack).sum()
+    if problem.sets is None:
+        pulls, slack = _best_use(problem, left, going)
+        return (pulls * optimum.gaps).sum() + (optimum.prices * slack).sum()
+    menu, rounds = Menu.of(problem.sets, problem.outcomes), jnp.maximum(left.budget[0], 1)
+    plan = menu.plan(jnp.maximum(left.budget[1:] / rounds, 1e-6 * finite_budget(problem)))
+    gaps = jax.vmap(menu.gap_of, (1, None))(plan.members, optimum.prices)
+    slack = jnp.where(plan.binding, 0.0, left.budget - rounds * matvec(left.cost, plan.shares))
+    best = rounds * (plan.weights * gaps).sum() + (optimum.prices * slack).sum()
+    return jnp.where(going, best, (optimum.prices * left.budget).sum())

@@ -12,6 +12,7 @@ from qbwk_jax._compiler import any_lane, while_on_own_clocks
 from qbwk_jax.learners.messages import Action
 from qbwk_jax.numerics.arrays import either
 from qbwk_jax.policies.rule import Rule
+from qbwk_jax.simulation.sets import play_round
 from qbwk_jax.simulation.world import Accounts, World, round_keys
 
 
@@ -55,7 +56,7 @@ class Rounds(NamedTuple):
         return while_on_own_clocks(going, self.play_round, loop)
 
     def shown(self, accounts: Accounts, action: Action, context: Any) -> Any:
-        return self.world.play_round(accounts, action, self.key, context)[1]
+        return play_round(self.world, accounts, action, self.key, context)[1]
 
     def play_round(self, loop: LoopState) -> LoopState:
         return self.with_choice(loop)[0]
@@ -67,7 +68,7 @@ class Rounds(NamedTuple):
         context = self.world.context_at(self.key, clock)
         observation = self.world.observed(before, clock, context)
         action, chosen = self.rule.choose_round(state, observation, choosing)
-        accounts, feedback = self.world.play_round(before, action, drawing, context)
+        accounts, feedback = play_round(self.world, before, action, drawing, context)
         state = self.rule.learn_round(chosen, observation.context, action, feedback)
         info = either(before.live, self.rule.report(state), info)
         if last is not None:

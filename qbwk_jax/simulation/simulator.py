@@ -54,12 +54,11 @@ class Simulator(NamedTuple):
         problem, (rule, sees_contexts) = job.problem, entered(job.policy, job.problem)
         setting = setting_of(problem, horizon, in_blocks)
         circuits = circuits_of(rule, setting)
+        optimum, quantum = optimum or relax(problem), (circuits, job.registers, job.faults)
         return Simulator(
             rule,
-            World.of(
-                problem, setting, job.charge, circuits, job.registers, job.faults, sees_contexts
-            ),
-            relax(problem) if optimum is None else optimum,
+            World.of(problem, setting, job.charge, *quantum, sees_contexts, optimum),
+            optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,
             job.batch,

@@ -15,7 +15,8 @@ from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import Sum, added, pick, whole_or_negative
 from qbwk_jax.numerics.randomness import Span, derive, uniform
 from qbwk_jax.policies.rule import Budget, Observation
-from qbwk_jax.problems.analysis import in_columns, pooled_means
+from qbwk_jax.problems.analysis import Relaxation, in_columns, pooled_means, relax
+from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, by_context, context_count
 from qbwk_jax.problems.scales import above, finite_budget, origins, scaled_means, units
@@ -30,8 +31,15 @@ IMPOSSIBLE_ACTION = (
     "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
     "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1. "
     "With contexts, the arm one past the last passes, an arm must be offered, and a context's "
-    "shares sum to at most 1."
+    "shares sum to at most 1. A set has no arm twice, and no two arms of one group."
 )
+
+
+class SetAccounts(NamedTuple):
+    """What the pulls of single arms do not tell."""
+
+    rounds: Int[Array, ""]
+    lost: Sum  # The sum of the gaps of the sets that were played.
 
 
 class Accounts(NamedTuple):
@@ -48,10 +56,15 @@ class Accounts(NamedTuple):
     score: Any
     last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
     usage: Usage | None = None
+    sets: SetAccounts | None = None
+
+    @property
+    def pulled(self) -> Int[Array, ""]:
+        return self.pulls.sum(axis=-1, dtype=self.pulls.dtype)
 
     @property
     def rounds(self) -> Int[Array, ""]:
-        return self.pulls.sum(dtype=self.pulls.dtype)
+        return self.pulled if self.sets is None else self.sets.rounds
 
     @property
     def reward(self) -> Float[Array, ""]:
@@ -87,7 +100,7 @@ def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = Fals
         in_blocks=in_blocks,
     )
     if not context_count(problem):
-        return setting
+        return setting.changed(sets=problem.sets)
     supports = jax.tree.map(functools.partial(in_columns, problem), support)
     contexts = {"context_chances": problem.context_chances, "available": problem.available}
     return setting.changed(**contexts, support=None, supports=supports)
@@ -133,6 +146,8 @@ class World(eqx.Module):
     quantum: Oracles | None
     shared_key: Any = None  # Of coupled draws.
     blind: bool = eqx.field(static=True, default=False)  # The policy does not see the contexts.
+    menu: Menu | None = None
+    prices: Float[Array, " rows"] | None = None  # With sets: the optimum's, to book their gaps.
 
     @staticmethod
     def of(
@@ -143,6 +158,7 @@ class World(eqx.Module):
         registers: Registers,
         faults: Faults | None,
         sees_contexts: bool,
+        optimum: Relaxation | None = None,
     ) -> "World":
         unit, means, oracles = units(problem), problem.outcomes.means(), None
         origin, blind = origins(problem), bool(setting.contexts) and not sees_contexts
@@ -167,7 +183,13 @@ class World(eqx.Module):
                 faults,
             )
         budget = total_budget(problem, setting.horizon)
-        return World(problem, setting, means, unit, origin, budget, charge, oracles, None, blind)
+        world = World(problem, setting, means, unit, origin, budget, charge, oracles, None, blind)
+        if problem.sets is None:
+            return world
+        prices = (relax(problem) if optimum is None else optimum).prices
+        return dataclasses.replace(
+            world, menu=Menu.of(problem.sets, problem.outcomes), prices=prices
+        )
 
     @property
     def contexts(self) -> int:
@@ -236,9 +258,10 @@ class World(eqx.Module):
             circuits=None if self.quantum is None else self.quantum.start(with_score, count_type),
             score=jax.tree.map(jnp.zeros_like, chances) if with_score else None,
             last_use=jnp.zeros(self.budget.size, count_type),
+            sets=SetAccounts(jnp.zeros((), count_type), Sum.zeros()) if self.menu else None,
         )
 
-    def play_round(
+    def pull_once(
         self, accounts: Accounts, action: Action, key: PRNGKeyArray, context: Array | None = None
     ) -> tuple[Accounts, Feedback]:
         outcomes = self.problem.outcomes
@@ -297,10 +320,10 @@ class World(eqx.Module):
     ) -> Accounts:
         """Enter the reward and costs of some pulls. Only a single one may overdraw."""
         live, size, zero = accounts.live, len(self.means), self.horizon.dtype.type(0)
-        balance = accounts.balance.add(
-            jnp.where(live, totals * by_coordinate(1.0, -1.0, size), 0.0)
-        )
-        overdrawn = live & (balance.value[1:] < -_grace(self.budget, self.unit[1:])).any()
+        sets = self.setting.sets  # Their round is closed when all its arms have been booked.
+        signs = by_coordinate(float(sets is None or sets.combine == "sum"), -1.0, size)
+        balance = accounts.balance.add(jnp.where(live, totals * signs, 0.0))
+        overdrawn = live & (self.is_overdrawn(balance) if sets is None else False)
         queried = live & (pull.asked > 0) & (True if pull.passes is None else ~pull.passes)
         return accounts._replace(
             live=live & ~overdrawn,
@@ -312,6 +335,9 @@ class World(eqx.Module):
             ),
             coherent=accounts.coherent + jnp.where(queried, pulls, zero),
         )
+
+    def is_overdrawn(self, balance: Sum) -> Bool[Array, ""]:
+        return (balance.value[1:] < -_grace(self.budget, self.unit[1:])).any()
 
     def until_a_circuit_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
         if accounts.circuits is None:

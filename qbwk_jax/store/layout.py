@@ -16,6 +16,7 @@ from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.reports import PHASES, has_phases
 from qbwk_jax.policies.thompson import Thompson
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.sets import Sets
 from qbwk_jax.quantum.faults import qpu_record
 from qbwk_jax.simulation.run import Ledger, Run
 
@@ -120,6 +121,7 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
             "arms": list(problem.arms),
             "resources": list(problem.resources),
             **({"contexts": list(problem.contexts)} if problem.contexts else {}),
+            **({"sets": _sets_record(problem.sets)} if problem.sets else {}),
             "digest": digest([x for _, x in sorted(problem_arrays(problem).items())], rounded),
         }
         for label, problem in grid.instances.items()
@@ -133,6 +135,11 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
         "seed": grid.seed,
         "charge": grid.charge,
     } | ({} if grid.batch is None else {"batch": grid.batch})
+
+
+def _sets_record(sets: Sets) -> dict[str, Any]:
+    own = {name: getattr(sets, name) for name in ("slots", "combine", "shared_rows")}
+    return own | {"groups": list(sets.groups)}
 
 
 def _stored_name(part: Any) -> str:

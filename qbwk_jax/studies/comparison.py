@@ -218,7 +218,7 @@ def compare(
     with reporting(progress) as report:
         runs, seconds, compile_seconds = _timed(chunks, seeds, report or (lambda *_: None))
     optimum = next(iter(chunks.values())).optimum
-    warn_if_uncertified(optimum)
+    warn_if_uncertified(optimum, sets=bool(problem.sets))
     for name, own in runs.items():
         warn_if_heavy(name, own.regret)
     opt = opt_per_round(problem, horizon) * horizon

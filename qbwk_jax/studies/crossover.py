@@ -144,7 +144,7 @@ def crossover(
         )
     for label, limit in itertools.product(chosen, hardware):
         trials.built(label, limit)  # A bad value is better found before the long part.
-    warn_if_uncertified(relaxation(problem))
+    warn_if_uncertified(relaxation(problem), sets=bool(problem.sets))
     floors = long_run_floors(problem, horizon)
     classical = list(dict.fromkeys([*twins.values(), "thompson"]))
     regrets = trials.grid([*chosen, *classical], (), horizons)

@@ -73,7 +73,7 @@ def sweep_grid(
     plan = read_grid(grid)
     jobs = _jobs(plan)
     for label, problem in plan.instances.items():
-        warn_if_uncertified(relaxation(problem), label)
+        warn_if_uncertified(relaxation(problem), label, bool(problem.sets))
     programs = fingerprints(plan, jobs)
     jobs = {
         cell: dataclasses.replace(job, fingerprint=programs.get(plan.policies[cell[1]].label, ""))

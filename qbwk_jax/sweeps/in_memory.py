@@ -97,7 +97,7 @@ def sweep(
                 optima.append(chunks.optimum)
             whole = parts[0] if len(parts) == 1 else concatenated(parts)
     for index, optimum in enumerate(optima):
-        warn_if_uncertified(optimum)
+        warn_if_uncertified(optimum, sets=bool(jobs[index].problem.sets))
         name = type(policy).__name__ + (f" on problem {index}" if len(jobs) > 1 else "")
         warn_if_heavy(name, whole.regret[index * seeds :][:seeds])
     return jax.tree.map(lambda x: x.reshape(*batch_shape(problem), seeds, *x.shape[1:]), whole)

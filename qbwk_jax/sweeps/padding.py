@@ -33,7 +33,8 @@ def unpadded(runs: Run, checkpoints: int) -> Run:
 
 def with_more_rows(problem: Problem) -> Problem:
     """They belong to no arm."""
-    if not isinstance(log := problem.outcomes, Log):
+    # The largest reward of a set is summed over all rows.
+    if not isinstance(log := problem.outcomes, Log) or (problem.sets and problem.sets.levels):
         return problem
     size = _rounded_up(len(log.rows), _LEAST_ROWS)
 

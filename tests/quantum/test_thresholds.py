@@ -9,6 +9,7 @@ from scipy import special
 
 import qbwk_jax as qb
 from experiments.long.thresholds import close_coins
+from experiments.stress import families
 from qbwk_jax.quantum import Oracle
 from qbwk_jax.quantum.faults import Faults, FaultyOracle
 from tests.circuits.test_export import SOURCES, law_in_qiskit
@@ -158,3 +159,11 @@ def test_a_runs_tests_have_that_law_and_its_score(backend):
         slope = -(80 - 40 * chance) - 0.46 * 40 * (above - below) / 0.002
         estimate, error = (part.outcomes.mean[0, 0] for part in (found.problem, found.problem_se))
         assert abs(estimate - slope) < 4 * error < 0.3 * abs(slope)
+
+
+@pytest.mark.slow
+def test_an_arm_that_starts_over_finds_its_mean():
+    """One of these seeds slips, is refuted, and has by then millions of pulls."""
+    problem = families.case(3701, "coins near 0", 0).problem
+    runs = qb.sweep(problem, qb.policy("q-threshold"), 10**10, 128, seed=3701, chunk_size=64)
+    assert runs.regret.max() < 2000
