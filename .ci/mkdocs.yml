@@ -10,12 +10,14 @@ nav:
       - files.md
       - policies.md
       - contexts.md
+      - sets.md
       - traces.md
       - blocks.md
       - scaling.md
       - gradients.md
       - learnt-policies.md
       - shots.md
+      - thresholds.md
       - processors.md
       - devices.md
       - hardware.md
@@ -49,5 +51,6 @@ plugins:
               - "!^_"
               - "!^(plan|measure|register|likelihood|intact|longest_run|or_sampled|error_density|changed|chance_on|has)$"
               - "!^(chance|longest_shot|longest_shot_at_all|length_below|score)$"
+              - "!^(.*_of_test.*|longest_test|false_pass)$"
               - "!^(queries|search|optimum|allowed_gap|learner|count_type|allocate|cuts_blocks_short)$"
               - "!^(opening_state|choose_.*|learn_round|learn_block|without_contexts|own_chance)$"

@@ -13,7 +13,7 @@ GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
         "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
-        "routing", "tutorial", "features", "hardware", "opponents",
+        "routing", "tutorial", "features", "hardware", "opponents", "sets",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
@@ -30,13 +30,13 @@ GROUPS = {
         f"long.{name}"
         for name in ("convergence", "theorem1", "phases", "work", "slopes", "thresholds")
     ),
-    "stress": ("stress.survey", "stress.contexts"),
+    "stress": ("stress.survey", "stress.contexts", "stress.sets"),
     "notebooks": ("notebooks.renew",),
     "benchmarks": tuple(
         f"benchmarks.{name}"
         for name in (
             "answers", "rounds", "blocks", "contexts", "scaling", "solvers", "amplitudes", "inputs",
-            "tpu", "gpu", "programs",
+            "tpu", "gpu", "programs", "pairs",
         )
     ),
 }  # fmt: skip

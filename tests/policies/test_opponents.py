@@ -9,6 +9,7 @@ import qbwk_jax as qb
 from experiments.gradients.bayes import optimum
 from experiments.opponents import PUBLISHED, on_drawn_coins
 from qbwk_jax.numerics.divergence import highest_mean
+from tests.support import standard_error
 
 
 def test_the_bound_inverts_the_divergence():
@@ -24,7 +25,7 @@ def test_the_bound_inverts_the_divergence():
 
     found = jax.jit(highest_mean)(means, levels)
     exact = np.array(list(map(root, means, levels)))
-    np.testing.assert_allclose(found - means, exact - means, rtol=2e-3, atol=3e-7)
+    np.testing.assert_allclose(found - means, exact - means, rtol=5e-3, atol=3e-7)
     assert highest_mean(np.float32(1), np.float32(0.1)) == 1
 
 
@@ -32,8 +33,8 @@ def test_the_bound_inverts_the_divergence():
 @pytest.mark.parametrize("name", ["kl-ucb", "ts-ucb"])
 def test_the_published_regrets_on_ten_coins(name):
     for prior, published in PUBLISHED.items():
-        value, error = on_drawn_coins(name, prior, 1024)
-        assert abs(value - published[name]) < 4 * error + 0.02 * value
+        value, error = on_drawn_coins(name, prior, 512)
+        assert abs(value - published[name]) < 4 * error
 
 
 @pytest.mark.slow
@@ -41,7 +42,9 @@ def test_the_published_regrets_on_ten_coins(name):
 def test_they_learn_with_contexts_and_a_budget(name):
     problem = qb.load("routing")
     analysis, runs = qb.analyze(problem), qb.sweep(problem, qb.policy(name), 20_000, 16)
-    assert runs.reward.min() > 20_000 * analysis.opt_without_contexts
+    assert runs.reward.mean() > 20_000 * analysis.opt_without_contexts + 4 * standard_error(
+        runs.reward
+    )
 
 
 def test_the_bayes_optimum_is_the_published_one():

@@ -158,7 +158,7 @@ def test_a_runs_tests_have_that_law_and_its_score(backend):
         )
         slope = -(80 - 40 * chance) - 0.46 * 40 * (above - below) / 0.002
         estimate, error = (part.outcomes.mean[0, 0] for part in (found.problem, found.problem_se))
-        assert abs(estimate - slope) < 4 * error < 0.3 * abs(slope)
+        assert abs(estimate - slope) < 4 * error + 0.5 < 0.01 * slope  # The difference is off too.
 
 
 @pytest.mark.slow

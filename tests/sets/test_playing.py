@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
+from experiments.stress import sets
 from experiments.stress.checks import broken_rules
 from tests.sets.test_optimum import COST, PAIRS, REWARD
 from tests.support import agrees, keys, standard_error
@@ -116,3 +117,12 @@ def test_a_users_loop_repeats_the_engines_run_and_is_told_what_a_set_breaks():
     run = qb.simulate(GROUPED, policy, 60, key)
     np.testing.assert_array_equal(truth.pulls, run.pulls)
     assert float(world.regret(truth)) == pytest.approx(float(run.regret), abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", sets.FAMILIES)
+def test_the_quick_stress_test_breaks_no_rule(family):
+    for case in (sets.case(7, family, number) for number in (0, 1, 2)):
+        runs = qb.sweep(case.problem, qb.Thompson(), case.horizon, 64, batch=0.1)
+        assert not broken_rules(case.problem, case.horizon, runs)
+        assert runs.regret.mean() < 2.5 * np.median(runs.regret) + 1
