@@ -27,7 +27,8 @@ from qbwk_jax.quantum.thresholds import STRENGTH, Thresholds
 Scalar = Float[Array, ""]
 ByArm = Float[Array, " *arms"]
 _BOLD_DEPTH, _BOLD_LEVEL = 0.25, 7.5  # At that depth, about one Gaussian in exp(7.5) slips.
-_DUE_LEVEL = 6.0  # An arm whose test is due is drawn once in exp(6) rounds.
+# An arm whose test is due is drawn once in exp(6) rounds, and far more often after a failure.
+_DUE_LEVEL, _HASTE = 6.0, 1.7
 _LEAST_TAIL_LEVEL = 15.0  # For shorter horizons, safe shots are nearly as deep as bold ones.
 _LEAST_LONGEST_TEST = 250  # With shorter ones, the proof costs more than boldness has saved.
 # In an arm's own spreads: a gap that is worth a test, and a lead that ends its bold shots.
@@ -235,7 +236,8 @@ def _doubts(own: Gaussian, proof: Proof, setting: Setting) -> Float[Array, " 2"]
     """
     levels = jnp.stack([proof.trust, proof.level])
     is_due = levels < jnp.log(setting.horizon.astype(float) * _width(own))
-    twice = 2 * jnp.where(is_due, _DUE_LEVEL, jnp.maximum(levels, _DUE_LEVEL))
+    hastened = jnp.clip(_DUE_LEVEL + _HASTE * (proof.trust - _BOLD_LEVEL), 2, _DUE_LEVEL)
+    twice = 2 * jnp.where(is_due, hastened, jnp.maximum(levels, 2))
     scores = jnp.sqrt(twice - jnp.log(2 * jnp.pi * twice))
     if setting.binary:
         heads, tails = own.beta_shapes
