@@ -21,7 +21,7 @@ from experiments.report import Report
 from qbwk_jax._compiler import BatchedLoop, hints, targeting
 from qbwk_jax._compiler.jaxprs import bind, trip_count, while_parts, work_of
 from qbwk_jax._compiler.own_clocks import STEPS_BETWEEN_TESTS
-from qbwk_jax.problems.analysis import relax
+from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import programs
 

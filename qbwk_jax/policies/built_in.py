@@ -31,7 +31,7 @@ from qbwk_jax.policies.pacing import Pacing
 from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.rule import Budget, Observation, Rule
-from qbwk_jax.problems.analysis import barred
+from qbwk_jax.problems.relaxation import barred
 
 
 class State(NamedTuple):

@@ -16,8 +16,8 @@ from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.options import checked_batch, checked_solver
 from qbwk_jax.policies.planner import untied
 from qbwk_jax.policies.rule import Budget, Observation
-from qbwk_jax.problems.analysis import barred
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.relaxation import barred
 from qbwk_jax.problems.scales import scaled_means
 
 

@@ -17,7 +17,8 @@ from qbwk_jax.numerics.arrays import one_hot, pick, put
 from qbwk_jax.numerics.loops import repeat
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.planner import Work
-from qbwk_jax.problems.analysis import equalised, with_time
+from qbwk_jax.problems.analysis import equalised
+from qbwk_jax.problems.relaxation import with_time
 
 Index = Int[Array, ""]
 

@@ -16,7 +16,7 @@ from qbwk_jax.numerics.arrays import Sum, ratio
 from qbwk_jax.numerics.randomness import apportion, categorical, derive, uniform
 from qbwk_jax.policies.allocator import Brief, shrinking
 from qbwk_jax.policies.rule import Budget
-from qbwk_jax.problems.analysis import with_time
+from qbwk_jax.problems.relaxation import with_time
 
 
 class Work(NamedTuple):

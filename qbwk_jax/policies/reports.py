@@ -5,7 +5,7 @@ from collections.abc import Collection
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbwk_jax.problems.analysis import Relaxation
+from qbwk_jax.problems.relaxation import Relaxation
 
 Report = dict[str, Array]
 PHASES = (

@@ -23,7 +23,8 @@ from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, 
 from qbwk_jax.policies.planner import Planner, Work
 from qbwk_jax.policies.residual import Thresholds, second_lp_applies, solve_residual
 from qbwk_jax.policies.rule import Budget, Observation
-from qbwk_jax.problems.analysis import equalised, least_singular_value, with_time
+from qbwk_jax.problems.analysis import equalised, least_singular_value
+from qbwk_jax.problems.relaxation import with_time
 from qbwk_jax.problems.theorems import switch_thresholds
 
 Scalar = Float[Array, ""]

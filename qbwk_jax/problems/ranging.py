@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbwk_jax.numerics.arrays import matvec, ratio
-from qbwk_jax.problems.analysis import relax, with_time
 from qbwk_jax.problems.outcomes import Means
 from qbwk_jax.problems.problem import Problem, by_context, context_count
+from qbwk_jax.problems.relaxation import relax, with_time
 from qbwk_jax.problems.scales import finite_budget
 
 _TIE = 64  # In roundings. A margin below it is a kink that is already there.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.numerics.arrays import vecmat
-from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.outcomes import Outcomes
+from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.problems.scales import units
 from qbwk_jax.sensitivity.baselines import advantages
 from qbwk_jax.simulation.engine import play

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.numerics.randomness import derive, uniform
-from qbwk_jax.problems.analysis import relax
+from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.sensitivity.evidence import Slope
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job

@@ -15,10 +15,11 @@ from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.problem import by_context
 from qbwk_jax.problems.samplers import BlockDraws, Sums
+from qbwk_jax.simulation.accounts import Accounts, Pull
 from qbwk_jax.simulation.dealing import dealt
 from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, recorded
 from qbwk_jax.simulation.sets import closed, refused_unless
-from qbwk_jax.simulation.world import Accounts, Pull, World, round_keys
+from qbwk_jax.simulation.world import World, round_keys
 
 Count = Int[Array, ""]
 

@@ -15,8 +15,9 @@ from qbwk_jax.numerics.binomial import shared_out
 from qbwk_jax.numerics.randomness import apportion, derive
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.menu import Menu
+from qbwk_jax.simulation.accounts import Accounts
 from qbwk_jax.simulation.sets import Played, checked_arms
-from qbwk_jax.simulation.world import Accounts, World
+from qbwk_jax.simulation.world import World
 
 
 class Dealt(NamedTuple):

@@ -15,8 +15,8 @@ from qbwk_jax.base.errors import InputError, concrete, whole_number, without_der
 from qbwk_jax.base.settings import x64_enabled, x64_scope
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.protocol import BasePolicy
-from qbwk_jax.problems.analysis import Relaxation, relax
 from qbwk_jax.problems.problem import Problem, features_of
+from qbwk_jax.problems.relaxation import Relaxation, relax
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import Job, TraceSize, prepare
 from qbwk_jax.simulation.run import Run

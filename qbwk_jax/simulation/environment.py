@@ -16,14 +16,15 @@ from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
 from qbwk_jax.policies.door import entered
 from qbwk_jax.policies.protocol import BasePolicy, Policy
-from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.quantum.faults import QPU
+from qbwk_jax.simulation.accounts import Accounts
 from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
 from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.regret import Standing, curves
 from qbwk_jax.simulation.sets import play_round
-from qbwk_jax.simulation.world import Accounts, World, round_keys, setting_of
+from qbwk_jax.simulation.world import World, round_keys, setting_of
 
 
 class EnvironmentState(Module):

@@ -11,11 +11,11 @@ from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
-from qbwk_jax.problems.analysis import Relaxation, by_entry, offered_means, with_time
 from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.relaxation import Relaxation, by_entry, offered_means, with_time
 from qbwk_jax.problems.scales import finite_budget
-from qbwk_jax.simulation.world import Accounts, settled
+from qbwk_jax.simulation.accounts import Accounts, settled
 
 Scalar = Float[Array, ""]
 

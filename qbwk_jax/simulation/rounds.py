@@ -12,8 +12,9 @@ from qbwk_jax._compiler import any_lane, while_on_own_clocks
 from qbwk_jax.learners.messages import Action
 from qbwk_jax.numerics.arrays import either
 from qbwk_jax.policies.rule import Rule
+from qbwk_jax.simulation.accounts import Accounts
 from qbwk_jax.simulation.sets import play_round
-from qbwk_jax.simulation.world import Accounts, World, round_keys
+from qbwk_jax.simulation.world import World, round_keys
 
 
 class LoopState(NamedTuple):

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.loops import repeat
-from qbwk_jax.problems.analysis import pooled_means
+from qbwk_jax.problems.relaxation import pooled_means
 from qbwk_jax.problems.scales import scaled_means
+from qbwk_jax.simulation.accounts import Accounts
 from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.simulator import Simulator
-from qbwk_jax.simulation.world import Accounts
 
 _STAGES = 16
 _MOST_ENTRIES = 2**14  # For one seed. A large problem has fewer stages.

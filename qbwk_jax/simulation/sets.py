@@ -12,7 +12,8 @@ from qbwk_jax.numerics.arrays import Sum, one_hot, whole_or_negative
 from qbwk_jax.numerics.loops import scan
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.problems.sets import Sets
-from qbwk_jax.simulation.world import Accounts, SetAccounts, World
+from qbwk_jax.simulation.accounts import Accounts, SetAccounts
+from qbwk_jax.simulation.world import World
 
 
 class Played(NamedTuple):

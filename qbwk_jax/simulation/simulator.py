@@ -14,7 +14,7 @@ from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies import reports
 from qbwk_jax.policies.door import entered
 from qbwk_jax.policies.rule import Rule
-from qbwk_jax.problems.analysis import Relaxation, relax
+from qbwk_jax.problems.relaxation import Relaxation, relax
 from qbwk_jax.problems.samplers import BlockDraws, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
 from qbwk_jax.simulation.job import Job

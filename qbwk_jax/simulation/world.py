@@ -1,8 +1,8 @@
-"""The world: the truth of a problem, which no policy sees, and the accounts of a run on it."""
+"""The world: the truth of a problem, which no policy sees, and how a pull is played on it."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,20 +10,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Action, Aim, Circuits, Feedback, by_coordinate
+from qbwk_jax.learners.messages import Action, Circuits, Feedback, by_coordinate
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import Sum, added, pick, whole_or_negative
 from qbwk_jax.numerics.randomness import Span, derive, uniform
 from qbwk_jax.policies.rule import Budget, Observation
-from qbwk_jax.problems.analysis import Relaxation, in_columns, pooled_means, relax
 from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.problem import Problem, by_context, context_count
+from qbwk_jax.problems.relaxation import Relaxation, in_columns, pooled_means, relax
 from qbwk_jax.problems.scales import above, finite_budget, origins, scaled_means, units
 from qbwk_jax.quantum.faults import Faults
-from qbwk_jax.simulation.coherent import OpenCircuits, Oracles, Registers
+from qbwk_jax.simulation.accounts import (
+    Accounts,
+    Pull,
+    SetAccounts,
+    grace_of,
+    total_budget,
+)
+from qbwk_jax.simulation.coherent import Oracles, Registers
 from qbwk_jax.simulation.shots import pay_shots
-from qbwk_jax.simulation.usage import Usage
 
 CHARGES = ("sample", "mean")
 IMPOSSIBLE_ACTION = (
@@ -33,55 +39,6 @@ IMPOSSIBLE_ACTION = (
     "With contexts, the arm one past the last passes, an arm must be offered, and a context's "
     "shares sum to at most 1. A set has no arm twice, and no two arms of one group."
 )
-
-
-class SetAccounts(NamedTuple):
-    """What the pulls of single arms do not tell."""
-
-    rounds: Int[Array, ""]
-    lost: Sum  # The sum of the gaps of the sets that were played.
-
-
-class Accounts(NamedTuple):
-    """In the user's units. The overdrawing round counts in all of them."""
-
-    live: Bool[Array, ""]
-    broken: Bool[Array, ""]  # The policy took an impossible action.
-    pulls: Int[Array, " arms"]  # With contexts: of each pair, and then each context's passes.
-    balance: Sum  # The reward so far, then each budget left.
-    forfeited: Float[Array, ""]  # The reward of the overdrawing round.
-    forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
-    coherent: Int[Array, " 2"]  # Queries to the reward and consumption oracles.
-    circuits: OpenCircuits | None
-    score: Any
-    last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
-    usage: Usage | None = None
-    sets: SetAccounts | None = None
-
-    @property
-    def pulled(self) -> Int[Array, ""]:
-        return self.pulls.sum(axis=-1, dtype=self.pulls.dtype)
-
-    @property
-    def rounds(self) -> Int[Array, ""]:
-        return self.pulled if self.sets is None else self.sets.rounds
-
-    @property
-    def reward(self) -> Float[Array, ""]:
-        return self.balance.high[..., 0] + (self.balance.low[..., 0] - self.forfeited)
-
-
-class Pull(NamedTuple):
-    """An action that has been checked."""
-
-    arm: Int[Array, ""]  # Of the problem's outcomes, so with contexts a pair.
-    asked: Int[Array, " 2"]  # The run for each oracle.
-    aim: Aim | None
-    coherent: Bool[Array, " coordinates"]
-    averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
-    oracle: Int[Array, ""]  # Whose circuits it joins.
-    entry: Int[Array, ""]  # Where `Accounts.pulls` counts it.
-    passes: Bool[Array, ""] | None = None
 
 
 def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = False) -> Setting:
@@ -104,28 +61,6 @@ def setting_of(problem: Problem, horizon: Int[Array, ""], in_blocks: bool = Fals
     supports = jax.tree.map(functools.partial(in_columns, problem), support)
     contexts = {"context_chances": problem.context_chances, "available": problem.available}
     return setting.changed(**contexts, support=None, supports=supports)
-
-
-def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
-    """The rate times the horizon. Rounding must not turn 45,000,000 into 44,999,996."""
-    total = finite_budget(problem) * horizon.astype(float)
-    step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(total)) - 5, 0))
-    rounded = jnp.round(total / step) * step
-    return jnp.where(
-        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total
-    )
-
-
-def _grace(budget: Array, largest: Array) -> Float[Array, " resources"]:
-    """Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded."""
-    return jnp.minimum(2 * jnp.finfo(budget.dtype).eps * budget, largest / 4)
-
-
-def settled(problem: Problem, horizon: Array, left: Array) -> Float[Array, " resources"]:
-    """What is `left`. Rounding that was forgiven must not come back on top of a last whole pull."""
-    largest = units(problem)[1:]
-    grace = _grace(total_budget(problem, horizon), largest)
-    return jnp.maximum(left, jnp.minimum(left + grace, -largest))
 
 
 def round_keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGKeyArray]:
@@ -337,7 +272,7 @@ class World(eqx.Module):
         )
 
     def is_overdrawn(self, balance: Sum) -> Bool[Array, ""]:
-        return (balance.value[1:] < -_grace(self.budget, self.unit[1:])).any()
+        return (balance.value[1:] < -grace_of(self.budget, self.unit[1:])).any()
 
     def until_a_circuit_ends(self, accounts: Accounts, pull: Pull) -> Int[Array, ""]:
         if accounts.circuits is None:

@@ -15,8 +15,8 @@ from qbwk_jax.files.named_policies import policy
 from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.protocol import BasePolicy, Policy
-from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run

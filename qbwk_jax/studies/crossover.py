@@ -20,8 +20,8 @@ from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.protocol import BasePolicy
-from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.quantum.estimator import LEARN
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import prepare
@@ -122,6 +122,8 @@ def crossover(
         noise, options = [rate for rate in noise if rate != LEARN], options | {"noise": LEARN}
     if policies is QUANTUM and (options.get("noise") or options.get("bias")):
         policies = ["q-shots"]
+    elif policies is QUANTUM and problem.sets is not None:
+        policies = names.playable(QUANTUM, problem)
     chosen = labelled(policies)
     for given in chosen.values():
         if isinstance(given, str) and given in names.POLICIES and not names.is_quantum(given):

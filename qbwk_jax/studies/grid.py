@@ -16,7 +16,7 @@ from qbwk_jax._compiler import target
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.grids import Grid, read_grid
-from qbwk_jax.problems.analysis import warn_if_uncertified
+from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.simulation.job import Job, prepare
 from qbwk_jax.store.fingerprints import fingerprints
 from qbwk_jax.store.layout import Cell

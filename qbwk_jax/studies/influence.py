@@ -14,10 +14,10 @@ from qbwk_jax.base.errors import whole_number
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import BasePolicy
-from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.problem import Problem, offered_pairs, pair_names
+from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.problems.tilted import Tilted
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.sensitivity.evidence import pooled

@@ -16,7 +16,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.base.settings import is_eager
 from qbwk_jax.numerics.randomness import seed_key
-from qbwk_jax.problems.analysis import Relaxation
+from qbwk_jax.problems.relaxation import Relaxation
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.run import Run

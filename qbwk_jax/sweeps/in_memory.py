@@ -14,9 +14,9 @@ from qbwk_jax.base.errors import whole_number
 from qbwk_jax.numerics.randomness import seed_key
 from qbwk_jax.numerics.tails import warn_if_heavy
 from qbwk_jax.policies.protocol import BasePolicy
-from qbwk_jax.problems.analysis import warn_if_uncertified
 from qbwk_jax.problems.batches import members
 from qbwk_jax.problems.problem import Problem, batch_shape
+from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.engine import play_compiled, trace_size_of, with_every_block
 from qbwk_jax.simulation.job import Job, TraceSize, prepare

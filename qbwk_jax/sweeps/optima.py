@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from qbwk_jax.base.settings import is_eager, x64_enabled, x64_scope
 from qbwk_jax.numerics.precision import in_default_precision
-from qbwk_jax.problems.analysis import FLOORS, Relaxation, analyze, relax
+from qbwk_jax.problems.analysis import FLOORS, analyze
 from qbwk_jax.problems.problem import Problem, context_count
+from qbwk_jax.problems.relaxation import Relaxation, relax
 from qbwk_jax.simulation.job import checked_problem
 from qbwk_jax.sweeps.compiling import Compiled, compiled
 from qbwk_jax.sweeps.padding import with_more_rows

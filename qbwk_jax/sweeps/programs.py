@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from qbwk_jax._compiler import BatchedLoop, lanes
 from qbwk_jax.numerics.randomness import seed_key
-from qbwk_jax.problems.analysis import Relaxation
+from qbwk_jax.problems.relaxation import Relaxation
 from qbwk_jax.simulation import regret
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.rounds import LoopState

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 import qbwk_jax as qb
-from qbwk_jax.problems.analysis import relax
 from qbwk_jax.problems.log import _below
+from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.problems.tilted import Tilted
 from tests.support import agrees, follows, keys
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import qbwk_jax as qb
 from qbwk_jax.cli.main import app
 from qbwk_jax.files.problem_files import problem_text
-from qbwk_jax.problems.analysis import relax
+from qbwk_jax.problems.relaxation import relax
 from tests.sets.test_playing import GROUPED, FixedSet
 
 # Alone, a and b are the best. Together they solve 3 of 5, and either of them with c solves all.

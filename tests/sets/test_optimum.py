@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import qbwk_jax as qb
-from qbwk_jax.problems.analysis import relax
+from qbwk_jax.problems.relaxation import relax
 from tests.support import highs
 
 REWARD = [0.9, 0.8, 0.7, 0.5, 0.4, 0.2]

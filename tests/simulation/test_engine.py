@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import qbwk_jax as qb
+from qbwk_jax.simulation.accounts import total_budget
 from qbwk_jax.simulation.coherent import Oracles, Registers
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.simulation.world import setting_of, total_budget
+from qbwk_jax.simulation.world import setting_of
 from tests.support import Fixed, agrees, highs, keys, standard_error
 
 

@@ -1,0 +1,84 @@
+"""The accounts of a run, and the rounding that its budgets are forgiven."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from qbwk_jax.learners.messages import Aim
+from qbwk_jax.numerics.arrays import Sum
+from qbwk_jax.problems.problem import Problem
+from qbwk_jax.problems.scales import finite_budget, units
+from qbwk_jax.simulation.coherent import OpenCircuits
+from qbwk_jax.simulation.usage import Usage
+
+
+class SetAccounts(NamedTuple):
+    """What the pulls of single arms do not tell."""
+
+    rounds: Int[Array, ""]
+    lost: Sum  # The sum of the gaps of the sets that were played.
+
+
+class Accounts(NamedTuple):
+    """In the user's units. The overdrawing round counts in all of them."""
+
+    live: Bool[Array, ""]
+    broken: Bool[Array, ""]  # The policy took an impossible action.
+    pulls: Int[Array, " arms"]  # With contexts: of each pair, and then each context's passes.
+    balance: Sum  # The reward so far, then each budget left.
+    forfeited: Float[Array, ""]  # The reward of the overdrawing round.
+    forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
+    coherent: Int[Array, " 2"]  # Queries to the reward and consumption oracles.
+    circuits: OpenCircuits | None
+    score: Any
+    last_use: Int[Array, " resources"]  # In blocks: the round by which each was last spent.
+    usage: Usage | None = None
+    sets: SetAccounts | None = None
+
+    @property
+    def pulled(self) -> Int[Array, ""]:
+        return self.pulls.sum(axis=-1, dtype=self.pulls.dtype)
+
+    @property
+    def rounds(self) -> Int[Array, ""]:
+        return self.pulled if self.sets is None else self.sets.rounds
+
+    @property
+    def reward(self) -> Float[Array, ""]:
+        return self.balance.high[..., 0] + (self.balance.low[..., 0] - self.forfeited)
+
+
+class Pull(NamedTuple):
+    """An action that has been checked."""
+
+    arm: Int[Array, ""]  # Of the problem's outcomes, so with contexts a pair.
+    asked: Int[Array, " 2"]  # The run for each oracle.
+    aim: Aim | None
+    coherent: Bool[Array, " coordinates"]
+    averaged: Bool[Array, " coordinates"]  # Booked at its mean, and not as drawn.
+    oracle: Int[Array, ""]  # Whose circuits it joins.
+    entry: Int[Array, ""]  # Where `Accounts.pulls` counts it.
+    passes: Bool[Array, ""] | None = None
+
+
+def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
+    """The rate times the horizon. Rounding must not turn 45,000,000 into 44,999,996."""
+    total = finite_budget(problem) * horizon.astype(float)
+    step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(total)) - 5, 0))
+    rounded = jnp.round(total / step) * step
+    return jnp.where(
+        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total
+    )
+
+
+def grace_of(budget: Array, largest: Array) -> Float[Array, " resources"]:
+    """Ten costs of 0.1 must fit a budget of 1, whichever way they were rounded."""
+    return jnp.minimum(2 * jnp.finfo(budget.dtype).eps * budget, largest / 4)
+
+
+def settled(problem: Problem, horizon: Array, left: Array) -> Float[Array, " resources"]:
+    """What is `left`. Rounding that was forgiven must not come back on top of a last whole pull."""
+    largest = units(problem)[1:]
+    grace = grace_of(total_budget(problem, horizon), largest)
+    return jnp.maximum(left, jnp.minimum(left + grace, -largest))
