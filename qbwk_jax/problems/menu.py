@@ -47,7 +47,9 @@ class Menu(eqx.Module):
         means = outcomes.means()
         if sets.combine == "sum":
             return Menu.of_means(sets, means)
-        marginals = jax.vmap(outcomes.marginals, out_axes=-1)(jnp.arange(sets.arms))
+        marginals = jax.vmap(outcomes.marginals, out_axes=-1)(
+            jnp.arange(sets.arms, dtype=jnp.int32)
+        )
         chances, values = (part[0] for part in marginals)
         if sets.shared_rows:
             layers, weights = values, chances[:, 0]

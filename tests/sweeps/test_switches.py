@@ -99,6 +99,10 @@ LOG = qb.Problem.log([0, 1] * 20, np.linspace(-1, 2, 40), np.linspace(0, 1, 40)[
                 ("pricing", "q-ucb", {"estimator": "shots", "batch": 0.05}),
                 ("three-arms", "q-primal-dual", {"estimator": "canonical", "batch": 0.05}),
                 ("three-arms", "clairvoyant", {"batch": 0.05}),
+                ("portfolio", "q-threshold", {"batch": 0.05}),
+                ("slate", "primal-dual", {"batch": 0.05}),
+                ("portfolio", "kl-ucb", {}),
+                ("pricing", "ts-ucb", {"batch": 0.05}),
             ]
         ),
     ],

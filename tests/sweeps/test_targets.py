@@ -77,6 +77,13 @@ def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
         assert plain.ledger.coherent_reward_queries.any() == is_quantum(name)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_gpus_program_agrees_with_plain_jax_on_sets():
+    chunks = [traced_for(x, qb.Thompson(), 300, qb.load("portfolio")) for x in ("gpu", "plain")]
+    assert_agrees(*(own.run(0, SEEDS) for own in chunks))
+
+
 def test_in_rounds_a_tpu_gets_the_gpus_program():
     def traced(target):
         with targeting(target):
