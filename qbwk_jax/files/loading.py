@@ -96,8 +96,10 @@ def load(
                 "--arm, --reward and --budget are for logs, as are --trials, --context and "
                 f"--propensity, and '{text}' is a whole problem."
             )
-        problem = from_catalog(text) if is_named else read_problem(Path(text), encoding)
-        return problem.with_sets(**_arguments_of(problem.sets) | sets) if sets else problem
+        if not is_named:
+            return read_problem(Path(text), encoding, sets)
+        problem = from_catalog(text)
+        return problem.with_sets(**_arguments_of(problem.sets) | sets)
     # Only a log should wait for pandas.
     from qbwk_jax.files.logs import NEEDS_COLUMNS, Reading, read_logs
     from qbwk_jax.files.tables import may_hold_sheets
@@ -123,15 +125,13 @@ def load(
     options = skip_bad_rows, decimal, encoding, sheet, blank
     reading = Reading(wanted, trials is not None, propensity is not None, *options, *stated)
     problem = read_logs(logs, reading, rates)
-    is_wide = wanted.slot == ARM and trials is None
-    if is_wide and (shared_rows is None) and (slots or groups) and skip_bad_rows:
+    is_wide = wanted.slot == ARM and trials is None and shared_rows is None
+    if is_wide and skip_bad_rows and Sets.of(problem.arms, slots, groups, combine or "sum"):
         raise InputError(
             "--skip-bad-rows leaves out single cells, so the arms would no longer share their "
             "rows. Mend or delete those rows, use --blank, or give --no-shared-rows."
         )
-    if is_wide:
-        sets.setdefault("shared_rows", True)
-    return problem.with_sets(**sets)
+    return problem.with_sets(**sets | {"shared_rows": True} if is_wide else sets)
 
 
 def _arguments_of(sets: Sets | None) -> dict[str, Any]:

@@ -28,7 +28,10 @@ _OF_SETS = ("slots", "combine")
 _COIN_HINT = " Without `outcomes` it is the chance of a 1; list the outcomes to use other units."
 
 
-def read_problem(path: Path, encoding: str | None = None) -> Problem:
+def read_problem(
+    path: Path, encoding: str | None = None, sets: Mapping[str, Any] | None = None
+) -> Problem:
+    """`sets` replace what the file says of them."""
     where = str(path)
     spec = table(
         read_toml(path, encoding),
@@ -56,8 +59,8 @@ def read_problem(path: Path, encoding: str | None = None) -> Problem:
         signed = any((row[:, 1] < 0).any() for row in rows)
         problem = assemble(outcomes, list(budget.values()), names, list(budget), signed, pairing)
         groups = {arm.name: str(arm.entry["group"]) for arm in listed if "group" in arm.entry}
-        sets = {key: plain_floats(spec[key]) for key in _OF_SETS if key in spec}
-        problem = problem.with_sets(groups=groups or None, **sets)
+        stated = {key: plain_floats(spec[key]) for key in _OF_SETS if key in spec}
+        problem = problem.with_sets(**{"groups": groups or None, **stated, **(sets or {})})
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     warn_if_too_wide(outcomes, problem.resources)

@@ -75,6 +75,19 @@ class Brief(NamedTuple):
         mix = self._menu(sets, table).plan(budget)
         return Plan(mix.shares, mix.prices[1:], mix.converged, (mix.members, mix.weights))
 
+    def longest(self, plan: "Plan", limit: Limit) -> Float[Array, ""]:
+        """Of a block on this plan. If one of sets were cut, its rounds would be miscounted."""
+        allowed = allowed_rounds(plan.shares, limit)
+        if (sets := self.setting.sets) is None:
+            return allowed
+        members, weights = plan.mixed
+        safe = self.observation.budget.left.min(initial=jnp.inf) / sets.slots - weights.size
+        busy = jnp.where(members.any(axis=0), weights, 0.0).sum()
+        # On the last few units, only the world knows which arms are free.
+        return jnp.where(
+            safe >= 1, jnp.minimum(allowed, jnp.floor(ratio(safe, busy, jnp.inf))), allowed
+        )
+
     def block(self, shares: ByPair, length: Array) -> Shares:
         """From shares of all rounds."""
         return Shares(length.astype(self.setting.count_type), shares.T / self.chances[:, None])

@@ -169,7 +169,7 @@ def entered(policy: BasePolicy, problem: Problem) -> Entered:
     return Entered(rule, bool(context_count(problem)) and not is_blind)
 
 
-def warn_if_misled(policy: BasePolicy, problem: Problem) -> None:
+def warn_if_misled(policy: BasePolicy | None, problem: Problem) -> None:
     sets = problem.sets
     if sets and sets.shared_rows and sets.combine == "max" and isinstance(policy, BuiltIn):
         warnings.warn(

@@ -10,7 +10,7 @@ from qbwk_jax.learners.messages import Limit
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import pick
 from qbwk_jax.numerics.randomness import categorical
-from qbwk_jax.policies.allocator import Brief, ByResource, Plan, allowed_rounds, counted, shrinking
+from qbwk_jax.policies.allocator import Brief, ByResource, Plan, counted, shrinking
 from qbwk_jax.problems.sets import Sets
 
 
@@ -41,7 +41,7 @@ class Mixer(NamedTuple):
             best = [BestOf(draws, self.last_prices)]
         plan = brief.solved(brief.means(key, *best), brief.rate, self.last_prices)
         length = jnp.round(usual / jnp.where(plan.shares > 0, draws, 1.0).max())
-        length = jnp.clip(length, 1, allowed_rounds(plan.shares, limit))
+        length = jnp.clip(length, 1, brief.longest(plan, limit))
         return brief.block_of(plan, length, key), self._following(plan)
 
     def after(self, pulls: ArrayLike) -> "Mixer":

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 from qbwk_jax.learners.messages import Limit
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.arrays import Sum, either, ratio
-from qbwk_jax.policies.allocator import Brief, ByResource, Plan, allowed_rounds, counted
+from qbwk_jax.policies.allocator import Brief, ByResource, Plan, counted
 
 _SETTLED = 4.0  # The most that a log weight could move in a block, beyond which it settles in it.
 
@@ -40,12 +40,12 @@ class Weights(NamedTuple):
         still = brief.held_at(table, prices)
         drift = speed * jnp.abs(spent(still) / budget - 1).max(initial=0.0)
         short = jnp.floor(ratio(limit.batch, drift, jnp.inf))
-        short = jnp.clip(short, 1, allowed_rounds(still.shares, limit))
+        short = jnp.clip(short, 1, brief.longest(still, limit))
 
         usual = jnp.minimum(limit.pulls.sum().astype(float), limit.rounds.astype(float))
         owed = ratio(self.resting - self.log_weights.value, usual * speed)
         plan = brief.solved(table, budget * jnp.maximum(1 + owed, 0.5), prices)
-        long = jnp.minimum(allowed_rounds(plan.shares, limit), usual)
+        long = jnp.minimum(brief.longest(plan, limit), usual)
         settles = (usual * speed > _SETTLED) & (long > short)
         chosen, length = either(settles, (plan, long), (still, short))
 

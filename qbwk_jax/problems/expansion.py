@@ -47,7 +47,10 @@ def expansion(sets: Sets, outcomes: Any, may_lose: bool) -> tuple[list[tuple[int
 
 def _law(outcomes: Any, arm: int) -> Law:
     if isinstance(outcomes, Mixed):
-        return _law(outcomes.table if outcomes.tabulated[arm] else outcomes.coins, arm)
+        if outcomes.tabulated[arm]:
+            return _law(outcomes.table, arm)
+        chances, values = _law(outcomes.coins, arm)
+        return chances, values * np.array(outcomes.tossed)[None]  # Or a small range would widen.
     if isinstance(outcomes, Bernoulli):
         means = np.asarray(outcomes.mean, float)[:, arm]
         _require(2**means.size, limits.OUTCOMES, "outcomes for one arm")

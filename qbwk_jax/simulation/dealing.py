@@ -85,11 +85,12 @@ def _of_sets(
     members = jax.vmap(menu.sets.members)(arms)
     rounds = _affordable(world, accounts, members, jnp.where(legal, rounds, 0), key)
     gaps, means = jax.vmap(lambda own: (menu.gap_of(own, prices), menu.means_of(own)))(members)
+    amounts = gaps, means[:, 0], jnp.where(means[:, 1:].sum(axis=1) > 0, means[:, 0], 0.0)
     return Dealt(
         jnp.where(members, rounds[:, None], 0).sum(axis=0, dtype=rounds.dtype),
         legal & jax.vmap(menu.sets.allows)(arms).all(),
         _asking(rule, limit),
-        Played(rounds.sum(), *((rounds.astype(float) * x).sum() for x in (gaps, means[:, 0]))),
+        Played(rounds.sum(), *((rounds.astype(float) * own).sum() for own in amounts)),
     )
 
 

@@ -18,7 +18,7 @@ from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.problems.relaxation import Relaxation, relax
 from qbwk_jax.quantum.faults import QPU
-from qbwk_jax.simulation.job import Job, TraceSize, prepare
+from qbwk_jax.simulation.job import Job, TraceSize, most_pulls, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.simulation.scores import Scores, scored
 from qbwk_jax.simulation.simulator import Simulator
@@ -71,7 +71,11 @@ def simulate(
         prepare(problem, policy, horizon, checkpoints, charge, batch, qpu),
         concrete(horizon),
     )
-    long = jnp.asarray(horizon).dtype != jnp.int32 if known is None else known > limits.ROUNDS
+    long = (
+        jnp.asarray(horizon).dtype != jnp.int32
+        if known is None
+        else most_pulls(problem, known) > limits.ROUNDS
+    )
     tracing = trace_size_of(job, horizon, trace, stride)
 
     run = functools.partial(play_compiled, job, typed(key), bool(long))

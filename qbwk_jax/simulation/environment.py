@@ -14,13 +14,18 @@ from qbwk_jax.learners.messages import Action, AimedAction, Circuits, Feedback
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
-from qbwk_jax.policies.door import entered
+from qbwk_jax.policies.door import entered, warn_if_misled
 from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.accounts import Accounts
-from qbwk_jax.simulation.job import checked_problem, registers_for, require_charge
+from qbwk_jax.simulation.job import (
+    checked_problem,
+    registers_for,
+    require_charge,
+    require_few_pulls,
+)
 from qbwk_jax.simulation.processor import faults_for
 from qbwk_jax.simulation.regret import Standing, curves
 from qbwk_jax.simulation.sets import play_round
@@ -98,10 +103,12 @@ class Environment(Module):
         require_charge(charge)
         if concrete(horizon) is not None:
             horizon = whole_number("horizon", horizon, 1, limits.ROUNDS)
+            require_few_pulls(problem, horizon)
         if not isinstance(policy, Policy | None):
             raise InputError(f"policy must be a qb.Policy, not {policy!r}. Or give `circuits=`.")
         if policy is not None and circuits is not None:
             raise InputError("Give either a policy or circuits, not both.")
+        warn_if_misled(policy, problem)
         setting = setting_of(problem, jnp.asarray(horizon).astype(jnp.int32))
         sees = policy is None or not setting.may_pass or entered(policy, problem).sees_contexts
         circuits = checked_circuits(policy.circuits(setting) if policy else circuits, setting)

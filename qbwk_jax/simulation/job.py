@@ -66,7 +66,8 @@ class Job(eqx.Module):
         return isinstance(getattr(self.policy, "solver", None), Game)
 
     def fitted_to(self, platform: str) -> "Job":
-        in_64_bits = self.batch is not None and _blocks_need_64_bits(platform, self.length)
+        pulls = most_pulls(self.problem, self.length)
+        in_64_bits = self.batch is not None and _blocks_need_64_bits(platform, pulls)
         return dataclasses.replace(self, in_64_bits=in_64_bits)
 
     def is_sequential(self, platform: str) -> bool:
@@ -99,6 +100,8 @@ def prepare(
         _require_rising(marks, horizon)
     batch = batch_of(policy, horizon, batch)
     if isinstance(horizon, int):
+        if batch is None:
+            require_few_pulls(problem, horizon)
         _require_sound_circuits(problem, policy, horizon, batch is not None)
     circuits, faults = _circuits_in_outline(problem, policy), None
     if qpu is not None:
@@ -113,7 +116,8 @@ def prepare(
     if _needs_registers(circuits):
         features.require_together(features.STATEVECTOR, features.BLOCKS)
     stops = LongCount.of(horizon), LongCount.of(marks)
-    in_64_bits = _blocks_need_64_bits(target(), horizon)
+    pulls = most_pulls(problem, horizon) if isinstance(horizon, int) else horizon
+    in_64_bits = _blocks_need_64_bits(target(), pulls)
     return Job(
         problem,
         policy,
@@ -130,6 +134,18 @@ def checked_problem(problem: Problem) -> Problem:
     """One problem, without its names."""
     require_single(problem)
     return in_default_precision(anonymous(problem))
+
+
+def most_pulls(problem: Problem, horizon: Any) -> int:
+    return int(horizon) * (1 if problem.sets is None else problem.sets.slots)
+
+
+def require_few_pulls(problem: Problem, horizon: int) -> None:
+    if (pulls := most_pulls(problem, horizon)) > limits.ROUNDS:
+        raise InputError(
+            f"These sets could take {pulls:,} pulls, and round by round the limit is "
+            f"{limits.ROUNDS:,}. Run in blocks, with batch={DEFAULT_BATCH}."
+        )
 
 
 def require_charge(charge: str) -> None:

@@ -22,6 +22,7 @@ class Played(NamedTuple):
     rounds: Int[Array, ""]
     lost: Float[Array, ""]
     reward: Float[Array, ""]  # Booked only where the largest counts.
+    at_stake: Float[Array, ""]  # The mean reward of the rounds that cost anything.
 
 
 def play_round(
@@ -47,7 +48,7 @@ def play_round(
     is_coherent = ((items.reward_run > 0) & (arms < sets.arms)).any()
     reward = jnp.where(is_coherent, menu.means_of(members)[0], world.unit[0] * shown.reward.max())
     gap = menu.gap_of(members, jnp.asarray(world.prices))
-    accounts = closed(world, before, accounts, Played(jnp.int32(1), gap, reward))
+    accounts = closed(world, before, accounts, Played(jnp.int32(1), gap, reward, reward))
     shown = jax.tree.map(lambda part: part[0], shown) if is_single else shown
     return accounts, shown._replace(budget_left=world.left(accounts))
 
@@ -67,17 +68,18 @@ def refused_unless(legal: Bool[Array, ""], accounts: Accounts) -> Accounts:
 
 
 def closed(world: World, before: Accounts, accounts: Accounts, played: Played) -> Accounts:
-    """Only a single round can have overdrawn a budget, and all its reward is forfeited."""
+    """A budget can be overdrawn only if one round alone cost anything. That counts as the last."""
     (rounds, lost), live, balance = cast(SetAccounts, before.sets), accounts.live, accounts.balance
     if cast(Sets, world.setting.sets).combine == "max":
         is_reward = one_hot(jnp.int32(0), balance.high.size)
         balance = balance.add(jnp.where(is_reward & live, played.reward, 0.0))
     earned = Sum(*(new[0] - old[0] for new, old in zip(balance, before.balance, strict=True)))
+    forfeited = jnp.where(played.rounds == 1, earned.value, played.at_stake)
     overdrawn = live & world.is_overdrawn(balance)
     return accounts._replace(
         live=live & ~overdrawn,
         balance=balance,
-        forfeited=jnp.where(overdrawn, earned.value, accounts.forfeited),
+        forfeited=jnp.where(overdrawn, forfeited, accounts.forfeited),
         sets=SetAccounts(
             rounds + jnp.where(live, played.rounds, 0).astype(rounds.dtype),
             lost.add(jnp.where(live, played.lost, 0.0)),

@@ -65,3 +65,12 @@ def test_the_commands_and_a_store(tmp_path):
     assert (stored["pulls"].sum("arm") == 400).all() and (stored["rounds"] == 200).all()
     with pytest.raises(qb.InputError, match=r"another grid|differ"):
         qb.sweep_grid(grid | {"instances": [entry | {"groups": [0, 1, 1]}]}, tmp_path / "store")
+
+
+def test_flags_replace_only_what_they_name(tmp_path):
+    (file := tmp_path / "one.toml").write_text(
+        "slots = 1\ncombine = 'max'\n" + "[[arms]]\nreward = 0.5\n" * 3
+    )
+    assert qb.load(file).sets is None and qb.load(file, slots=2).sets.combine == "max"
+    wide = qb.load(pd.concat([WIDE] * 8), reward="ok_{arm}", groups=np.array([0, 0, 1]))
+    assert wide.sets.slots == 2 and wide.sets.shared_rows

@@ -126,3 +126,21 @@ def test_the_quick_stress_test_breaks_no_rule(family):
         runs = qb.sweep(case.problem, qb.Thompson(), case.horizon, 64, batch=0.1)
         assert not broken_rules(case.problem, case.horizon, runs)
         assert runs.regret.mean() < 2.5 * np.median(runs.regret) + 1
+
+
+def test_more_pulls_than_32_bits_count_need_blocks():
+    with pytest.raises(qb.InputError, match="1,200,000,000 pulls"):
+        qb.sweep(GROUPED, qb.Thompson(), 4 * 10**8, 2)
+
+
+class MostlyFree(FixedSet):
+    def select_block(self, state, key, limit):
+        rounds = jnp.stack([jnp.ones_like(limit.rounds), limit.rounds - 1])
+        return qb.SetBlock(rounds, jnp.array([[0, 1], [1, 2]])), state
+
+
+@pytest.mark.slow
+def test_an_overdraft_forfeits_one_round_of_a_block():
+    problem = qb.Problem.bernoulli([1, 1, 1], [[1, 0, 0]], [1e-4], slots=2)
+    runs = qb.sweep(problem, MostlyFree(0), 1000, 2, batch=0.5)
+    assert runs.rounds.tolist() == [500] * 2 and runs.reward.tolist() == [998] * 2
