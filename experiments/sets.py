@@ -42,9 +42,9 @@ def against_the_floor(report: Report) -> None:
 
 
 def quantum_gain(report: Report) -> None:
-    rows, costs = [], [np.linspace(0.6, 0.3, 16)]
+    rows, costs = [], [np.random.default_rng(38).uniform(0.3, 0.6, 16)]
     for combine in ("sum", "max"):
-        for label, budget in (("slack", 4.0), ("binding", 1.8)):
+        for label, budget in (("slack", 4.0), ("binding", 1.5)):
             problem = qb.Problem.bernoulli(
                 0.5 - 0.01 * np.arange(16), costs, [budget], slots=4, combine=combine
             )

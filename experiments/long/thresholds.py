@@ -11,7 +11,7 @@ from experiments.stress import families
 from experiments.stress.checks import RUNAWAY, broken_rules
 
 NAMES = "q-threshold", "q-shots"
-_SEED = 3703  # Nothing was tuned on these problems. Take a new one after each fix.
+_SEED = 3704  # Nothing was tuned on these problems. Take a new one after each fix.
 
 
 def close_coins(number: int) -> qb.Problem:

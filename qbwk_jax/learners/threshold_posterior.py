@@ -38,6 +38,7 @@ _LOWERING = 1.4  # A window that is centred below the mean passes less often, bu
 # A Gaussian that has slipped can hover at its rival's mean. So it is tested once it has narrowed so
 # many times, or far sooner after a failure.
 _UNCHECKED, _SUSPECTED = 25.0, 1.3
+_BOLD_SHOT, _NO_CIRCUIT = -1.0, -2.0  # In place of a threshold.
 
 
 class Proof(NamedTuple):
@@ -48,7 +49,7 @@ class Proof(NamedTuple):
     edge: ByArm  # The threshold of its last pass, as an angle; 0 before any.
     level: ByArm  # That of its mean being above this.
     due_width: ByArm  # At which it is tested even if it neither trails nor leads.
-    opened: ByArm  # The threshold of its open circuit: 0 for a shot, and negative if none is open.
+    opened: ByArm  # The threshold of its open circuit, which is 0 for a safe shot.
     ceiling: ByArm  # The edge, as a mean.
     doubts: Float[Array, "2 *arms"]  # Draws beyond these stand for a slip, and for a false pass.
 
@@ -90,7 +91,9 @@ class ThresholdPosterior(ShotPosterior):
         # After a new start, an arm's many pulls would repeat a short shot too often.
         is_anew = proof.cautious & (proof.edge == 0) & (width * self.estimator.longest_shot() > 1)
         intent = intent._replace(delay=jnp.where(is_anew, 0, intent.delay))
-        depth = jnp.where(is_free & ~proof.cautious & ~leads, _BOLD_DEPTH, filtered.depth)
+        # An arm that safe shots have brought this far is nearly done, and needs no proof.
+        is_bold = is_free & ~proof.cautious & ~leads & ~trails
+        depth = jnp.where(is_bold, _BOLD_DEPTH, filtered.depth)
         shot = super().action(filtered._replace(depth=jnp.stack([depth, filtered.depth])), intent)
 
         reach = jnp.minimum(jnp.where(trails, gap, _OWN_WINDOW * width), room)
@@ -103,7 +106,7 @@ class ThresholdPosterior(ShotPosterior):
         )
         aim = shot.aim._replace(
             reward_shots=jnp.where(tests, 1, shot.aim.reward_shots),
-            threshold=jnp.where(tests, edge, 0.0),
+            threshold=jnp.where(tests, edge, jnp.where(is_bold, _BOLD_SHOT, 0.0)),
         )
         run = jnp.where(tests, length.astype(setting.count_type), shot.reward_run)
         return shot._replace(reward_run=run, aim=aim)
@@ -111,7 +114,7 @@ class ThresholdPosterior(ShotPosterior):
     def update(self, belief: Any, action: Any, feedback: Observed) -> Any:
         setting, arm = belief.filtered.sampled.setting, action.arm
         proof, readout = of_arm(belief.proofs, arm), answer_in(setting, feedback, Readout)
-        opening = (proof.opened < 0) & (jnp.asarray(action.reward_run) > 0)
+        opening = (proof.opened == _NO_CIRCUIT) & (jnp.asarray(action.reward_run) > 0)
         threshold = action.aim.threshold if hasattr(action, "aim") else 0.0
         proof = proof._replace(opened=jnp.where(opening, threshold, proof.opened))
         if readout is None:
@@ -123,8 +126,7 @@ class ThresholdPosterior(ShotPosterior):
         filtered = super().update(belief.filtered, action, feedback._replace(estimate=shots))
         own, ended = of_arm(filtered.gaussian, arm), readout.shots[0] > 0
         length = ratio(readout.queries[0].astype(float), readout.shots[0].astype(float))
-        was_bold = (length > 1) & (length * _width(own) > filtered.depth) & ~is_test[0]
-        was_bold &= (_sure(setting) > _LEAST_TAIL_LEVEL) & ~proof.cautious
+        was_bold = ended & (proof.opened == _BOLD_SHOT)
         trust = jnp.where(was_bold, jnp.minimum(proof.trust, _BOLD_LEVEL), proof.trust)
         due = jnp.where(
             was_bold & (proof.due_width == 0), _width(own) / _UNCHECKED, proof.due_width
@@ -135,7 +137,7 @@ class ThresholdPosterior(ShotPosterior):
             lambda: (own, proof._replace(trust=trust, due_width=due)),
         )
         new = new._replace(
-            opened=jnp.where(ended, -1.0, proof.opened), doubts=_doubts(own, new, setting)
+            opened=jnp.where(ended, _NO_CIRCUIT, proof.opened), doubts=_doubts(own, new, setting)
         )
         filtered = filtered._replace(gaussian=with_arm(filtered.gaussian, arm, own))
         return Tested(filtered, with_arm(belief.proofs, arm, new))
@@ -189,7 +191,9 @@ class ThresholdPosterior(ShotPosterior):
 
 def _unblemished(setting: Setting) -> Proof:
     zero, one = jnp.zeros(()), jnp.ones(())
-    return Proof(_sure(setting), jnp.array(False), zero, zero, zero, -one, one, jnp.ones(2))
+    return Proof(
+        _sure(setting), jnp.array(False), zero, zero, zero, _NO_CIRCUIT * one, one, jnp.ones(2)
+    )
 
 
 def _sure(setting: Setting) -> Scalar:

@@ -84,9 +84,8 @@ class Brief(NamedTuple):
         safe = self.observation.budget.left.min(initial=jnp.inf) / sets.slots - weights.size
         busy = jnp.where(members.any(axis=0), weights, 0.0).sum()
         # On the last few units, only the world knows which arms are free.
-        return jnp.where(
-            safe >= 1, jnp.minimum(allowed, jnp.floor(ratio(safe, busy, jnp.inf))), allowed
-        )
+        most = jnp.where(safe >= 1, jnp.floor(ratio(safe, busy, jnp.inf)), jnp.inf)
+        return jnp.clip(most, 1, allowed)
 
     def block(self, shares: ByPair, length: Array) -> Shares:
         """From shares of all rounds."""
