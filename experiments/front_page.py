@@ -5,7 +5,10 @@ from experiments.drawing import panels, styles
 from experiments.measures import mean
 from experiments.report import Report
 
-WORDS = {"thompson": "Classical: Thompson sampling", "q-shots": "Quantum, without faults: q-shots"}
+WORDS = {
+    "thompson": "Classical: Thompson sampling",
+    "q-threshold": "Quantum, without faults: q-threshold",
+}
 
 
 def run(report: Report) -> None:

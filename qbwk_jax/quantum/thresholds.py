@@ -42,8 +42,8 @@ class Thresholds(Shots):
 
     Example:
         >>> coin, tests = qb.quantum.Oracle.bernoulli(0.49), qb.Thresholds()
-        >>> [round(float(tests.pass_chance(coin, at, 400)), 2) for at in (0.5, 0.49)]
-        [1.0, 0.0]
+        >>> tuple(round(float(tests.pass_chance(coin, at, 400)), 2) for at in (0.5, 0.49))
+        (1.0, 0.0)
     """
 
     def pass_chance(self, oracle: Oracle, threshold: ArrayLike, queries: ArrayLike) -> Scalar:
