@@ -39,6 +39,7 @@ class Thresholds(Shots):
         noise: as for `Shots`. A policy that must learn it takes no tests.
         max_run: the most queries that one shot or test may hold.
         bias: as for `Shots`. A policy that must allow for one takes no tests.
+        **fields: those that a subclass declares.
 
     Example:
         >>> coin, tests = qb.quantum.Oracle.bernoulli(0.49), qb.Thresholds()
