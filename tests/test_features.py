@@ -84,7 +84,7 @@ def played(wanted):
     policy, truth = qb.for_contexts(policy) if problem.contexts else policy, world.reset(KEY)
     context = (truth.context,) * bool(problem.contexts)
     action, _ = eqx.filter_jit(policy.select)(policy.init(world.setting), *context, KEY)
-    return world.step(truth, action, KEY)[1].reward
+    return world.step(truth, action, KEY)[1].reward.sum()
 
 
 def covering_sets():

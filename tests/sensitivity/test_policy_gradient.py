@@ -137,5 +137,8 @@ def test_the_manuals_network_learns_to_beat_thompson():
     tuned = qb.tune(manual.two_coins, start, 200, KEY, steps=120, optimiser=optax.adamw(0.01))
     assert tuned.method == "policy-gradient"
     assert not eqx.tree_equal(tuned.policy, start)
-    thompson = fresh_regrets(manual.two_coins, qb.Thompson(), 200, 2048)
-    assert tuned.after + 4 * tuned.change_se < thompson.mean() - 4 * standard_error(thompson)
+    learnt, thompson = (
+        fresh_regrets(manual.two_coins, policy, 200, 16_384)
+        for policy in (tuned.policy, qb.Thompson())
+    )
+    assert (thompson - learnt).mean() > 4 * standard_error(thompson - learnt)

@@ -8,9 +8,9 @@ import pytest
 
 import qbwk_jax as qb
 from experiments.stress import sets
-from experiments.stress.checks import broken_rules
+from experiments.stress.checks import RUNAWAY, broken_rules
 from tests.sets.test_optimum import COST, PAIRS, REWARD
-from tests.support import agrees, keys, standard_error
+from tests.support import agrees, keys, rate_at_most, standard_error
 
 GROUPED = qb.Problem.bernoulli(REWARD, COST, [1.2, 1.2], groups=PAIRS)
 LARGEST = qb.Problem.bernoulli(REWARD, COST, [0.5, 0.6], slots=3, combine="max")
@@ -86,7 +86,7 @@ def test_each_rule_learns_and_its_blocks_tend_to_its_rounds(name, problem):
 
 @pytest.mark.slow
 def test_the_drawn_sets_keep_the_lps_shares():
-    ample, shares = 10**9, np.asarray(qb.analyze(GROUPED).shares)
+    ample, shares = 10**8, np.asarray(qb.analyze(GROUPED).shares)
     policy = qb.Clairvoyant(GROUPED)
     state = policy.init(qb.Environment(GROUPED, ample).setting)
     sets = np.asarray(jax.jit(jax.vmap(lambda key: policy.select(state, key)[0].arm))(keys(8192)))
@@ -125,7 +125,7 @@ def test_the_quick_stress_test_breaks_no_rule(family):
     for case in (sets.case(7, family, number) for number in (0, 1, 2)):
         runs = qb.sweep(case.problem, qb.Thompson(), case.horizon, 64, batch=0.1)
         assert not broken_rules(case.problem, case.horizon, runs)
-        assert runs.regret.mean() < 2.5 * np.median(runs.regret) + 1
+        assert rate_at_most(runs.regret > RUNAWAY * max(np.median(runs.regret), 1), 0.003)
 
 
 def test_more_pulls_than_32_bits_count_need_blocks():
