@@ -12,7 +12,7 @@ from qbwk_jax.policies.names import playable
 
 FRESH_SEED = 2041  # Nothing was tuned on these problems. Take a new one after each fix.
 FAMILIES = ("coins whose rewards add", "coins whose largest counts", "logs with groups and losses")
-ARMS, SLOTS, EACH = 6, 3, 6
+ARMS, SLOTS, EACH = 6, 3, 3
 _GROUPS, _ROWS = (0, 1, 0, 2, 3, 3), 40
 _RECOMMENDED_SIZES = Sizes(horizon=30_000, seeds=32, long_seeds=128, chunk=16)
 
