@@ -69,5 +69,9 @@ class TSUCB(Thompson):
         needed = (wanted - profits(tally.mean)) / (radius * (1 + prices.sum()))
         better = jnp.where(jnp.arange(len(tally.mean)) == 0, 1.0, -1.0)[:, None]
         reach = jnp.where(is_tried, needed, _MOST_WIDTH).min() * radius
-        bounds = either(is_tried[None], tally.mean + better * reach[None], 1.01 * better)
+        bounds = tally.mean + better * reach[None]
+        # No cost is below 0, so the reward takes the rest. Or a cheap arm would never catch up.
+        rest = vecmat(prices, jnp.maximum(-bounds[1:], 0.0))
+        bounds = jnp.concatenate([(bounds[0] + rest)[None], bounds[1:]])
+        bounds = either(is_tried[None], bounds, 1.01 * better)
         return as_offered(untied(jnp.maximum(bounds, 0.0), derive(key, 1)), setting, context)

@@ -49,3 +49,9 @@ def test_they_learn_with_contexts_and_a_budget(name):
 
 def test_the_bayes_optimum_is_the_published_one():
     assert optimum(60) == pytest.approx(38.562343, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_ts_ucb_gives_up_no_cheap_arm():
+    runs = qb.sweep(qb.load("two-resources"), qb.policy("ts-ucb"), 10**10, 128, chunk_size=64)
+    assert runs.regret.max() < 1e5
