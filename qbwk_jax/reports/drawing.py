@@ -39,6 +39,8 @@ def styles(names: Sequence[str], coherent: Collection[str] = ()) -> dict[str, di
     places = {kind: _FAMILIES.index(kind) for kind in family.values() if kind in _FAMILIES}
     taken = set(places.values())
     free = (index for index in itertools.count() if index % len(COLOURS) not in taken)
+    if len(taken) == len(COLOURS):  # None is left, so the markers must tell them apart.
+        free = (index for index in itertools.count(len(COLOURS)))
     chosen = {}
     for name in names:
         if family[name] not in places:

@@ -10,6 +10,8 @@ import xarray as xr
 from scipy import stats
 
 import qbwk_jax as qb
+from qbwk_jax.policies.names import POLICIES
+from qbwk_jax.reports.drawing import styles
 from qbwk_jax.studies.latex import escaped
 from tests.cli.test_commands import qbwk
 from tests.support import Fixed
@@ -80,3 +82,7 @@ def test_a_heat_map_refuses_a_name_with_two_meanings():
     results = xr.Dataset({"regret": ((*labels, "seed"), np.ones((1, 1, 1, 2)))}, labels)
     with pytest.raises(qb.InputError, match="Both an instance and a policy"):
         qb.plot(results, over=("noise", "horizon"))
+
+
+def test_every_built_in_policy_has_a_look_of_its_own():
+    assert len({str(look) for look in styles(list(POLICIES)).values()}) == len(POLICIES)
