@@ -48,6 +48,10 @@ class Accounts(NamedTuple):
     def reward(self) -> Float[Array, ""]:
         return self.balance.high[..., 0] + (self.balance.low[..., 0] - self.forfeited)
 
+    def refused_unless(self, legal: Bool[Array, ""]) -> "Accounts":
+        """An impossible action ends the run."""
+        return self._replace(live=self.live & legal, broken=self.broken | (self.live & ~legal))
+
 
 class Pull(NamedTuple):
     """An action that has been checked."""

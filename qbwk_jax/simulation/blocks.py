@@ -18,7 +18,7 @@ from qbwk_jax.problems.samplers import BlockDraws, Sums
 from qbwk_jax.simulation.accounts import Accounts, Pull
 from qbwk_jax.simulation.dealing import dealt
 from qbwk_jax.simulation.rounds import LoopState, Unpaused, blank, recorded
-from qbwk_jax.simulation.sets import closed, refused_unless
+from qbwk_jax.simulation.sets import closed
 from qbwk_jax.simulation.world import World, round_keys
 
 Count = Int[Array, ""]
@@ -72,7 +72,7 @@ class Blocks(NamedTuple):
         entries, legal, action_of, sets = dealt(self.rule, world, accounts, block, limit, key)
         state, entries = either(going, chosen, state), jnp.where(going & legal, entries, 0)
         pairs = world.means.shape[1]
-        before = accounts = refused_unless(legal | ~going, accounts)
+        before = accounts = accounts.refused_unless(legal | ~going)
         if world.contexts:
             passed = jnp.pad(entries[pairs:], (pairs, 0))
             accounts = accounts._replace(pulls=accounts.pulls + passed)

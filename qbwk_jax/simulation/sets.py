@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.learners.messages import Action, Feedback
@@ -33,7 +33,7 @@ def play_round(
     sets, is_single = cast(Sets, world.setting.sets), jnp.ndim(action.arm) == 0
     arms = checked_arms(sets, jnp.atleast_1d(jnp.asarray(action.arm)), 1)
     items = jax.tree.map(lambda x: jnp.broadcast_to(x, arms.shape), action._replace(arm=arms))
-    before = refused_unless(sets.allows(arms), accounts)
+    before = accounts.refused_unless(sets.allows(arms))
 
     def pull(now: Accounts, own: Action) -> tuple[Accounts, Feedback]:
         is_empty, luck = own.arm == sets.arms, key if sets.shared_rows else derive(key, own.arm)
@@ -60,11 +60,6 @@ def checked_arms(sets: Sets, arms: Array, rank: int) -> Int[Array, "*sets slots"
             f"leaves a slot empty. The policy gave {arms.dtype} values of the shape {arms.shape}."
         )
     return whole_or_negative(arms, jnp.int32)
-
-
-def refused_unless(legal: Bool[Array, ""], accounts: Accounts) -> Accounts:
-    broken = accounts.broken | (accounts.live & ~legal)
-    return accounts._replace(live=accounts.live & legal, broken=broken)
 
 
 def closed(world: World, before: Accounts, accounts: Accounts, played: Played) -> Accounts:

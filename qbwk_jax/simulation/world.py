@@ -238,8 +238,7 @@ class World(eqx.Module):
             )
         coherent = by_coordinate(asked[0] > 0, asked[1] > 0, size) & (oracles > 0)
         averaged = coherent & by_coordinate(True, self.charge == "mean", size)
-        broken = accounts.broken | (accounts.live & illegal)
-        accounts = accounts._replace(live=accounts.live & ~illegal, broken=broken)
+        accounts = accounts.refused_unless(~illegal)
         aim = getattr(action, "aim", None)
         entry = pair = arm = jnp.clip(arm, 0, arms - 1)
         if context is not None:
