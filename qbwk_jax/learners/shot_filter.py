@@ -113,9 +113,10 @@ def shift_by(mean: Values, turn: Values) -> Values:
     return (slope_at(mean) * turn + (1 - 2 * mean) * turn**2) / (1 + turn**2)
 
 
-def skewed(mean: Values, noise: Values) -> Values:
+def skewed(mean: Values, noise: Values, width: Scalar | float = 1.0) -> Values:
     """A draw around `mean`. The Gaussian is one of the angle, so near 0 and 1 it is skewed."""
-    return jnp.clip(mean + noise * (1 + ratio(1 - 2 * mean, 4 * mean * (1 - mean)) * noise), 0, 1)
+    bend = ratio(1 - 2 * mean, 4 * mean * (1 - mean))
+    return jnp.clip(mean + width * noise * (1 + bend * width * noise), 0, 1)
 
 
 def tail_level(horizon: Scalar) -> Scalar:

@@ -125,7 +125,7 @@ class ShotLearner(PosteriorLearner):
 
         def replaced(means: Means, own: Means) -> Means:
             noise = root[:, 0] * own if root.shape[1] == 1 else (root * own[None]).sum(axis=1)
-            return jnp.where(coherent[:1], widened(skewed(mean, width * noise), own), means)
+            return jnp.where(coherent[:1], widened(skewed(mean, noise, width), own), means)
 
         return sampled.refined(scores, replaced, coherent[0])
 
