@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from qbwk_jax.learners.messages import Block as Block
     from qbwk_jax.learners.messages import Circuits as Circuits
     from qbwk_jax.learners.messages import Feedback as Feedback
+    from qbwk_jax.learners.messages import LateFeedback as LateFeedback
     from qbwk_jax.learners.messages import Limit as Limit
     from qbwk_jax.learners.messages import Readout as Readout
     from qbwk_jax.learners.messages import SetBlock as SetBlock
@@ -95,6 +96,7 @@ _NAMES_BY_MODULE = {
         "Block",
         "Circuits",
         "Feedback",
+        "LateFeedback",
         "Limit",
         "Readout",
         "SetBlock",

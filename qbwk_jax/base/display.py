@@ -47,7 +47,8 @@ def span(lower: float, upper: float, error: float) -> str:
 
 def of_fields(module: Any) -> str:
     """Those that are None are left out."""
-    values = {field.name: getattr(module, field.name, None) for field in dataclasses.fields(module)}
+    names = {own.metadata.get("title", own.name): own.name for own in dataclasses.fields(module)}
+    values = {title: getattr(module, name, None) for title, name in names.items()}
     return call(type(module).__name__, {n: v for n, v in values.items() if v is not None})
 
 

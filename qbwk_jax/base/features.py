@@ -13,8 +13,14 @@ OVER_ROTATION = "a processor with an over-rotation"
 OWN_POLICY = "a policy of your own"
 TESTS = "threshold tests"
 SETS, TS_UCB = "sets of arms", "`ts-ucb`"
-_OF_PROBLEMS = CONTEXTS, ABSENT_ARMS, SETS
-_OF_POLICIES = TWO_PHASE, TS_UCB, SOLVER, STATEVECTOR, TESTS, OVER_ROTATION, OWN_POLICY
+PHASES, POISSON, DELAY, MEMORY = "phases", "Poisson sales", "a delay", "a memory"
+LIMITS, REFILL = "limits other than `stop`", "a budget that refills"
+PRIMAL_DUAL = "the primal-dual policies"
+_OF_PROBLEMS = CONTEXTS, ABSENT_ARMS, SETS, PHASES, LIMITS, REFILL, POISSON
+_OF_POLICIES = (
+    PRIMAL_DUAL, TWO_PHASE, TS_UCB, SOLVER, STATEVECTOR, TESTS, OVER_ROTATION, MEMORY, DELAY,
+    OWN_POLICY,
+)  # fmt: skip
 FEATURES = *_OF_PROBLEMS, *_OF_POLICIES
 
 # A call takes one of these ways, beside any features.
@@ -22,7 +28,8 @@ ROUNDS, BLOCKS, TRACES, GRADIENTS = "rounds", "blocks", "traces", "gradients"
 ENVIRONMENT, RUN_ON, THEOREMS = "`Environment`", "`run_on`", "`theorem_bounds`"
 WAYS = ROUNDS, BLOCKS, TRACES, GRADIENTS, ENVIRONMENT, RUN_ON, THEOREMS
 
-NEEDS = {ABSENT_ARMS: CONTEXTS, RUN_ON: BLOCKS}  # Each brings the other's refusals with it.
+# Each brings the other's refusals with it.
+NEEDS = {ABSENT_ARMS: CONTEXTS, REFILL: LIMITS, RUN_ON: BLOCKS}
 REFUSALS = {
     (CONTEXTS, TWO_PHASE): (
         "The two-phase policies do not take contexts: their first phase identifies one set of "
@@ -54,6 +61,43 @@ REFUSALS = {
     ),
     (SETS, RUN_ON): "run_on does not cover sets of arms.",
     (SETS, THEOREMS): "The paper's analysis does not cover sets of arms. Use problem.expanded().",
+    (PHASES, CONTEXTS): "A problem can have phases or contexts, but not both.",
+    (PHASES, SETS): "A problem can have phases or sets of arms, but not both. Expand each phase.",
+    (PHASES, REFILL): (
+        "With phases, OPT moves one budget to the phase that needs it, which a budget that has not "
+        "yet arrived forbids. Use 'sell-out' or 'average'."
+    ),
+    (PHASES, STATEVECTOR): "A statevector holds one oracle for each arm. Use backend='law'.",
+    (PHASES, RUN_ON): "run_on does not cover phases.",
+    (PHASES, THEOREMS): "The paper's analysis does not cover phases.",
+    (LIMITS, CONTEXTS): (
+        "With contexts a round follows prices, which keep no stock and no floor. Every limit must "
+        "be 'stop'."
+    ),
+    (LIMITS, SETS): "With sets of arms, every limit must be 'stop'.",
+    **dict.fromkeys(
+        [(LIMITS, PRIMAL_DUAL), (LIMITS, TWO_PHASE)],
+        "The paper's two algorithms and their twins are built for budgets that end the run. Use "
+        "thompson, q-shots or a UCB policy.",
+    ),
+    (LIMITS, SOLVER): (
+        "With such limits the LP may have no feasible point, so it takes no solver but the "
+        "simplex. Leave out the solver."
+    ),
+    (LIMITS, RUN_ON): "run_on covers only limits that stop the run.",
+    (LIMITS, THEOREMS): "The paper's analysis covers only limits that stop the run.",
+    (REFILL, BLOCKS): (
+        "A budget that refills decides anew in each round which arms are offered, so it runs round "
+        "by round, up to T = 1e9. For longer horizons, 'average' has the same optimum."
+    ),
+    (DELAY, BLOCKS): "A delay counts rounds, so it runs round by round, up to T = 1e9.",
+    (DELAY, TWO_PHASE): (
+        "The two-phase policies choose each arm by the feedback of the last, so they take no delay."
+    ),
+    (MEMORY, TWO_PHASE): (
+        "The two-phase policies identify the optimal arms once and for all, so they take no memory."
+    ),
+    (MEMORY, RUN_ON): "run_on does not cover a memory.",
     (TESTS, RUN_ON): (
         "run_on sends no threshold tests: they pay only on a processor whose noise is below 4e-5. "
         "Use noise='learn', with which q-threshold takes shots alone."
@@ -69,6 +113,9 @@ MOOT = {
     (OVER_ROTATION, RUN_ON),
     (TWO_PHASE, TESTS),
     (TWO_PHASE, TS_UCB),
+    *((PRIMAL_DUAL, other) for other in (TWO_PHASE, TS_UCB, SOLVER, TESTS)),
+    *((POISSON, other) for other in (CONTEXTS, ABSENT_ARMS)),
+    (DELAY, RUN_ON),
     *((TS_UCB, quantum) for quantum in (STATEVECTOR, TESTS, OVER_ROTATION)),
     *((feature, THEOREMS) for feature in _OF_POLICIES),
 }

@@ -21,3 +21,4 @@ LENGTHS, SHOT_QUERIES = 2_000, 1_000_000  # In counts to calibrate: how many, an
 GATES = 500_000  # In an exported circuit.
 LEVELS = 10_000  # The different rewards of independent arms, where a round earns the largest.
 SEARCHED_SETS = 200_000  # Where the largest reward counts. More are searched greedily.
+DELAY = 100_000  # In rounds. Each seed keeps the feedback of so many.

@@ -49,7 +49,8 @@ from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.simulation.engine import simulate
 from qbwk_jax.simulation.environment import Environment
 from qbwk_jax.simulation.job import batch_of
-from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION, setting_of
+from qbwk_jax.simulation.showing import setting_of
+from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION
 
 _BATCH = 0.5  # Large, so that a short trial has long blocks.
 

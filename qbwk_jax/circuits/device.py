@@ -28,7 +28,8 @@ from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import Job, checked_problem, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION, setting_of
+from qbwk_jax.simulation.showing import setting_of
+from qbwk_jax.simulation.world import IMPOSSIBLE_ACTION
 from qbwk_jax.store import layout
 
 if TYPE_CHECKING:

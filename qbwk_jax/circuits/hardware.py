@@ -24,7 +24,7 @@ from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.quantum.phase import PhaseEstimator
 from qbwk_jax.simulation.job import Job, prepare
 from qbwk_jax.simulation.run import Run
-from qbwk_jax.simulation.world import setting_of
+from qbwk_jax.simulation.showing import setting_of
 from qbwk_jax.sweeps.chunks import chunks_of
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.machine import thread_count

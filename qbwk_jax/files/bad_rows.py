@@ -10,7 +10,7 @@ from qbwk_jax.base.errors import InputError
 from qbwk_jax.files.cautions import warn
 from qbwk_jax.files.cells import Cells
 from qbwk_jax.files.numbers import why_unreadable
-from qbwk_jax.problems.arguments import NO_REFUNDS
+from qbwk_jax.problems.kinds import NO_REFUNDS
 
 # Such a cell says something of its value: it is a loss, a bound, a failure, or in other units.
 _INFORMATIVE = re.compile(r"\d|inf|∞|time.?out|mem.?out|crash|fail|error|none|nil|free", re.I)

@@ -17,8 +17,8 @@ from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.files.numbers import read_count
 from qbwk_jax.files.toml import amount, entries, plain_floats, read_toml, real, table
 from qbwk_jax.numerics.arrays import as_float
-from qbwk_jax.problems.arguments import NO_REFUNDS
 from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.kinds import NO_REFUNDS
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, offered, require_few_pairs
 from qbwk_jax.problems.problem import Problem, assemble, offered_pairs, relabelled

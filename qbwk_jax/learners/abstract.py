@@ -27,6 +27,10 @@ class Intent(NamedTuple):
 
 
 class Learner(Module):
+    """Under a policy's `memory` it starts afresh from time to time, unless it defines
+    `faded(belief, factor)`. That multiplies the weight of all that it has seen by the factor.
+    """
+
     def circuits(self, setting: Setting) -> Circuits | None:
         """Declare the estimators behind its coherent queries, as a policy does.
 

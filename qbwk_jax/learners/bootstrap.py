@@ -71,6 +71,11 @@ class Bootstrap(JointPosterior):
         kept = self.correlations and self.correlations.observe(arm, self.tally.of(arm), seen)
         return dataclasses.replace(self, tally=self.tally.observed(arm, seen), correlations=kept)
 
+    def faded(self, factor: Scalar) -> Self:
+        kept = self.correlations
+        kept = kept and kept._replace(scatter=kept.scatter * factor)
+        return dataclasses.replace(super().faded(factor), correlations=kept)
+
     def _moments(self, borrowed: Borrowed | None) -> tuple[Means, Means, Means]:
         """The number of samples, their mean and their variance."""
         count, mean = self.tally.samples.astype(float), self.tally.mean

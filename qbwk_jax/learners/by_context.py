@@ -14,7 +14,7 @@ from qbwk_jax._compiler import materialise
 from qbwk_jax.base.errors import require_index
 from qbwk_jax.learners.abstract import Belief, Learner
 from qbwk_jax.learners.setting import Setting
-from qbwk_jax.numerics.arrays import overwrite, pick
+from qbwk_jax.numerics.arrays import either, overwrite, pick
 
 
 class _TheSetting(NamedTuple):
@@ -49,7 +49,7 @@ def start(learner: Learner, setting: Setting) -> Belief:
         )
 
     if not setting.contexts:
-        return learner.init(setting)
+        return learner.init(setting.for_a_learner())
     stacked = jax.vmap(first, out_axes=-1)(jnp.arange(setting.contexts, dtype=jnp.int32))
     return _by_part(lambda part: part, lambda part: part[..., 0], stacked)
 
@@ -71,7 +71,7 @@ def updated(
 ) -> Belief:
     old = of(beliefs, setting, context)
     if context is None:
-        return change(old)
+        return change(old) if wanted is True else either(jnp.asarray(wanted), change(old), old)
 
     def written(whole: Any, old: Any, new: Any) -> Any:
         return whole if new is old else overwrite(whole, context, jnp.where(wanted, new, old))

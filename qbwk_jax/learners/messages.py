@@ -6,7 +6,7 @@ Rewards and costs reach a policy mapped from their possible range to [0, 1].
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from qbwk_jax.base.errors import (
     InputError,
@@ -95,6 +95,35 @@ class Feedback(NamedTuple):
         return 1
 
 
+class LateFeedback(NamedTuple):
+    """What a step of an `Environment` with a delay shows: the feedback of an earlier round.
+
+    A built-in policy's `update` takes it as it is. Give your own its `action`, if it has `arrived`.
+
+    Attributes:
+        reward: of that round, as in `Feedback`.
+        cost: likewise.
+        budget_left: now.
+        estimate: of that round.
+        action: the one that it played.
+        context: its context, or None.
+        arrived: whether there is such a round. If not, only `budget_left` means anything.
+    """
+
+    reward: Float[Array, ""]
+    cost: Float[Array, " resources"]
+    budget_left: Float[Array, " resources"]
+    estimate: Any
+    action: Action
+    context: Int[Array, ""] | None
+    arrived: Bool[Array, ""]
+
+    @property
+    def pulls(self) -> int:
+        """1, as in `Feedback`."""
+        return 1
+
+
 class Limit(NamedTuple):
     """How long the next block may be.
 
@@ -131,15 +160,15 @@ class AimedBlock(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """A block with contexts. Its rounds arrive by the contexts' chances, and are shared out.
+    """A block whose rounds may pass. With contexts, they arrive by the contexts' chances.
 
     Attributes:
         rounds: how many, from 1 to `limit.rounds`.
-        shares: of each context's rounds, for each arm. What is missing to 1 passes.
+        shares: of the rounds, or of each context's, for each arm. What is missing to 1 passes.
     """
 
     rounds: Int[Array, ""]
-    shares: Float[Array, "contexts arms"]
+    shares: Float[Array, "*contexts arms"]
 
 
 class SetBlock(NamedTuple):

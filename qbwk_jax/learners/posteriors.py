@@ -1,7 +1,8 @@
 """Posteriors over each arm's means, from classical samples."""
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from qbwk_jax.learners.borrowing import Borrowed
 from qbwk_jax.learners.draws import Draw, Means, gamma
 from qbwk_jax.learners.messages import Samples
-from qbwk_jax.learners.tally import Tally
+from qbwk_jax.learners.tally import Tally, fading
 from qbwk_jax.numerics.arrays import one_hot, pick, ratio
 from qbwk_jax.numerics.randomness import derive, normal, uniform
 from qbwk_jax.problems.outcomes import Support
@@ -30,6 +31,9 @@ class Posterior(eqx.Module):
 
     @abc.abstractmethod
     def observe(self, arm: Arm, seen: Samples) -> "Posterior": ...
+
+    def faded(self, factor: Scalar) -> Self:
+        return dataclasses.replace(self, tally=self.tally.faded(factor))
 
 
 class Extent(NamedTuple):
@@ -178,6 +182,10 @@ class Dirichlet(TablePosterior):
             drawn = one_hot(found, outcomes) & (seen.size > 0).all()
         added = jnp.where(one_hot(arm, arms)[None], drawn.astype(self.counts.dtype)[:, None], 0)
         return Dirichlet(self.tally.observed(arm, seen), self.listed, self.counts + added)
+
+    def faded(self, factor: Scalar) -> Self:
+        counts = self.counts.astype(float) * fading(self.counts, factor)
+        return dataclasses.replace(super().faded(factor), counts=counts)
 
     def scatter(self, arm: Arm, wanted: Vector) -> Scatter:
         weights = pick(self.counts, arm).astype(float) + self._added_weight(arm, wanted)

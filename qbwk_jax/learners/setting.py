@@ -1,25 +1,41 @@
 """What a policy knows before the first round. Nothing here holds an arm's probabilities."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from qbwk_jax.base import features, limits
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import (
+    InputError,
     concrete,
-    require_positive,
+    require,
+    require_unit,
     whole_number,
 )
+from qbwk_jax.base.limits import ARMS, HORIZON, ROUNDS
 from qbwk_jax.base.modules import Module
 from qbwk_jax.base.settings import x64_enabled
 from qbwk_jax.numerics.arrays import as_float, pick
+from qbwk_jax.problems.kinds import (
+    AVERAGE,
+    FLOOR,
+    WITHHOLDING,
+    Kinds,
+    among,
+    checked_kinds,
+    features_in,
+)
 from qbwk_jax.problems.outcomes import Support
 from qbwk_jax.problems.pairing import Pairing
 from qbwk_jax.problems.sets import Groups, Sets
+
+_ROUNDING = 2.0**-14  # Ten costs of 0.1 must fit a stock of 1.
 
 
 class Setting(Module):
@@ -39,6 +55,12 @@ class Setting(Module):
         slots: the most arms that a round plays. With more than one, `sets` has these three.
         groups: as for `Problem.with_sets`.
         combine: likewise.
+        limits: each resource's kind. The attribute is None if all are `"stop"`. A policy sees a
+            floor as an `"average"` of the shortfall from the largest value.
+        idle_cost: under an `"average"`, what a round that passes is shown to cost: 1 for such a
+            shortfall, and above 0 where costs can be negative.
+        largest_cost: under `"sell-out"` or `"refill"`, the most that one pull can take, by
+            resource and arm; by default 1.
 
     Example:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
@@ -58,6 +80,11 @@ class Setting(Module):
     available: Bool[Array, "contexts arms"] | None
     own_chance: Float[Array, ""] | None = eqx.field(repr=False)  # In a setting of one context.
     sets: Sets | None = eqx.field(static=True)
+    limits: Kinds = eqx.field(static=True)
+    idle_cost: Float[Array, " resources"] | None
+    largest_cost: Float[Array, "resources arms"] | None
+    per_sale: Float[Array, "coordinates arms"] | None = eqx.field(repr=False)  # Of Poisson sales.
+    lifetime: Int[Array, ""] | None = eqx.field(repr=False)  # Of a learner that starts afresh.
 
     def __init__(
         self,
@@ -74,19 +101,37 @@ class Setting(Module):
         slots: int | None = None,
         groups: Groups = None,
         combine: str = "sum",
+        limits: Sequence[str] | None = None,
+        idle_cost: Any = None,
+        largest_cost: Any = None,
     ) -> None:
-        self.arms = whole_number("arms", arms, 1, limits.ARMS)
+        self.arms = whole_number("arms", arms, 1, ARMS)
         pairing = Pairing.of(context_chances, None, available)
         pairing.require_arms(self.arms)
         self.sets = Sets.of(list(map(str, range(self.arms))), slots, groups, combine)
-        if self.sets and pairing.axes:
-            features.require_together(features.SETS, features.CONTEXTS)
         self.context_chances = pairing.chances
         self.available = jax.tree.map(jnp.asarray, pairing.available)
-        self.supports = self.own_chance = None
+        self.supports = self.own_chance = self.per_sale = self.lifetime = None
         self.horizon = checked_horizon(horizon)
         self.budget_per_round = as_float(budget_per_round)
-        require_positive("budget_per_round", self.budget_per_round)
+        self.limits = kinds = checked_kinds(limits, size := self.budget_per_round.size)
+        if among(kinds, FLOOR).any():
+            raise InputError(
+                "In a Setting, a floor of f is the limit 'average' with a budget of 1 - f and an "
+                "idle_cost of 1, and each cost is 1 less the service. qb.Environment does that."
+            )
+        soft, withholds = among(kinds, AVERAGE), among(kinds, *WITHHOLDING)
+        rule = "finite and above 0"
+        require(
+            "budget_per_round",
+            self.budget_per_round,
+            lambda x: np.isfinite(x) & (soft | (x > 0)),
+            rule,
+        )
+        self.idle_cost = _shares("idle_cost", idle_cost, 0.0, soft, (size,))
+        self.largest_cost = _shares("largest_cost", largest_cost, 1.0, withholds, (size, self.arms))
+        wanted = [features.SETS] * bool(self.sets) + [features.CONTEXTS] * pairing.axes
+        features.require_together(*wanted, *features_in(kinds))
         self.binary, self.support, self.in_blocks = binary, support, in_blocks
         self.break_even = None if break_even is None else as_float(break_even)
 
@@ -103,7 +148,33 @@ class Setting(Module):
     @property
     def may_pass(self) -> bool:
         """Whether a round may play no arm."""
-        return bool(self.contexts or self.sets)
+        return bool(self.contexts or self.sets or self.limits)
+
+    @property
+    def idle(self) -> Float[Array, " coordinates"]:
+        """What a round that passes is shown as."""
+        costs = jnp.zeros(self.resources) if self.idle_cost is None else self.idle_cost
+        return jnp.append(0.0 if self.break_even is None else self.break_even, costs)
+
+    def offered(self, budget_left: Float[Array, " resources"]) -> Bool[Array, " arms"]:
+        """Which arms a round may play. One that might overdraw a stock is withheld.
+
+        Args:
+            budget_left: as the last feedback gave it.
+
+        Returns:
+            For each arm, whether it is offered.
+        """
+        if self.largest_cost is None:
+            return jnp.ones(self.arms, bool)
+        fits = as_float(budget_left)[:, None] >= self.largest_cost * (1 - _ROUNDING)
+        return (fits | ~among(self.limits, *WITHHOLDING)[:, None]).all(axis=0)
+
+    def for_a_learner(self) -> "Setting":
+        """One that starts afresh has a shorter horizon."""
+        if self.lifetime is None:
+            return self
+        return self.changed(horizon=jnp.minimum(self.horizon, self.lifetime), lifetime=None)
 
     def in_context(self, context: ArrayLike) -> "Setting":
         """The setting of one context's rounds, for a learner that sees no others.
@@ -116,7 +187,7 @@ class Setting(Module):
         """
         parts = self.supports, self.context_chances
         support, chance = jax.tree.map(lambda part: pick(part, jnp.asarray(context)), parts)
-        return self.without_contexts().changed(support=support, own_chance=chance)
+        return self.for_a_learner().without_contexts().changed(support=support, own_chance=chance)
 
     @property
     def within_context(self) -> bool:
@@ -139,6 +210,17 @@ class Setting(Module):
         return self.horizon.dtype
 
 
+def _shares(name: str, given: Any, default: float, rows: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """They are 0 in all but these `rows`, and None if there is no such row."""
+    if not rows.any():
+        return None
+    values = jnp.full(shape, default) if given is None else as_float(given)
+    if values.shape != shape:
+        raise InputError(f"{name} needs the shape {shape}, but has {values.shape}.")
+    require_unit(name, values)
+    return jnp.where(rows.reshape(-1, *[1] * (len(shape) - 1)), values, 0.0)
+
+
 def with_losses(means: Float[Array, "coordinates arms"], break_even: Array | None) -> Array:
     """`means`, with each reward measured from what a run that has ended earns."""
     return means if break_even is None else jnp.concatenate([means[:1] - break_even, means[1:]])
@@ -148,7 +230,7 @@ def checked_horizon(horizon: ArrayLike) -> Int[Array, ""]:
     """In 32 bits, unless it comes as an array of 64 or needs them."""
     in_64_bits = isinstance(horizon, jax.Array) and horizon.dtype == jnp.int64
     if concrete(horizon) is not None:
-        most = limits.HORIZON if x64_enabled() else limits.ROUNDS
+        most = HORIZON if x64_enabled() else ROUNDS
         horizon = whole_number("horizon", horizon, 1, most)
-        in_64_bits |= horizon > limits.ROUNDS
+        in_64_bits |= horizon > ROUNDS
     return jnp.asarray(horizon).astype(jnp.int64 if in_64_bits else jnp.int32)

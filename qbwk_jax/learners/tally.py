@@ -12,6 +12,13 @@ from qbwk_jax.numerics.arrays import Sum, overwrite, pick
 
 Tree = TypeVar("Tree")  # Of arrays with the arms in the last axis, or of one arm's part of them.
 
+_FORGOTTEN = 1e-3  # Of a sample.
+
+
+def fading(counts: Array, factor: Float[Array, ""]) -> Array:
+    """For each count: the factor, or 0 where next to nothing would be left."""
+    return jnp.where(counts.astype(float) * factor > _FORGOTTEN, factor, 0.0)
+
 
 def of_arm(tree: Tree, arm: Int[Array, ""]) -> Tree:
     return jax.tree.map(lambda array: pick(array, arm), tree)
@@ -53,24 +60,32 @@ class Tally(NamedTuple):
     def add(self, seen: Samples) -> "Tally":
         heads = jnp.round(seen.total).astype(self.samples.dtype)
         return Tally(
-            self.samples + seen.size,
+            self.samples + seen.size.astype(self.samples.dtype),
             None if self.successes is None else self.successes + heads,
             None if self.total is None else self.total.add(seen.total),
             None if self.squares is None else self.squares.add(seen.squares),
         )
 
+    def faded(self, factor: Float[Array, ""]) -> "Tally":
+        """Its counts are floats from here on."""
+        factor = fading(self.samples, factor)
+        return jax.tree.map(lambda part: part.astype(float) * factor, self)
+
+    @property
+    def _divisor(self) -> Float[Array, "coordinates *arms"]:
+        is_whole = jnp.issubdtype(self.samples.dtype, jnp.integer)
+        return jnp.maximum(self.samples, 1 if is_whole else _FORGOTTEN).astype(float)
+
     @property
     def mean(self) -> Float[Array, "coordinates *arms"]:
         total = self.total.value if self.total is not None else jnp.asarray(self.successes, float)
-        return total / jnp.maximum(self.samples, 1).astype(float)
+        return total / self._divisor
 
     @property
     def variance(self) -> Float[Array, "coordinates *arms"] | None:
         if self.squares is None:
             return None
-        return jnp.maximum(
-            self.squares.value / jnp.maximum(self.samples, 1).astype(float) - self.mean**2, 0.0
-        )
+        return jnp.maximum(self.squares.value / self._divisor - self.mean**2, 0.0)
 
     @property
     def beta_shapes(self) -> tuple[Float[Array, "coordinates *arms"], ...]:

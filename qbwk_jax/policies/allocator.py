@@ -17,9 +17,11 @@ from qbwk_jax.learners.abstract import Means
 from qbwk_jax.learners.messages import Limit, SetBlock, Shares, by_coordinate
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp import Simplex
+from qbwk_jax.lp.columns import by_columns, one_in_each
 from qbwk_jax.numerics.arrays import first, one_hot, pick, ratio, vecmat
-from qbwk_jax.numerics.randomness import apportion
+from qbwk_jax.numerics.randomness import apportion, categorical
 from qbwk_jax.policies.rule import Observation
+from qbwk_jax.problems.kinds import AVERAGE, WITHHOLDING, among
 from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.sets import Sets
 
@@ -60,20 +62,27 @@ class Brief(NamedTuple):
             best = jax.vmap(lambda means: best_at_prices(means, prices)[0], -1)(table)
             is_best = jnp.arange(self.setting.arms, dtype=jnp.int32)[:, None] == best[None]
             return Plan(is_best.astype(float) * self.chances[None], prices, jnp.array(True))
-        members, first = (
-            self._menu(sets, table).chooser()(prices),
-            one_hot(jnp.int32(0), len(table)),
-        )
-        mixed = members[:, None] & first[None], first.astype(float)
+        members, only = self._menu(sets, table).chooser()(prices), one_hot(jnp.int32(0), len(table))
+        mixed = members[:, None] & only[None], only.astype(float)
         return Plan(members.astype(float), prices, jnp.array(True), mixed)
 
     def solved(self, table: Array, budget: ByResource, hint: ByResource) -> "Plan":
         """The LP's plan. The `hint` guesses its prices."""
+        if self.setting.limits:
+            return self._within_limits(table, budget)
         if (sets := self.setting.sets) is None:
             found = Simplex().allocate(table, self.chances, budget, hint)
             return Plan(found.shares[:-1], found.prices, found.converged)
         mix = self._menu(sets, table).plan(budget)
         return Plan(mix.shares, mix.prices[1:], mix.converged, (mix.members, mix.weights))
+
+    def drawn(self, plan: "Plan", key: PRNGKeyArray) -> Int[Array, " *slots"]:
+        """A round's set, or its arm, from the plan."""
+        members, weights = plan.mixed
+        chosen = pick(members, categorical(key, weights)) if weights.size > 1 else members[:, 0]
+        if (sets := self.setting.sets) is None:
+            return first(jnp.append(chosen, True))
+        return sets.in_slots(chosen)
 
     def longest(self, plan: "Plan", limit: Limit) -> Float[Array, ""]:
         """Of a block on this plan. If one of sets were cut, its rounds would be miscounted."""
@@ -89,7 +98,8 @@ class Brief(NamedTuple):
 
     def block(self, shares: ByPair, length: Array) -> Shares:
         """From shares of all rounds."""
-        return Shares(length.astype(self.setting.count_type), shares.T / self.chances[:, None])
+        own = shares.T / self.chances[:, None] if self.setting.contexts else shares
+        return Shares(length.astype(self.setting.count_type), own)
 
     def block_of(self, plan: "Plan", length: Array, key: PRNGKeyArray) -> Shares | SetBlock:
         if (sets := self.setting.sets) is None:
@@ -97,6 +107,18 @@ class Brief(NamedTuple):
         members, weights = plan.mixed
         rounds = apportion(key, weights, length.astype(self.setting.count_type))
         return SetBlock(rounds, jax.vmap(sets.in_slots, 1)(members))
+
+    def _within_limits(self, means: Means, budget: ByResource) -> "Plan":
+        """Where these means cannot meet an average, the plan comes as near to it as any."""
+        setting, costs, idle = self.setting, means[1:], self.setting.idle[1:]
+        if (largest := setting.largest_cost) is not None:  # Or a stock that is out would stop all.
+            is_stock = among(setting.limits, *WITHHOLDING)[:, None]
+            costs = jnp.where(is_stock, jnp.minimum(costs, largest), costs)
+        table = jnp.concatenate([means[:1], costs - idle[:, None]])
+        table = jnp.where(setting.offered(self.observation.budget.left)[None], table, 0.0)
+        columns = one_in_each(table[:, None], jnp.ones(1))
+        mix = by_columns(*columns, budget - idle, among(setting.limits, AVERAGE))
+        return Plan(mix.shares, mix.prices[1:], mix.converged, (mix.members, mix.weights))
 
     def _menu(self, sets: Sets, means: Means) -> Menu:
         """Beside a bound of 1, no other arm would seem to add to the largest reward."""
@@ -108,7 +130,7 @@ class Plan(NamedTuple):
     shares: Float[Array, "arms *contexts"]  # Of all rounds.
     prices: ByResource
     converged: Array
-    mixed: Any = None  # With sets: their members, and each one's share of the rounds.
+    mixed: Any = None  # Of the LP by columns: their members, and each one's share of the rounds.
 
 
 def best_at_prices(means: Means, prices: ByResource) -> tuple[Int[Array, ""], ByResource]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import require_index
 from qbwk_jax.learners import by_context
 from qbwk_jax.learners.abstract import Belief, Intent, Learner, Means
@@ -22,15 +23,18 @@ from qbwk_jax.learners.messages import (
     Observed,
 )
 from qbwk_jax.learners.setting import Setting, with_losses
+from qbwk_jax.lp import Simplex
 from qbwk_jax.numerics.arrays import as_float, either, pick
 from qbwk_jax.numerics.loops import scan
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.allocator import Brief
+from qbwk_jax.policies.memory import Memory
 from qbwk_jax.policies.mixer import Mixer
 from qbwk_jax.policies.pacing import Pacing
 from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Policy
 from qbwk_jax.policies.rule import Budget, Observation, Rule
+from qbwk_jax.problems.kinds import features_in
 from qbwk_jax.problems.relaxation import barred
 
 
@@ -39,6 +43,8 @@ class State(NamedTuple):
     belief: Belief
     allocator: Any
     budget: Any = None  # Only in a user's own loop, where no world keeps it.
+    awaited: Any = None  # Likewise: the rounds that were chosen, and have had no feedback.
+    recall: Any = None  # Under a memory.
 
 
 def as_offered(means: Means, setting: Setting, context: Any) -> Means:
@@ -52,7 +58,9 @@ class BuiltIn(Rule, Policy):
 
     batch: float | None = eqx.field(static=True, default=None, kw_only=True)
     own_learner: Any = eqx.field(default=None, kw_only=True)
+    memory: Any = eqx.field(default=None, kw_only=True)
     _draws_its_means: ClassVar[bool] = False
+    _kind: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
@@ -63,11 +71,18 @@ class BuiltIn(Rule, Policy):
     def _means(self, belief: Belief, context: Any, key: PRNGKeyArray, best: Any) -> Means:
         """Those to act on. In a block, a draw may have to be the `best` of many."""
 
+    @property
+    def _features(self) -> list[str]:
+        """Its own, in the table of features."""
+        has_other_solver = not eqx.tree_equal(getattr(self, "solver", Simplex()), Simplex())
+        found = {features.SOLVER: has_other_solver, features.MEMORY: self.memory is not None}
+        return [*self._kind, *(feature for feature in found if found[feature])]
+
     def _allocator(self, setting: Setting) -> Any:
         """A round sees only its own context's means, too few for the LP, so prices pace it."""
         if setting.contexts:
             return Pacing.start(setting, self._draws_its_means)
-        return Mixer.start(setting) if setting.sets else Planner.start(setting)
+        return Mixer.start(setting) if setting.may_pass else Planner.start(setting)
 
     def _method(self, setting: Setting) -> Any:
         """By which the allocator works."""
@@ -78,12 +93,34 @@ class BuiltIn(Rule, Policy):
         return setting.arms if self._draws_its_means else 1
 
     def opening_state(self, setting: Setting) -> Any:
-        return State(setting, by_context.start(self.learner, setting), self._allocator(setting))
+        if self.memory is None:
+            return State(setting, by_context.start(self.learner, setting), self._allocator(setting))
+        setting = setting.changed(lifetime=self._lifetime(setting))
+        belief, recall = self._memory.start(setting)
+        return State(setting, belief, self._allocator(setting), recall=recall)
+
+    @property
+    def _memory(self) -> Memory:
+        return Memory(self.memory, self.learner)
+
+    def _lifetime(self, setting: Setting) -> Int[Array, ""] | None:
+        """The rounds after which its learner starts afresh, if it does."""
+        return None if self.memory is None else self._memory.lifetime(setting)
+
+    def _aged(self, state: Any, observation: Observation) -> Any:
+        if self.memory is None:
+            return state
+        played = state.setting.horizon - observation.budget.rounds_left
+        belief, recall = self._memory.aged(state.setting, state.belief, state.recall, played)
+        return state._replace(belief=belief, recall=recall)
+
+    def _recalled(self, state: Any, limit: Limit) -> Limit:
+        return limit if self.memory is None else self._memory.within(state.recall, limit)
 
     def choose_round(
         self, state: Any, observation: Observation, key: PRNGKeyArray
     ) -> tuple[Action, Any]:
-        setting, context = state.setting, observation.context
+        state, setting, context = self._aged(state, observation), state.setting, observation.context
         belief = by_context.of(state.belief, setting, context)
         means = functools.partial(self._offered, state, belief, context)
         choice, allocator = state.allocator.choose(self._brief(setting, observation, means), key)
@@ -99,7 +136,8 @@ class BuiltIn(Rule, Policy):
     def choose_block(
         self, state: Any, observation: Observation, key: PRNGKeyArray, limit: Limit
     ) -> tuple[Any, Any]:
-        setting = state.setting
+        state, setting = self._aged(state, observation), state.setting
+        limit = self._recalled(state, limit)
 
         def table(key: PRNGKeyArray, best: Any = None) -> Array:
             def of(belief: Belief, context: Any, draws: Array | None) -> Means:
@@ -120,6 +158,7 @@ class BuiltIn(Rule, Policy):
         return block, state._replace(allocator=allocator)
 
     def choose_query(self, state: Any, context: Any, arm: Int[Array, ""], limit: Limit) -> Action:
+        limit = self._recalled(state, limit)
         pulls = limit.pulls if context is None else pick(limit.pulls.T, context)
         delay, prices = pick(pulls, arm), state.allocator.prices(state.setting)
         belief = by_context.of(state.belief, state.setting, context)
@@ -129,7 +168,7 @@ class BuiltIn(Rule, Policy):
         if state.setting.sets and jnp.ndim(action.arm):
             return self._learn_set(state, action, feedback)
         arms, pulled = state.setting.arms, True
-        if context is not None:
+        if context is not None or state.setting.limits:
             require_index("The arm", action.arm, arms + 1)
             action, pulled = (
                 action._replace(arm=jnp.minimum(action.arm, arms - 1)),
@@ -142,7 +181,9 @@ class BuiltIn(Rule, Policy):
             lambda old: self.learner.update(old, action, feedback),
             pulled,
         )
-        return state._replace(belief=belief, allocator=state.allocator.after(feedback.pulls))
+        recall = state.recall and state.recall.after(context, action.arm, feedback.pulls)
+        allocator = state.allocator.after(feedback.pulls)
+        return state._replace(belief=belief, allocator=allocator, recall=recall)
 
     def _learn_set(self, state: Any, action: Action, feedback: Any) -> Any:
         arms, slots = state.setting.arms, jnp.asarray(action.arm)
@@ -162,6 +203,8 @@ class BuiltIn(Rule, Policy):
         return state._replace(belief=scan(learn, state.belief, (actions, shown))[0])
 
     def circuits(self, setting: Setting) -> Circuits | None:
+        if self.memory is not None:
+            setting = setting.changed(lifetime=self._lifetime(setting)).for_a_learner()
         return self.learner.circuits(setting)
 
     def report(self, state: Any) -> dict[str, Array]:
@@ -202,18 +245,28 @@ class BuiltIn(Rule, Policy):
     # The protocol of `Policy`, for a user's own loop or subclass.
 
     def init(self, setting: Setting) -> Any:
-        return self.opening_state(setting.without_contexts())._replace(budget=Budget.start(setting))
+        features.require_together(*self._features, *features_in(setting.limits))
+        state = self.opening_state(setting.without_contexts())
+        return state._replace(budget=Budget.start(setting), awaited=0 * setting.horizon)
 
     def select(self, state: Any, key: PRNGKeyArray) -> tuple[Action, Any]:
-        return self.choose_round(state, Observation(state.budget), key)
+        budget = state.budget.after(state.awaited, state.budget.left)
+        action, state = self.choose_round(state, Observation(budget), key)
+        return action, state._replace(awaited=state.awaited + 1)
 
     def update(self, state: Any, action: Action, feedback: Observed) -> Any:
-        state = self.learn_round(state, None, action, feedback)
-        return state._replace(budget=state.budget.after(feedback.pulls, feedback.budget_left))
+        state, left = self.learn_when_due(state, None, action, feedback), feedback.budget_left
+        if (
+            not state.setting.limits
+        ):  # Feedback that is out of order may show a budget that is gone.
+            least = jnp.minimum(as_float(left), state.budget.left)
+            left = jnp.where(state.awaited > 1, least, as_float(left))
+        awaited = jnp.maximum(state.awaited - feedback.pulls, 0)
+        return state._replace(budget=state.budget.after(feedback.pulls, left), awaited=awaited)
 
     def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Block, Any]:
         block, state = self.choose_block(state, Observation(state.budget), key, limit)
-        rounds = block.rounds.sum() if state.setting.sets else 0  # Their pulls do not tell.
+        rounds = block.rounds.sum() if state.setting.may_pass else 0  # Their pulls do not tell.
         return block, state._replace(budget=state.budget.after(rounds, state.budget.left))
 
     def query(self, state: Any, arm: Int[Array, ""], limit: Limit) -> Action:
@@ -221,5 +274,5 @@ class BuiltIn(Rule, Policy):
 
     def update_block(self, state: Any, action: Action, feedback: Observed) -> Any:
         state = self.learn_block(state, None, action, feedback)
-        rounds = 0 if state.setting.sets else feedback.pulls
+        rounds = 0 if state.setting.may_pass else feedback.pulls
         return state._replace(budget=state.budget.after(rounds, feedback.budget_left))

@@ -17,7 +17,7 @@ from qbwk_jax.policies.options import checked_batch, checked_solver
 from qbwk_jax.policies.planner import untied
 from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.problems.relaxation import barred
+from qbwk_jax.problems.relaxation import barred, pooled_means
 from qbwk_jax.problems.scales import scaled_means
 
 
@@ -33,7 +33,8 @@ class Clairvoyant(BuiltIn):
     """Re-solve the LP on the remaining budget, at means that are its own parameters.
 
     Args:
-        problem: whose means it copies. Without one, it is handed those of the problem at hand.
+        problem: whose means it copies, averaged over any phases. Without one, it is handed those
+            of the problem at hand.
         solver: for each round's LP; by default the simplex.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
     """
@@ -49,6 +50,8 @@ class Clairvoyant(BuiltIn):
         batch: float | None = None,
     ) -> None:
         self.means = None if problem is None else scaled_means(problem)
+        if problem is not None and problem.phased:
+            self.means = pooled_means(problem, as_shown=True)
         self.solver, self.batch = checked_solver(solver), checked_batch(batch)
 
     @property

@@ -13,14 +13,11 @@ from qbwk_jax.base.errors import InputError, InputWarning
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.messages import Action, Circuits, Limit, Observed
 from qbwk_jax.learners.setting import Setting
-from qbwk_jax.lp import Simplex
 from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.protocol import BasePolicy, Context, ContextualPolicy, Policy
 from qbwk_jax.policies.rule import Budget, Observation, Rule
-from qbwk_jax.policies.ts_ucb import TSUCB
-from qbwk_jax.policies.two_phase import TwoPhase
-from qbwk_jax.problems.problem import Problem, context_count
+from qbwk_jax.problems.problem import Problem, features_of, shown_contexts
 
 _PLAYING = ("init", "select", "update", "select_block", "update_block")
 _MANY_LEVELS = (
@@ -102,7 +99,7 @@ class WithContexts(_Around, ContextualPolicy):
         return action, state._replace(budget=state.budget.after(1, state.budget.left))
 
     def update(self, state: Any, context: Context, action: Action, feedback: Observed) -> Any:
-        state = self.policy.learn_round(state, context, action, feedback)
+        state = self.policy.learn_when_due(state, context, action, feedback)
         return state._replace(budget=state.budget.after(0, feedback.budget_left))
 
     def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Any, Any]:
@@ -138,7 +135,7 @@ def for_contexts(policy: BasePolicy, *, blind: bool = False) -> ContextualPolicy
         return policy
     if blind or not _plays_as_built(policy):
         return Blind(policy)
-    features.require_together(features.CONTEXTS, *_features_of(policy))
+    features.require_together(features.CONTEXTS, *features_of_policy(policy))
     return WithContexts(policy)
 
 
@@ -150,15 +147,14 @@ class Entered(NamedTuple):
 def for_problem(policy: BasePolicy, problem: Problem) -> BasePolicy:
     """`policy`, in the protocol that the problem needs."""
     require_policy(policy)
-    if context_count(problem):
+    if shown_contexts(problem):
         return for_contexts(policy)
     if isinstance(policy, ContextualPolicy):
         name = type(unwrapped(policy)).__name__
         raise InputError(f"This {name} needs a problem with contexts, and this one has none.")
-    if problem.sets is not None and isinstance(policy, BuiltIn):
-        features.require_together(features.SETS, *_features_of(policy))
-        if len(problem.sets.levels) > 1:
-            raise InputError(_MANY_LEVELS)
+    features.require_together(*features_of(problem), *features_of_policy(policy))
+    if isinstance(policy, BuiltIn) and problem.sets and len(problem.sets.levels) > 1:
+        raise InputError(_MANY_LEVELS)
     return policy
 
 
@@ -166,7 +162,7 @@ def entered(policy: BasePolicy, problem: Problem) -> Entered:
     policy = for_problem(informed(policy, problem), problem)
     own, is_blind = unwrapped(policy), isinstance(policy, Blind)
     rule = own if _plays_as_built(own) and not is_blind else _Adapted(own)
-    return Entered(rule, bool(context_count(problem)) and not is_blind)
+    return Entered(rule, bool(shown_contexts(problem)) and not is_blind)
 
 
 def warn_if_misled(policy: BasePolicy | None, problem: Problem) -> None:
@@ -186,7 +182,7 @@ def require_policy(policy: object) -> None:
         raise InputError(f"A Policy is needed, such as qb.policy('thompson'), not {policy!r}.")
 
 
-def unwrapped(policy: BasePolicy) -> Any:
+def unwrapped(policy: BasePolicy | None) -> Any:
     return policy.policy if isinstance(policy, _Around) else policy
 
 
@@ -231,11 +227,13 @@ def _plays_as_built(policy: BasePolicy) -> bool:
     return isinstance(policy, BuiltIn) and not overrides(policy, *_PLAYING)
 
 
-def _features_of(policy: BasePolicy) -> list[str]:
-    has_other_solver = not eqx.tree_equal(getattr(policy, "solver", Simplex()), Simplex())
-    found = {features.TWO_PHASE: isinstance(policy, TwoPhase), features.SOLVER: has_other_solver}
-    found[features.TS_UCB] = isinstance(policy, TSUCB)
-    return [feature for feature in found if found[feature]]
+def features_of_policy(policy: BasePolicy | None) -> list[str]:
+    return own._features if isinstance(own := unwrapped(policy), BuiltIn) else []
+
+
+def lifetime_of(policy: BasePolicy | None, setting: Setting) -> Int[Array, ""] | None:
+    """When a learner starts afresh, the world drops its open circuits and its late feedback."""
+    return own._lifetime(setting) if isinstance(own := unwrapped(policy), BuiltIn) else None
 
 
 def _depth(policy: BasePolicy, method: str) -> float:

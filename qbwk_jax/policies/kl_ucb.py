@@ -14,6 +14,7 @@ from qbwk_jax.numerics.divergence import highest_mean
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.built_in import BuiltIn
+from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.policies.planner import untied
 
 
@@ -33,6 +34,9 @@ class _ChernoffBounds(BoundsLearner):
     def update(self, belief: _Counted, action: Action, feedback: Observed) -> _Counted:
         seen = samples(belief.setting, action, feedback)
         return belief._replace(tally=belief.tally.observed(action.arm, seen))
+
+    def faded(self, belief: _Counted, factor: Float[Array, ""]) -> _Counted:
+        return belief._replace(tally=belief.tally.faded(factor))
 
     def bounds(self, belief: _Counted) -> Bounds:
         mean, counts = belief.tally.mean, belief.tally.samples.astype(float)
@@ -56,6 +60,7 @@ class KLUCB(BuiltIn):
     Args:
         solver: for each round's LP; by default the simplex.
         width: about a factor on the radius of every interval. Its square multiplies ln t.
+        memory: in rounds. What it saw so long ago counts for about 1/e.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
     """
 
@@ -63,10 +68,15 @@ class KLUCB(BuiltIn):
     width: Float[Array, ""]
 
     def __init__(
-        self, solver: Solver | None = None, *, width: ArrayLike = 1.0, batch: float | None = None
+        self,
+        solver: Solver | None = None,
+        *,
+        width: ArrayLike = 1.0,
+        memory: ArrayLike | None = None,
+        batch: float | None = None,
     ) -> None:
         self.solver, self.width = options.checked_solver(solver), options.positive("width", width)
-        self.batch = options.checked_batch(batch)
+        self.memory, self.batch = checked_memory(memory), options.checked_batch(batch)
 
     @property
     def learner(self) -> BoundsLearner:

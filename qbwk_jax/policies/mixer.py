@@ -1,6 +1,9 @@
-"""The allocator that solves the LP over sets on what is left, and draws one of its few sets."""
+"""The allocator that solves the LP by columns on what is left, and draws one of its few choices.
 
-from typing import Any, NamedTuple, cast
+Those are sets or, under limits other than `stop`, single arms and passing.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
@@ -8,10 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from qbwk_jax.learners.draws import BestOf
 from qbwk_jax.learners.messages import Limit
 from qbwk_jax.learners.setting import Setting
-from qbwk_jax.numerics.arrays import pick
-from qbwk_jax.numerics.randomness import categorical
 from qbwk_jax.policies.allocator import Brief, ByResource, Plan, counted, shrinking
-from qbwk_jax.problems.sets import Sets
 
 
 class Mixer(NamedTuple):
@@ -23,11 +23,9 @@ class Mixer(NamedTuple):
     def start(setting: Setting) -> "Mixer":
         return Mixer(jnp.ones(setting.arms), jnp.zeros(setting.resources), jnp.zeros(2, jnp.int32))
 
-    def choose(self, brief: Brief, key: PRNGKeyArray) -> tuple[Int[Array, " slots"], "Mixer"]:
+    def choose(self, brief: Brief, key: PRNGKeyArray) -> tuple[Int[Array, " *slots"], "Mixer"]:
         plan = brief.solved(brief.means(key), brief.rate, self.last_prices)
-        members, weights = plan.mixed
-        chosen = pick(members, categorical(key, weights)) if weights.size > 1 else members[:, 0]
-        return cast(Sets, brief.setting.sets).in_slots(chosen), self._following(plan)
+        return brief.drawn(plan, key), self._following(plan)
 
     def commit(self, brief: Brief, key: PRNGKeyArray, limit: Limit) -> tuple[Any, "Mixer"]:
         """As for one arm, a seldom-pulled arm's draw is the best of many, in a shorter block."""

@@ -12,6 +12,7 @@ from qbwk_jax.base.errors import InputError, require_positive, unknown_name
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.learners.intervals import Bernstein, ClassicalEstimator, ClopperPearson, Hoeffding
 from qbwk_jax.lp import Solver, solver
+from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.clairvoyant import Clairvoyant
 from qbwk_jax.policies.kl_ucb import KLUCB
 from qbwk_jax.policies.options import Estimator
@@ -27,7 +28,7 @@ from qbwk_jax.quantum.estimator import ONLY_Q_SHOTS, QuantumEstimator
 from qbwk_jax.quantum.shots import doubts_processor
 
 # A name that starts with "q-" is the same class with a quantum estimator.
-POLICIES: dict[str, tuple[type[BasePolicy], str]] = {
+POLICIES: dict[str, tuple[type[BuiltIn], str]] = {
     "q-primal-dual": (PrimalDual, "The paper's Algorithm 1"),
     "primal-dual": (PrimalDual, "Its classical twin (Badanidiyuru, Kleinberg and Slivkins)"),
     "q-two-phase": (TwoPhase, "The paper's Algorithm 2"),
@@ -69,11 +70,10 @@ def twin(name: str) -> str:
     return "thompson" if name in _OWN_ESTIMATORS else name.removeprefix("q-")
 
 
-def playable(names: Iterable[str], problem: Problem) -> list[str]:
-    """Those of the named policies that can play the problem."""
-    own: dict[type, list[str]] = {TwoPhase: [features.TWO_PHASE], TSUCB: [features.TS_UCB]}
-    wanted = {name: [*own.get(POLICIES[name][0], []), *features_of(problem)] for name in names}
-    return [name for name in wanted if not features.refusal(*wanted[name])]
+def playable(names: Iterable[str], problem: Problem, *more: str) -> list[str]:
+    """Those of the named policies that can play the problem, beside `more` features."""
+    wanted = *features_of(problem), *more
+    return [x for x in names if not features.refusal(*POLICIES[x][0]._kind, *wanted)]
 
 
 def setting_names(name: str) -> list[str]:
@@ -130,6 +130,8 @@ def policy(
 ) -> BasePolicy:
     """A built-in one. `qb.policy` explains the options, and also takes a user's own code."""
     known = setting_names(name)
+    if settings.get("memory") is not None:
+        features.require_together(features.MEMORY, *POLICIES[name][0]._kind)
     for setting in settings:
         if setting not in known:
             raise unknown_name(f"setting of {name}", setting, known)

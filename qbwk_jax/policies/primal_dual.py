@@ -1,11 +1,12 @@
 """Algorithm 1, and its classical twin PrimalDualBwK."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from qbwk_jax.base import features
 from qbwk_jax.learners.abstract import Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import DoublingBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
@@ -16,6 +17,7 @@ from qbwk_jax.numerics.multiplicative_weights import MultiplicativeWeights
 from qbwk_jax.numerics.randomness import categorical, random_argmax
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.built_in import State
+from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
 from qbwk_jax.policies.rule import Observation
 from qbwk_jax.policies.weights import Weights, gains_of
@@ -36,6 +38,7 @@ class PrimalDual(IntervalPolicy):
         width: a factor on the radius of every interval.
         growth: the ratio of one quantum estimate's queries to the last one's.
         step: a factor on the paper's ε = √(ln d / B).
+        memory: in rounds. What it saw so long ago counts for about 1/e.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimators and their settings.
 
@@ -45,6 +48,7 @@ class PrimalDual(IntervalPolicy):
     """
 
     step: Float[Array, ""]
+    _kind: ClassVar[tuple[str, ...]] = (features.PRIMAL_DUAL,)
 
     def __init__(
         self,
@@ -55,11 +59,13 @@ class PrimalDual(IntervalPolicy):
         width: ArrayLike = 1.0,
         growth: ArrayLike = 2.0,
         step: ArrayLike = 1.0,
+        memory: ArrayLike | None = None,
         batch: float | None = None,
         learner: BoundsLearner | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth, learner)
         self.step, self.batch = positive("step", step), checked_batch(batch)
+        self.memory = checked_memory(memory)
 
     @property
     def learner(self) -> BoundsLearner:
@@ -80,6 +86,7 @@ class PrimalDual(IntervalPolicy):
     ) -> tuple[Action, State]:
         if state.setting.may_pass:  # A round may pass, so `Weights` chooses by profit.
             return super().choose_round(state, observation, key)
+        state = self._aged(state, observation)
         arm = random_argmax(key, self._scores(state))
         return self.learner.action(state.belief, Intent(arm)), state
 
@@ -108,7 +115,8 @@ class PrimalDual(IntervalPolicy):
         """The best arm, for as long as the weights hardly move."""
         if state.setting.may_pass:
             return super().choose_block(state, observation, key, limit)
-        upper = self.learner.bounds(state.belief).reward_upper
+        state = self._aged(state, observation)
+        upper, limit = self.learner.bounds(state.belief).reward_upper, self._recalled(state, limit)
         arm, most = _among_ties(self._scores(state), upper, key, limit)
         epsilon, log_weights = self._method(state.setting).step, state.allocator.log_weights.value
         room = _room(log_weights, jnp.log1p(epsilon) * self._gains(state, arm), limit.batch)

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from qbwk_jax.learners.messages import Action, Limit, Observed
+from qbwk_jax.learners.messages import Action, Feedback, LateFeedback, Limit, Observed
 from qbwk_jax.learners.setting import Setting
+from qbwk_jax.numerics.arrays import either
 from qbwk_jax.policies.protocol import BasePolicy, Context
+from qbwk_jax.problems.kinds import AVERAGE, REFILL, among
 
 # What an empty budget counts as, so that the arms are still ranked by what they would use.
 _LEAST_BUDGET = 1e-3
+_RESERVE = 0.25
 
 
 class Budget(NamedTuple):
@@ -25,7 +28,10 @@ class Budget(NamedTuple):
 
     @staticmethod
     def start(setting: Setting) -> "Budget":
-        return Budget(setting.horizon, setting.budget_per_round * setting.horizon.astype(float))
+        rounds = setting.horizon.astype(float)
+        if (refills := among(setting.limits, REFILL)).any():
+            rounds = jnp.where(refills, 1.0, rounds)
+        return Budget(setting.horizon, setting.budget_per_round * rounds)
 
     def after(self, rounds: ArrayLike, left: ArrayLike) -> "Budget":
         return Budget(self.rounds_left - rounds, jnp.asarray(left, float))
@@ -33,7 +39,25 @@ class Budget(NamedTuple):
     def rate(self, setting: Setting) -> Float[Array, " resources"]:
         """What may be spent in a round, so that it lasts."""
         left = jnp.maximum(self.left, jnp.minimum(_LEAST_BUDGET, setting.budget_per_round / 10))
-        return left / jnp.maximum(self.rounds_left, 1).astype(float)
+        rounds = jnp.maximum(self.rounds_left, 1).astype(float)
+        if setting.limits is None:
+            return left / rounds
+        rate = jnp.where(
+            among(setting.limits, AVERAGE), jnp.clip(self.left / rounds, -1, 2), left / rounds
+        )
+        return jnp.where(among(setting.limits, REFILL), self._refilling(setting), rate)
+
+    def _refilling(self, setting: Setting) -> Float[Array, " resources"]:
+        """What arrives, and a share of the stock beyond a reserve. The horizon plays no part.
+
+        An empty stock withholds arms, and a full one is wasted at the end. So the reserve grows
+        slowly, as t^¼, and stays a few standard deviations of the stock above one pull.
+        """
+        arriving = jnp.maximum(setting.budget_per_round, 1e-30)
+        played = (setting.horizon - self.rounds_left).astype(float)
+        patience = (jnp.sqrt(played * arriving) + 1) / arriving
+        reserve = 1 + _RESERVE * jnp.sqrt(arriving * patience * jnp.log1p(played * arriving))
+        return jnp.maximum(arriving + (self.left - reserve) / patience, arriving / 2)
 
 
 class Observation(NamedTuple):
@@ -67,3 +91,10 @@ class Rule(BasePolicy):
 
     def learn_block(self, state: Any, context: Any, action: Action, totals: Observed) -> Any:
         return self.learn_round(state, context, action, totals)
+
+    def learn_when_due(self, state: Any, context: Any, action: Action, feedback: Any) -> Any:
+        """Late feedback says itself which round it is for."""
+        if not isinstance(feedback, LateFeedback):
+            return self.learn_round(state, context, action, feedback)
+        learnt = self.learn_round(state, feedback.context, feedback.action, Feedback(*feedback[:4]))
+        return either(feedback.arrived, learnt, state)

@@ -10,6 +10,7 @@ from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.built_in import BuiltIn
+from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.shots import is_plain_shots
 
@@ -28,6 +29,7 @@ class Thompson(BuiltIn):
         growth: the ratio of one quantum estimate's queries to the last one's; by default 1.4,
             or 1.15 with `Shots`.
         patience: how many times more than as many samples a first quantum estimate must tell.
+        memory: in rounds. What it saw so long ago counts for about 1/e.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimator and its settings.
 
@@ -51,6 +53,7 @@ class Thompson(BuiltIn):
         width: ArrayLike = 1.0,
         growth: ArrayLike | None = None,
         patience: ArrayLike = 2.0,
+        memory: ArrayLike | None = None,
         batch: float | None = None,
         learner: PosteriorLearner | None = None,
     ) -> None:
@@ -69,7 +72,7 @@ class Thompson(BuiltIn):
         usual = 1.15 if is_plain_shots(estimator) else 1.4
         self.growth = options.checked_growth(usual if growth is None else growth)
         self.patience = options.positive("patience", patience)
-        self.batch = options.checked_batch(batch)
+        self.memory, self.batch = checked_memory(memory), options.checked_batch(batch)
 
     @property
     def learner(self) -> PosteriorLearner:

@@ -1,6 +1,6 @@
 """TS-UCB: optimism, with the width that draws from the posterior call for."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import whole_number
 from qbwk_jax.learners.abstract import Belief, Means
 from qbwk_jax.lp.abstract import Solver
@@ -30,10 +31,12 @@ class TSUCB(Thompson):
         solver: for each round's LP; by default the simplex.
         width: a factor on the spread of every draw.
         draws: from the posterior, in each round.
+        memory: in rounds. What it saw so long ago counts for about 1/e.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
     """
 
     draws: int = eqx.field(static=True)
+    _kind: ClassVar[tuple[str, ...]] = (features.TS_UCB,)
 
     def __init__(
         self,
@@ -41,9 +44,10 @@ class TSUCB(Thompson):
         *,
         width: ArrayLike = 1.0,
         draws: int = 8,
+        memory: ArrayLike | None = None,
         batch: float | None = None,
     ) -> None:
-        super().__init__(None, solver, width=width, batch=batch)
+        super().__init__(None, solver, width=width, memory=memory, batch=batch)
         self.draws = whole_number("draws", draws, 1, 10_000)
 
     def _offered(

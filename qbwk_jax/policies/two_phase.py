@@ -1,6 +1,6 @@
 """Algorithm 2, and its classical twin."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax._compiler import any_lane
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import require_non_negative
 from qbwk_jax.learners.abstract import Belief, Bounds, BoundsLearner, Intent
 from qbwk_jax.learners.coherent_bounds import EpochBounds
@@ -82,6 +83,7 @@ class TwoPhase(IntervalPolicy):
     theta: Scalar | None
     epsilon: Scalar | None
     vectors: str = eqx.field(static=True)
+    _kind: ClassVar[tuple[str, ...]] = (features.TWO_PHASE,)
 
     def __init__(
         self,

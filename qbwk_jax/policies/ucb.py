@@ -7,6 +7,7 @@ from qbwk_jax.learners.abstract import BoundsLearner
 from qbwk_jax.learners.coherent_bounds import AdaptiveBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 
 
@@ -26,6 +27,7 @@ class UCB(IntervalPolicy):
         growth: the ratio of one quantum estimate's queries to the last one's.
         vectors: for costs: `"coordinatewise"`, `"multivariate"`, or the `"cheaper"` of the two.
             `"multivariate-formula"` charges the second by a formula.
+        memory: in rounds. What it saw so long ago counts for about 1/e.
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimators and their settings.
     """
@@ -43,12 +45,13 @@ class UCB(IntervalPolicy):
         width: ArrayLike = 1.0,
         growth: ArrayLike = 2.0,
         vectors: str = "cheaper",
+        memory: ArrayLike | None = None,
         batch: float | None = None,
         learner: BoundsLearner | None = None,
     ) -> None:
         self._configure(estimator, classical, failure, width, growth, learner)
         self.solver, self.vectors = checked_solver(solver), vectors
-        self.batch = checked_batch(batch)
+        self.memory, self.batch = checked_memory(memory), checked_batch(batch)
 
     @property
     def learner(self) -> BoundsLearner:

@@ -19,7 +19,9 @@ from qbwk_jax.numerics.arrays import SHORT_AXIS, vecmat
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.singular import least_by_squaring
 from qbwk_jax.problems.batches import require_single
+from qbwk_jax.problems.feasibility import require_feasible
 from qbwk_jax.problems.floor import classical_floor
+from qbwk_jax.problems.limited import plan_within
 from qbwk_jax.problems.menu import Menu
 from qbwk_jax.problems.problem import Problem, anonymous, batch_shape, by_context, context_count
 from qbwk_jax.problems.quantum_floor import quantum_floor
@@ -50,6 +52,7 @@ class Analysis(Relaxation):
     quantum_floor: Scalar | float = eqx.field(default=np.nan, kw_only=True)
     best_sets: Bool[Array, "sets arms"] | None = eqx.field(default=None, kw_only=True)
     set_shares: Float[Array, " sets"] | None = eqx.field(default=None, kw_only=True)
+    opt_spent_evenly: Scalar | None = eqx.field(default=None, kw_only=True)
 
     @property
     def context_value(self) -> Scalar | None:
@@ -126,6 +129,12 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         `opt_without_contexts`, `context_value` and `context_prices`. The paper's three measures
         are NaN.
 
+        Phases count as contexts. `opt_spent_evenly` is then the optimum if each phase must keep
+        to the budgets by itself, and is NaN if one cannot. Both floors are NaN.
+
+        With limits other than `stop`, rounds may pass, and a floor's price is negative. The paper's
+        measures and both floors are NaN.
+
         With sets of arms, a share is that of the rounds in which the arm plays, and a gap is the
         regret of the best set with that arm. The plan plays each row of `best_sets` in its part of
         `set_shares`. The paper's measures and the quantum floor are NaN, and so is the classical
@@ -143,6 +152,7 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
                 warn_if_uncertified(member, f"Problem {list(index)}")
         return analyses
     require_single(problem)
+    require_feasible(problem)
     with with_nan_allowed():
         analysis = _analyze(in_default_precision(anonymous(problem)), solver)
     warn_if_uncertified(analysis, sets=bool(problem.sets))
@@ -154,6 +164,8 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     if context_count(problem):
         return _analyze_in_contexts(problem, solver or Simplex())
     optimum, unit = relax(problem, solver), units(problem)
+    if problem._kinds:
+        return Analysis(**vars(optimum), **_beyond_the_paper(problem), **_floors(problem, optimum))
     if problem.sets is not None:
         return _analyze_sets(problem, problem.sets, optimum)
     scaled = equalised(
@@ -189,12 +201,22 @@ def _analyze_in_contexts(problem: Problem, solver: Solver) -> Analysis:
     names = ("shares", "gaps", "optimal_arms")
     tables = {name: by_context(problem, getattr(optimum, name)[:pairs]) for name in names}
     tables["gaps"] = jnp.where(offered, tables["gaps"], jnp.inf)
-    tables["shares"] /= jnp.asarray(problem.context_chances)[:, None]
+    tables["shares"] /= (chances := jnp.asarray(problem.context_chances))[:, None]
+
+    def value_of(means: Float[Array, "coordinates arms"]) -> Scalar:
+        if problem._kinds is None:
+            return solver.solve(*with_time(means, budget)).value
+        plan = plan_within(problem, None, budget, means)
+        return jnp.where(plan.is_feasible, (means[0] * plan.shares).sum(), jnp.nan)
+
+    phases = by_context(problem, problem.outcomes.means()).swapaxes(0, 1)
+    evenly = (chances * lax.map(value_of, phases)).sum() if problem.phased else None
     return Analysis(
         **vars(optimum) | tables,
         **_beyond_the_paper(problem),
         **_floors(problem, optimum, gaps, levels),
-        opt_without_contexts=solver.solve(*with_time(pooled_means(problem), budget)).value,
+        opt_without_contexts=value_of(pooled_means(problem)),
+        opt_spent_evenly=evenly,
     )
 
 
@@ -219,8 +241,10 @@ def _beyond_the_paper(problem: Problem) -> dict[str, Any]:
 
 
 def _floors(
-    problem: Problem, optimum: Relaxation, gaps: Array, levels: Array | None = None
+    problem: Problem, optimum: Relaxation, gaps: Array | None = None, levels: Array | None = None
 ) -> dict[str, Scalar]:
+    if gaps is None or problem.phased or problem._kinds:
+        return dict.fromkeys(FLOORS, jnp.full((), jnp.nan))
     given = problem.outcomes, optimum.prices, gaps
     floors = zip(FLOORS, (classical_floor(*given, levels), quantum_floor(*given)), strict=True)
     return {name: jnp.where(optimum.degenerate, jnp.nan, floor) for name, floor in floors}

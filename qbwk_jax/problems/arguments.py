@@ -7,24 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
-from qbwk_jax.base.errors import InputError, concrete, require, require_non_negative
+from qbwk_jax.base.errors import InputError, concrete, require
 
 Names = Sequence[str] | None
 Numbers = ArrayLike | Sequence[Any]
-NO_REFUNDS = (
-    "A cost cannot be negative: a run ends when a budget is first overdrawn, and the LP's optimum "
-    "bounds a run only if budgets never refill"
-)
-
-
-def checked_budget(budget_per_round: Numbers, resources: int) -> Float[Array, " resources"]:
-    budget = jnp.atleast_1d(checked_numbers("budget_per_round", budget_per_round))
-    if budget.shape != (resources,):
-        raise InputError(f"There are {resources} rows of costs, but {budget.size} budgets.")
-    require("budget_per_round", budget, lambda x: x > 0, "above 0")
-    return budget
 
 
 def checked_propensity(propensity: Numbers, rows: int) -> np.ndarray:
@@ -33,13 +21,6 @@ def checked_propensity(propensity: Numbers, rows: int) -> np.ndarray:
         raise InputError(f"propensity has {chances.size} rows, but reward has {rows}.")
     require("propensity", chances, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
     return chances
-
-
-def require_outcomes(values: Any) -> None:
-    require("reward", values[0], np.isfinite, "finite")
-    if (costs := concrete(values[1:])) is not None and (costs < 0).any():
-        raise InputError(f"cost must be at least 0, but one is {costs.min():g}. {NO_REFUNDS}.")
-    require_non_negative("cost", values[1:])
 
 
 def checked_names(kind: str, names: Names, count: int) -> tuple[str, ...]:

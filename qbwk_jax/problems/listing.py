@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from qbwk_jax.numerics.arrays import ratio
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Means, Outcomes
-from qbwk_jax.problems.table import Table
+from qbwk_jax.problems.table import Tabular
 from qbwk_jax.problems.tilted import Tilted
 
 
@@ -42,7 +42,7 @@ class Listing(NamedTuple):
                 chances, hazards = outcomes.weights, _hazards(outcomes.weights, arms)
             sizes = outcomes.counts.max(), outcomes.longest
             return Listing(outcomes.rows, chances, hazards, arms, outcomes.starts, *sizes)
-        assert isinstance(outcomes, Table)
+        assert isinstance(outcomes, Tabular)
         coordinates, size, number = outcomes.values.shape
         indices, chances = jnp.arange(number, dtype=jnp.int32), outcomes.chances().T.ravel()
         arms, values = jnp.repeat(indices, size), outcomes.values.T.reshape(-1, coordinates)

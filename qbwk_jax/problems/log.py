@@ -62,8 +62,8 @@ class Log(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return self.maximum
 
-    def least_reward(self) -> Float[Array, ""]:
-        return self.rows[:, 0].min()
+    def least(self) -> Float[Array, " coordinates"]:
+        return self.rows.min(axis=0)
 
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         row, count = pick(self.starts, arm), pick(self.counts, arm)

@@ -13,7 +13,6 @@ from qbwk_jax.problems.arguments import (
     checked_names,
     checked_numbers,
     checked_propensity,
-    require_outcomes,
     stacked,
 )
 from qbwk_jax.problems.pairing import Pairing, offered, require_few_pairs
@@ -36,7 +35,6 @@ def log_rows(
     whole_number("The number of rows", len(rows), 1, limits.LOG_ROWS)
     rule = f"an index below {limits.ARMS:,}"
     require("arm", index, lambda x: (x >= 0) & (x < limits.ARMS) & (x % 1 == 0), rule)
-    require_outcomes(rows.T)
     index, width = index.astype(int), max(int(index.max()) + 1, len(arms or ()))
     if context is None and any(part is not None for part in of_contexts):
         raise InputError("A log with contexts needs `context`: the index of each row's.")

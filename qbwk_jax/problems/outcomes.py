@@ -52,8 +52,11 @@ class Outcomes(Module):
     def largest(self) -> Float[Array, " coordinates"]:
         """The largest value that each coordinate can take."""
 
+    def least(self) -> Float[Array, " coordinates"]:
+        return jnp.zeros_like(self.largest())
+
     def least_reward(self) -> Float[Array, ""]:
-        return jnp.zeros(())
+        return self.least()[0]
 
     @abc.abstractmethod
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
@@ -69,6 +72,10 @@ class Outcomes(Module):
         return False
 
     def support(self) -> Support | None:
+        return None
+
+    def per_sale(self) -> Means | None:
+        """Where an outcome is a Poisson number of sales: what each of them earns and costs."""
         return None
 
     def chances(self) -> object:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.base import display, features, limits
+from qbwk_jax.base import display, features
 from qbwk_jax.base.errors import (
     InputError,
     concrete,
@@ -19,25 +20,36 @@ from qbwk_jax.base.errors import (
     require_unit,
     whole_number,
 )
+from qbwk_jax.base.limits import ARMS, OUTCOMES, RESOURCES
 from qbwk_jax.base.modules import Module
 from qbwk_jax.problems.arguments import (
     Names,
     Numbers,
-    checked_budget,
     checked_names,
     checked_numbers,
     module_for,
     on_device,
-    require_outcomes,
     stacked,
 )
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.expansion import expansion
+from qbwk_jax.problems.kinds import (
+    SOFT,
+    STOP,
+    Kinds,
+    among,
+    checked_budget,
+    checked_kinds,
+    features_in,
+    require_outcomes,
+)
 from qbwk_jax.problems.labels import Labels
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.log_rows import log_rows
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, require_few_pairs
+from qbwk_jax.problems.phases import in_turn
+from qbwk_jax.problems.poisson import Poisson
 from qbwk_jax.problems.sets import Groups, Sets
 from qbwk_jax.problems.table import Table, warn_if_too_wide
 from qbwk_jax.problems.weighting import effective_rows, warn_if_dominated
@@ -47,15 +59,16 @@ from qbwk_jax.quantum.preparation import with_means
 class Problem(Module):
     """Arms with random rewards and costs, and a budget for each resource.
 
-    Build one with `bernoulli`, `table` or `log`, or read one with `qb.load`. Time is always a
-    resource, and is not listed. A problem is a pytree, and its numbers may be traced. One that
-    `jax.vmap` returns is a batch, whose axes come first in each of its arrays.
+    Build one with `bernoulli`, `table`, `log`, `poisson` or `phases`, or read one with `qb.load`.
+    Time is always a resource, and is not listed. A problem is a pytree, and its numbers may be
+    traced. One that `jax.vmap` returns is a batch, whose axes come first in each of its arrays.
 
     Attributes:
         budget_per_round: for each resource. The whole budget is this times the horizon.
         context_weights: the chances of the contexts, as they were given, or None.
         available: whether each context offers each arm, or None if all do.
         sets: has `slots`, `groups` and `combine`, or is None if a round plays one arm.
+        phased: whether its contexts are phases, which come by the clock and are not shown.
     """
 
     outcomes: Outcomes
@@ -66,6 +79,8 @@ class Problem(Module):
     context_weights: Float[Array, " contexts"] | None = None
     available: Bool[Array, "contexts arms"] | None = None
     sets: Sets | None = eqx.field(static=True, default=None)
+    phased: bool = eqx.field(static=True, default=False)
+    _kinds: Kinds = eqx.field(static=True, default=None)
 
     @staticmethod
     def bernoulli(
@@ -78,6 +93,7 @@ class Problem(Module):
         context_chances: Numbers | None = None,
         contexts: Names = None,
         available: Numbers | None = None,
+        limits: Names = None,
         **sets: Any,
     ) -> "Problem":
         """Arms whose reward and costs are independent coins.
@@ -92,6 +108,8 @@ class Problem(Module):
                 before that of the arms.
             contexts: their names.
             available: by context and arm, whether it is offered. If not, its numbers are ignored.
+            limits: each resource's kind: `"stop"`, the default, `"sell-out"`, `"refill"`,
+                `"average"` or `"floor"`. Under the last two, a cost of -p is a coin that gives -1.
             **sets: `slots`, `groups` and `combine`, as for `with_sets`.
 
         Returns:
@@ -105,10 +123,10 @@ class Problem(Module):
         pairing = Pairing.of(context_chances, contexts, available)
         given = stacked(reward, cost, 1 + pairing.axes, module_for(reward, cost))
         means = on_device(pairing.joined(given, 1))
-        if (known := concrete(means)) is not None:
-            require_unit("A Bernoulli reward", known[0])
-            require_unit("A Bernoulli cost", known[1:])
-        problem = assemble(Bernoulli(means), budget_per_round, arms, resources, False, pairing)
+        kinds = checked_kinds(limits, len(means) - 1)
+        problem = assemble(
+            _coins(means, kinds), budget_per_round, arms, resources, False, pairing, kinds
+        )
         sources = {(-1, *at): own for at, own in rewards.items()} | costs
         places = ((1 + at[0], int(np.ravel_multi_index(at[1:], given.shape[1:]))) for at in sources)
         own = tuple(zip(places, sources.values(), strict=True))
@@ -126,6 +144,7 @@ class Problem(Module):
         context_chances: Numbers | None = None,
         contexts: Names = None,
         available: Numbers | None = None,
+        limits: Names = None,
         **sets: Any,
     ) -> "Problem":
         """Arms with listed outcomes, in which reward and costs may depend on each other.
@@ -141,6 +160,7 @@ class Problem(Module):
                 before that of the arms.
             contexts: their names.
             available: by context and arm, whether it is offered. If not, its numbers are ignored.
+            limits: as for `bernoulli`. A cost under `"average"` or `"floor"` may be negative.
             **sets: `slots`, `groups` and `combine`, as for `with_sets`.
 
         Returns:
@@ -162,13 +182,15 @@ class Problem(Module):
             pairing.joined(values, 1),
             pairing.joined(chances, 0, 1 / chances.shape[-1]),
         )
-        whole_number("The number of outcomes of an arm", chances.shape[1], 1, limits.OUTCOMES)
+        whole_number("The number of outcomes of an arm", chances.shape[1], 1, OUTCOMES)
         require_distribution("probabilities", chances)
-        require_outcomes(values)
+        require_outcomes(values, kinds := checked_kinds(limits, len(values) - 1))
         counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
-        table, known = Table(chances.T, values.transpose(0, 2, 1), counts), concrete(reward)
-        signed = known is None or bool((known.astype(float) < 0).any())
-        problem = assemble(table, budget_per_round, arms, resources, signed, pairing)
+        table, signed = (
+            Table(chances.T, values.transpose(0, 2, 1), counts),
+            _may_be_negative(reward),
+        )
+        problem = assemble(table, budget_per_round, arms, resources, signed, pairing, kinds)
         warn_if_too_wide(problem.outcomes, problem.resources)
         return problem.with_sets(**sets)
 
@@ -186,6 +208,7 @@ class Problem(Module):
         contexts: Names = None,
         propensity: Numbers | None = None,
         available: Numbers | None = None,
+        limits: Names = None,
         **sets: Any,
     ) -> "Problem":
         """Arms whose joint distribution is their rows in a log. These numbers cannot be traced.
@@ -203,6 +226,7 @@ class Problem(Module):
             propensity: for each row, the chance with which its arm was chosen. Among the rows of
                 an arm, each then weighs by the inverse of that.
             available: by context and arm, whether it is offered; by default, where it has rows.
+            limits: as for `table`.
             **sets: `slots`, `groups`, `combine` and `shared_rows`, as for `with_sets`.
 
         Returns:
@@ -215,14 +239,91 @@ class Problem(Module):
         rows, index, weights, pairing = log_rows(
             arm, reward, cost, arms, propensity, context, (contexts, context_chances, available)
         )
+        require_outcomes(rows.T, kinds := checked_kinds(limits, rows.shape[1] - 1))
         outcomes = Log.of(rows, index, weights)
         require("Each value, in float32,", outcomes.rows, np.isfinite, "finite")
         signed = bool(rows[:, 0].min() < 0)
-        problem = assemble(outcomes, budget_per_round, arms, resources, signed, pairing)
+        problem = assemble(outcomes, budget_per_round, arms, resources, signed, pairing, kinds)
         problem = problem.with_sets(**sets)
         if weights is None:
             return problem
         return with_effective_rows(problem, effective_rows(weights, index), np.bincount(index))
+
+    @staticmethod
+    def poisson(
+        rate: Numbers,
+        reward: Numbers,
+        cost: Numbers = (),
+        budget_per_round: Numbers = (),
+        *,
+        arms: Names = None,
+        resources: Names = None,
+        limits: Names = None,
+        most_sales: int | None = None,
+    ) -> "Problem":
+        """Arms that make a Poisson number of sales in a round. Policies know all but the rates.
+
+        Args:
+            rate: for each arm, its mean sales.
+            reward: for each arm, that of one sale.
+            cost: that of one sale, as `cost[resource][arm]`.
+            budget_per_round: for each resource.
+            arms: their names; by default `arm0`, `arm1` and so on.
+            resources: their names, likewise.
+            limits: as for `table`.
+            most_sales: in a round; by default so many that under 1e-7 of the rounds would have
+                more. Under `jit` or `vmap` it is 63, and a rate too large for that becomes NaN.
+
+        Returns:
+            The problem.
+
+        Example:
+            >>> shop = qb.Problem.poisson([2.0, 0.5], [3, 8], [[1, 1]], budget_per_round=[1])
+            >>> [round(mean, 3) for mean in shop.mean_reward.tolist()]
+            [6.0, 4.0]
+        """
+        each, rates = stacked(reward, cost, ndim=1), checked_numbers("rate", rate)
+        if rates.shape != each.shape[1:]:
+            raise InputError(f"rate has the shape {rates.shape}, but reward has {each.shape[1:]}.")
+        require_outcomes(each, kinds := checked_kinds(limits, len(each) - 1))
+        sales, signed = Poisson.of(rates, each, most_sales), _may_be_negative(reward)
+        return assemble(sales, budget_per_round, arms, resources, signed, kinds=kinds)
+
+    @staticmethod
+    def phases(
+        problems: Sequence["Problem"], shares: Numbers | None = None, *, names: Names = None
+    ) -> "Problem":
+        """Problems that follow one another. No policy is told when.
+
+        Args:
+            problems: with the same arms and resources. The first gives the budgets and limits.
+            shares: of the horizon, for each phase; by default equal ones.
+            names: of the phases; by default `phase0`, `phase1` and so on.
+
+        Returns:
+            A problem whose `contexts` are the phases, and whose `context_chances` are their shares.
+
+        Example:
+            >>> coins = [qb.Problem.bernoulli(means) for means in ([1, 0], [0, 0.5])]
+            >>> float(qb.analyze(qb.Problem.phases(coins)).opt_per_round)
+            0.75
+        """
+        first, count = _first_of_like(problems), len(problems)
+        shares = np.full(count, 1 / count) if shares is None else shares
+        if (shares := checked_numbers("shares", shares)).shape != (count,):
+            raise InputError(f"There are {count} phases, and shares needs one number for each.")
+        require("shares", shares, lambda x: x > 0, "above 0")
+        require_distribution("shares", shares[None])
+        pairing = Pairing(shares, checked_names("phase", names, count))
+        outcomes, signed = in_turn([x.outcomes for x in problems]), any(x._signed for x in problems)
+        given = first.budget_per_round, first.arms, first.resources
+        whole = assemble(outcomes, *given, signed, pairing, first._kinds, phased=True)
+        return relabelled(whole, reward=first.labels.reward, horizon=first.labels.horizon)
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        """Each resource's kind of limit."""
+        return self._kinds or (STOP,) * self.budget_per_round.shape[-1]
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -266,7 +367,7 @@ class Problem(Module):
         """
         if batch_shape(self):
             return jax.vmap(lambda member: member.with_budget(budget_per_round))(self)
-        budget = checked_budget(budget_per_round, self.budget_per_round.size)
+        budget = checked_budget(budget_per_round, self.budget_per_round.size, self._kinds)
         return dataclasses.replace(self, budget_per_round=budget)
 
     def with_sets(
@@ -325,7 +426,10 @@ class Problem(Module):
         budgets = dict(zip(self.resources, np.asarray(self.budget_per_round)[:, None], strict=True))
         limit = display.shown({name: rate.reshape(()) for name, rate in budgets.items()})
         if self.context_chances is not None:
-            limit += f"\nchances of the contexts: {display.shown(self.context_chances)}"
+            title = "shares of the phases" if self.phased else "chances of the contexts"
+            limit += f"\n{title}: {display.shown(self.context_chances)}"
+        if self._kinds:
+            limit += f"\nlimits: {', '.join(self._kinds)}"
         if self.sets is not None:
             limit += f"\n{self.sets}"
         if self.labels.effective_rows:
@@ -354,8 +458,52 @@ def offered_pairs(problem: Problem) -> np.ndarray:
     return np.ones(count, bool) if problem.available is None else np.ravel(problem.available)
 
 
+def shown_contexts(problem: Problem) -> int:
+    return 0 if problem.phased else context_count(problem)
+
+
 def features_of(problem: Problem) -> list[str]:
-    return [features.CONTEXTS] * bool(context_count(problem)) + [features.SETS] * bool(problem.sets)
+    found = {
+        features.CONTEXTS: shown_contexts(problem),
+        features.PHASES: problem.phased,
+        features.SETS: problem.sets,
+        features.POISSON: isinstance(problem.outcomes, Poisson),
+    }
+    return [feature for feature in found if found[feature]] + features_in(problem._kinds)
+
+
+def _may_be_negative(reward: Numbers) -> bool:
+    return (known := concrete(reward)) is None or bool((known.astype(float) < 0).any())
+
+
+def _coins(means: Float[Array, "coordinates arms"], kinds: Kinds) -> Outcomes:
+    """A coin that may give -1 is no longer a bit, so such coins become a table."""
+    signed, known = (
+        np.append(False, np.broadcast_to(among(kinds, *SOFT), len(means) - 1)),
+        concrete(means),
+    )
+    if known is not None:
+        signed &= (known < 0).any(axis=1)
+        require_unit("A Bernoulli reward", known[0])
+        require_unit("A Bernoulli cost", np.where(signed[:, None], np.abs(known), known)[1:])
+    return Table.of_coins(means, signed.tolist()) if signed.any() else Bernoulli(means)
+
+
+def _first_of_like(phases: Sequence[Problem]) -> Problem:
+    if not isinstance(phases, Sequence) or not phases:
+        raise InputError("Problem.phases needs a list of problems, one for each phase.")
+    for number, own in enumerate(phases, 1):
+        if not isinstance(own, Problem) or batch_shape(own) or own.phased:
+            raise InputError(f"Phase {number} must be one Problem, without phases of its own.")
+        features.require_together(features.PHASES, *features_of(own))
+        for kind in ("arms", "resources"):
+            if (mine := getattr(own, kind)) != (first := getattr(phases[0], kind)):
+                raise InputError(
+                    f"Phase {number} has the {kind} {mine}, but the first has {first}."
+                )
+        if (means := concrete(own.outcomes.least())) is not None:
+            require_outcomes(means, phases[0]._kinds)
+    return phases[0]
 
 
 def _is_one_known_problem(problem: Problem) -> bool:
@@ -396,14 +544,16 @@ def assemble(
     resources: Names,
     signed: bool = False,
     pairing: Pairing | None = None,
+    kinds: Kinds = None,
+    phased: bool = False,
 ) -> Problem:
     coordinates, count = eqx.filter_eval_shape(outcomes.means).shape
     chances, contexts, available = pairing or Pairing()
     if chances is not None:
         require_few_pairs(chances.size, count := count // chances.size)
-    whole_number("The number of arms", count, 1, limits.ARMS)
-    whole_number("The number of resources", coordinates - 1, 0, limits.RESOURCES)
-    budget = checked_budget(budget_per_round, coordinates - 1)
+    whole_number("The number of arms", count, 1, ARMS)
+    whole_number("The number of resources", coordinates - 1, 0, RESOURCES)
+    budget = checked_budget(budget_per_round, coordinates - 1, kinds)
     labels = Labels(
         checked_names("arm", arms, count),
         checked_names("resource", resources, coordinates - 1),
@@ -414,4 +564,7 @@ def assemble(
             "The name 'time' stands for the horizon itself. Give the resource another, such as "
             "'seconds'."
         )
-    return Problem(outcomes, budget, labels, signed, chances, jax.tree.map(jnp.asarray, available))
+    available = jax.tree.map(jnp.asarray, available)
+    problem = Problem(outcomes, budget, labels, signed, chances, available, None, phased, kinds)
+    features.require_together(*features_of(problem))
+    return problem

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbwk_jax.numerics.arrays import matvec, ratio
+from qbwk_jax.problems.limited import plan_within
 from qbwk_jax.problems.outcomes import Means
 from qbwk_jax.problems.problem import Problem, by_context, context_count
 from qbwk_jax.problems.relaxation import relax, with_time
@@ -23,6 +24,8 @@ class Ranges(NamedTuple):
 
 
 def ranges(problem: Problem) -> Ranges:
+    if problem._kinds:
+        return _within_limits(problem)
     if context_count(problem):
         return _in_contexts(problem)
     optimum, program = relax(problem), with_time(problem.outcomes.means(), finite_budget(problem))
@@ -79,6 +82,20 @@ def _in_contexts(problem: Problem) -> Ranges:
     slack = budget - matvec(means[1:], optimum.shares[:pairs])
     budgets = jnp.where(optimum.binding[1:], of_binding, slack)
     return _with_costs(rewards, budgets, optimum.prices[1:], optimum.shares[:pairs])
+
+
+def _within_limits(problem: Problem) -> Ranges:
+    """The budgets' are exact. Roughly, an arm of the plan gets the least gap of all."""
+
+    def levels_at(budget: Array) -> Float[Array, " rows"]:
+        return plan_within(problem, problem.context_chances, budget).levels
+
+    optimum, budget = relax(problem), finite_budget(problem)
+    levels, rates = levels_at(budget)[:, None], jnp.abs(jax.jacfwd(levels_at)(budget))
+    budgets = ratio(levels, jnp.where(levels > 0, rates, 0.0), jnp.inf).min(axis=0)
+    gaps, pairs = jnp.where(optimum.gaps > 0, optimum.gaps, jnp.inf), problem.mean_reward.size
+    rewards = jnp.where(optimum.optimal_arms, gaps.min(), gaps)[:pairs]
+    return _with_costs(rewards, budgets, jnp.abs(optimum.prices[1:]), optimum.shares[:pairs])
 
 
 def _with_costs(rewards: Array, budgets: Array, prices: Array, shares: Array) -> Ranges:

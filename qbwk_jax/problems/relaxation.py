@@ -15,9 +15,10 @@ from qbwk_jax.lp.certificate import column_limits
 from qbwk_jax.lp.derivatives import active_sets
 from qbwk_jax.lp.solution import Point, Program
 from qbwk_jax.numerics.arrays import matvec, vecmat
+from qbwk_jax.problems import limited
 from qbwk_jax.problems.menu import Menu
-from qbwk_jax.problems.problem import Problem, by_context
-from qbwk_jax.problems.scales import above, finite_budget, origins, units
+from qbwk_jax.problems.problem import Problem, by_context, features_of
+from qbwk_jax.problems.scales import finite_budget, scaled
 from qbwk_jax.problems.set_optimum import relaxation_of
 
 Scalar = Float[Array, ""]
@@ -72,13 +73,13 @@ def by_entry(values: Float[Array, "choices contexts"]) -> Float[Array, " entries
     return jnp.concatenate([values[:-1].T.ravel(), values[-1]])
 
 
-def pooled_means(problem: Problem, scaled: bool = False) -> Float[Array, "coordinates arms"]:
+def pooled_means(problem: Problem, as_shown: bool = False) -> Float[Array, "coordinates arms"]:
     """What each arm gives to one who does not see the context. Where it is absent, nothing."""
     means = in_columns(problem, problem.outcomes.means())
     if problem.available is not None:
         means = jnp.where(problem.available.T[None], means, 0.0)
-    if scaled:
-        means = jnp.clip(above(means, origins(problem)) / units(problem)[:, None, None], 0.0, 1.0)
+    if as_shown:
+        means = jnp.clip(scaled(problem, means), 0.0, 1.0)
     return (means * jnp.asarray(problem.context_chances)[None, None]).sum(axis=2)
 
 
@@ -107,11 +108,13 @@ def _relax_in_contexts(problem: Problem, chances: Array, solver: Solver) -> Rela
 
 
 def relax(problem: Problem, solver: Solver | None = None) -> Relaxation:
+    if not eqx.tree_equal(solver or Simplex(), Simplex()) and (problem.sets or problem._kinds):
+        features.require_together(features.SOLVER, *features_of(problem))
+    if problem._kinds:
+        return Relaxation(**limited.relaxation_of(problem))
     if problem.context_chances is not None:
         return _relax_in_contexts(problem, problem.context_chances, solver or Simplex())
     if problem.sets is not None:
-        if not eqx.tree_equal(solver or Simplex(), Simplex()):
-            features.require_together(features.SETS, features.SOLVER)
         menu = Menu.of(problem.sets, problem.outcomes)
         return Relaxation(**relaxation_of(menu, finite_budget(problem)))
     program = with_time(problem.outcomes.means(), finite_budget(problem))

@@ -31,7 +31,7 @@ from qbwk_jax.numerics.randomness import Span, derive, normal
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.listing import Listing
 from qbwk_jax.problems.outcomes import Arm, Means, Outcome, Outcomes, Support
-from qbwk_jax.problems.table import Mixed, Table
+from qbwk_jax.problems.table import Mixed, Tabular
 from qbwk_jax.problems.tilted import Tilted
 
 Scalar = Float[Array, ""]
@@ -250,7 +250,7 @@ class _Rows(BlockDraws):
         short = listing.longest <= SHORT_AXIS
         support = outcomes.support() if short else None
         # The score of a table's probabilities needs the count of each row.
-        if short or (with_score and isinstance(outcomes, Table)):
+        if short or (with_score and isinstance(outcomes, Tabular)):
             return _Rows(outcomes, largest, least, listing, None, support)
         base = outcomes.base if isinstance(outcomes, Tilted) else outcomes
         gaussian = _Gaussian.of(listing, base.covariance())

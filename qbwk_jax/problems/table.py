@@ -1,5 +1,7 @@
 """Arms with listed outcomes, alone or beside coins."""
 
+import itertools
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -10,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from qbwk_jax.base.errors import InputWarning, concrete
-from qbwk_jax.numerics.arrays import SHORT_AXIS, pick
+from qbwk_jax.base import limits
+from qbwk_jax.base.errors import InputWarning, concrete, whole_number
+from qbwk_jax.numerics.arrays import SHORT_AXIS, as_float, pick
 from qbwk_jax.numerics.randomness import uniform
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes, Support
@@ -20,12 +23,12 @@ _NEGLIGIBLE = 1e-3  # Of an arm's mean square.
 _MOST_SLACK = 3
 
 
-class Table(Outcomes):
+class Tabular(Outcomes):
     """Listed outcomes. An arm with fewer than the others is padded with probability 0."""
 
-    probabilities: Float[Array, "outcomes arms"]
-    values: Float[Array, "coordinates outcomes arms"]
-    counts: Int[Array, " arms"]
+    probabilities: eqx.AbstractVar[Float[Array, "outcomes arms"]]
+    values: eqx.AbstractVar[Float[Array, "coordinates outcomes arms"]]
+    counts: eqx.AbstractVar[Int[Array, " arms"]]
 
     def chances(self) -> Float[Array, "outcomes arms"]:
         listed = Support(self.values, self.counts).listed
@@ -42,8 +45,8 @@ class Table(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return self.values.max(axis=(1, 2))
 
-    def least_reward(self) -> Float[Array, ""]:
-        return self.values[0].min()
+    def least(self) -> Float[Array, " coordinates"]:
+        return self.values.min(axis=(1, 2))
 
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         size, coin = self.probabilities.shape[0], uniform(key)
@@ -77,6 +80,26 @@ class Table(Outcomes):
         return jnp.asarray(score).at[draw.row, arm].add(term)
 
 
+class Table(Tabular):
+    probabilities: Float[Array, "outcomes arms"]
+    values: Float[Array, "coordinates outcomes arms"]
+    counts: Int[Array, " arms"]
+
+    @staticmethod
+    def of_coins(means: Means, signed: Sequence[bool]) -> "Table":
+        """Where a coordinate is `signed`, a mean of -p is a coin that gives -1 with the chance p.
+
+        Every arm lists both signs, or its list would give its own away.
+        """
+        size = math.prod(3 if own else 2 for own in signed)
+        whole_number("The number of joint outcomes of these coins", size, 1, limits.OUTCOMES)
+        faces = np.array(list(itertools.product(*([0, 1, -1][: 2 + own] for own in signed))), float)
+        faces, means = as_float(faces.T[:, :, None]), means[:, None]
+        chances = jnp.where(faces == 0, 1 - jnp.abs(means), jnp.maximum(faces * means, 0.0))
+        counts = jnp.full(means.shape[2], size, jnp.int32)
+        return Table(chances.prod(axis=0), jnp.broadcast_to(faces, chances.shape), counts)
+
+
 class Mixed(Outcomes):
     """Some arms are coins and the others are tables."""
 
@@ -97,8 +120,8 @@ class Mixed(Outcomes):
         # A cost that no coin arm names must not widen a table's small range.
         return jnp.maximum(self.table.largest(), jnp.asarray(self.tossed, float))
 
-    def least_reward(self) -> Float[Array, ""]:
-        return self.table.least_reward()
+    def least(self) -> Float[Array, " coordinates"]:
+        return self.table.least()
 
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         listed, tossed = self.table.draw(arm, key), self.coins.draw(arm, key)

@@ -27,8 +27,11 @@ class Tilted(Outcomes):
     def largest(self) -> Float[Array, " coordinates"]:
         return self.base.largest()
 
-    def least_reward(self) -> Float[Array, ""]:
-        return self.base.least_reward()
+    def least(self) -> Float[Array, " coordinates"]:
+        return self.base.least()
+
+    def per_sale(self) -> Means | None:
+        return self.base.per_sale()
 
     def draw(self, arm: Arm, key: PRNGKeyArray) -> Outcome:
         one, other = self.base.draw(arm, derive(key, 0)), self.base.draw(arm, derive(key, 1))

@@ -73,6 +73,7 @@ def expected_regret(
     step: float | None = None,
     charge: str = "sample",
     qpu: QPU | None = None,
+    delay: int = 0,
 ) -> Scalar:
     """The mean regret, as a function that `jax.grad` can differentiate.
 
@@ -94,11 +95,12 @@ def expected_regret(
             each number has its own, which follows the horizon and the problem's gaps.
         charge: as for `simulate`.
         qpu: likewise.
+        delay: likewise.
 
     Returns:
         The mean over the runs.
     """
-    job = job_for_gradients(problem, policy, horizon, charge, qpu)
+    job = job_for_gradients(problem, policy, horizon, charge, qpu, delay)
     return _expected_regret(job, typed(key), Request.of(job, horizon, seeds, method, step))
 
 
@@ -114,6 +116,7 @@ def regret_gradient(
     step: float | None = None,
     charge: str = "sample",
     qpu: QPU | None = None,
+    delay: int = 0,
 ) -> Gradient:
     """The gradient that `expected_regret` gives, with the standard error of each entry.
 
@@ -130,23 +133,29 @@ def regret_gradient(
         step: likewise.
         charge: as for `simulate`.
         qpu: likewise.
+        delay: likewise.
 
     Returns:
         `regret`, and its gradient as `problem`, `policy` and `qpu`, which are shaped like the
         arguments. Each has a twin that ends in `_se`, and `methods` says which estimator gave each
         part.
     """
-    job = job_for_gradients(problem, policy, horizon, charge, qpu)
+    job = job_for_gradients(problem, policy, horizon, charge, qpu, delay)
     seeds = whole_number("seeds", seeds, 2, limits.SEEDS)
     inquiry = Inquiry.of(job, Request.of(job, horizon, seeds, method, step), parts)
     return inquiry.answer(*inquiry.gather(typed(key)), problem, qpu)
 
 
 def job_for_gradients(
-    problem: Problem, policy: BasePolicy, horizon: ArrayLike, charge: str, qpu: QPU | None
+    problem: Problem,
+    policy: BasePolicy,
+    horizon: ArrayLike,
+    charge: str,
+    qpu: QPU | None,
+    delay: int = 0,
 ) -> Job:
     """Both back ends have one distribution, and only the law has a likelihood."""
-    job = prepare(problem, policy, horizon, charge=charge, qpu=qpu)
+    job = prepare(problem, policy, horizon, charge=charge, qpu=qpu, delay=delay)
     features.require_together(features.GRADIENTS, *features_of(job.problem))
     return dataclasses.replace(job, registers=Registers())
 

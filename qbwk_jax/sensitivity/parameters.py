@@ -27,7 +27,11 @@ def part_of(job: Job, path: Path) -> str:
     if path[-1] == "context_weights":
         return "contexts"
     plain = "base" not in path and not isinstance(job.problem.outcomes, Log)
-    return "probabilities" if plain and path[-1] in ("mean", "probabilities", "tilt") else "values"
+    return (
+        "probabilities"
+        if plain and path[-1] in ("mean", "probabilities", "rate", "tilt")
+        else "values"
+    )
 
 
 def with_leaves(job: Job, values: Mapping[int, Array]) -> Job:

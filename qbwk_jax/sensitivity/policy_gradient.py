@@ -20,8 +20,8 @@ from qbwk_jax.sensitivity.parameters import with_leaves
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.regret import lost_so_far
 from qbwk_jax.simulation.rounds import LoopState, Rounds
+from qbwk_jax.simulation.showing import setting_of
 from qbwk_jax.simulation.simulator import Simulator
-from qbwk_jax.simulation.world import setting_of
 
 Leaves = dict[int, Array]
 Stride = Callable[[LoopState], tuple[LoopState, Float[Array, ""]]]

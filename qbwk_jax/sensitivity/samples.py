@@ -32,7 +32,7 @@ from qbwk_jax.sensitivity.score import score_samples
 from qbwk_jax.sensitivity.smoothing import Pairs, coupled, regret_of, smoothed
 from qbwk_jax.sensitivity.steps import steps_of
 from qbwk_jax.simulation.job import Job
-from qbwk_jax.simulation.world import setting_of
+from qbwk_jax.simulation.showing import setting_of
 
 METHODS = ("score", "smoothing", "blend")
 POLICY_GRADIENT = "policy-gradient"
@@ -78,13 +78,16 @@ def method_of(job: Job, request: Request, index: int) -> str:
         return "smoothing"
     # No likelihood sees means that are charged, told to the policy, or read by a user's code.
     unseen = job.charge == "mean" or informed(job.policy, job.problem) is not job.policy
-    return "smoothing" if unseen or _has_own_estimator(job) else request.method
+    return "smoothing" if unseen or _has_unscored_circuits(job) else request.method
 
 
-def _has_own_estimator(job: Job) -> bool:
+def _has_unscored_circuits(job: Job) -> bool:
+    """A circuit that spans phases has one readout for the means of several."""
     circuits = eqx.filter_eval_shape(
         lambda: circuits_of(job.policy, setting_of(job.problem, jnp.int32(2)))
     )
+    if job.problem.phased and circuits is not None:
+        return True
     return any(overrides(estimator, "estimate") for estimator in estimators_in(circuits))
 
 

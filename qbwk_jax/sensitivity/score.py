@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbwk_jax.numerics.arrays import vecmat
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.relaxation import relax
-from qbwk_jax.problems.scales import units
+from qbwk_jax.problems.scales import directed, units
 from qbwk_jax.sensitivity.baselines import advantages
 from qbwk_jax.simulation.engine import play
 from qbwk_jax.simulation.job import Job
@@ -24,7 +24,7 @@ def score_samples(
     Its gradient is the direct one, at fixed pulls, plus the score of each stage's draws and
     readouts times the regret that follows them.
     """
-    optimum, unit = relax(job.problem), units(job.problem)
+    optimum, unit = relax(job.problem), directed(job.problem, units(job.problem))
     runs, scores = jax.vmap(lambda key: play(job, optimum, key, with_scores=True))(keys)
     assert scores is not None
     pulls = runs.pulls if runs.context_pulls is None else runs.context_pulls

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.modules import overrides
 from qbwk_jax.numerics.arrays import ratio
+from qbwk_jax.problems.kinds import SOFT, among
 from qbwk_jax.problems.ranging import ranges
-from qbwk_jax.problems.scales import origins, units
+from qbwk_jax.problems.scales import units
 from qbwk_jax.sensitivity.parameters import Path, leaf_paths, with_leaves
 from qbwk_jax.sensitivity.settings import setting_floor
 from qbwk_jax.simulation.job import Job
@@ -62,7 +64,7 @@ def _room(job: Job, index: int) -> tuple[Values, float]:
     if leaf_paths(job)[index][-1] == "budget_per_round":
         return free.budgets, 1.0
     if leaf_paths(job)[index][-1] == "context_weights":  # More rounds of a kind take more budget.
-        dearest = job.problem.mean_cost.max(axis=2)
+        dearest = jnp.abs(job.problem.mean_cost).max(axis=2)
         room = ratio(free.budgets[:, None], dearest, jnp.inf).min(axis=0, initial=jnp.inf)
         return room, leaf.size**0.5
 
@@ -79,11 +81,18 @@ def _room(job: Job, index: int) -> tuple[Values, float]:
 def _of_problem(job: Job, path: Path, leaf: Values, step: Float[Array, ""]) -> Step:
     unit = units(job.problem)
     if path[-1] == "budget_per_round":  # An infinite one stays so.
-        return Step(leaf, jnp.where(jnp.isinf(leaf), 0.0, leaf * step), leaf * (1 - step) / 4)
+        soft = among(job.problem._kinds, *SOFT)  # It may be 0, or below.
+        reach = jnp.where(jnp.isinf(leaf), 0.0, jnp.where(soft, unit[1:] / 2, leaf) * step)
+        return Step(leaf, reach, jnp.where(soft, -jnp.inf, leaf * (1 - step) / 4))
+    if path[-1] == "rate":
+        return Step(leaf, step * jnp.sqrt(jnp.maximum(leaf, step**2)), 0.0)
+    if path[-1] == "each":
+        return Step(leaf, step * jnp.abs(leaf))
     if path[-1] == "context_weights":
         return Step(leaf, leaf * step, leaf * (1 - step) / 4)
     if path[-1] == "values":
-        free = (jnp.arange(len(leaf)) == 0) & (origins(job.problem) is not None)
+        soft = np.broadcast_to(among(job.problem._kinds, *SOFT), len(leaf) - 1)
+        free = np.append(job.problem._signed, soft)
         reach = jnp.broadcast_to(step * unit[:, None, None], leaf.shape)
         return Step(leaf, reach, jnp.where(free, -jnp.inf, 0.0)[:, None, None])
     if path[-1] == "tilt":

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from qbwk_jax.learners.messages import Aim
 from qbwk_jax.numerics.arrays import Sum
+from qbwk_jax.problems.kinds import FLOOR, REFILL, SOFT, STOP, WITHHOLDING, among
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.scales import finite_budget, units
 from qbwk_jax.simulation.coherent import OpenCircuits
@@ -25,7 +26,7 @@ class Accounts(NamedTuple):
 
     live: Bool[Array, ""]
     broken: Bool[Array, ""]  # The policy took an impossible action.
-    pulls: Int[Array, " arms"]  # With contexts: of each pair, and then each context's passes.
+    pulls: Int[Array, " arms"]  # Of each arm or pair, and then any passes, by context.
     balance: Sum  # The reward so far, then each budget left.
     forfeited: Float[Array, ""]  # The reward of the overdrawing round.
     forfeited_mean: Int[Array, ""]  # Its arm if that reward was a mean, and else -1.
@@ -69,10 +70,11 @@ class Pull(NamedTuple):
 def total_budget(problem: Problem, horizon: Int[Array, ""]) -> Float[Array, " resources"]:
     """The rate times the horizon. Rounding must not turn 45,000,000 into 44,999,996."""
     total = finite_budget(problem) * horizon.astype(float)
-    step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(total)) - 5, 0))
+    size = jnp.maximum(jnp.abs(total), 1e-30) if problem._kinds else total
+    step = jnp.round(10 ** jnp.maximum(jnp.floor(jnp.log10(size)) - 5, 0))
     rounded = jnp.round(total / step) * step
     return jnp.where(
-        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * total, rounded, total
+        jnp.abs(rounded - total) <= 1.5 * jnp.finfo(total.dtype).eps * size, rounded, total
     )
 
 
@@ -85,4 +87,23 @@ def settled(problem: Problem, horizon: Array, left: Array) -> Float[Array, " res
     """What is `left`. Rounding that was forgiven must not come back on top of a last whole pull."""
     largest = units(problem)[1:]
     grace = grace_of(total_budget(problem, horizon), largest)
-    return jnp.maximum(left, jnp.minimum(left + grace, -largest))
+    forgiven = jnp.maximum(left, jnp.minimum(left + grace, -largest))
+    if problem._kinds is None:
+        return forgiven
+    left = jnp.where(among(problem._kinds, *WITHHOLDING), jnp.maximum(left, 0.0), left)
+    return jnp.where(among(problem._kinds, STOP), forgiven, left)
+
+
+def violation(problem: Problem, horizon: Array, left: Array) -> Float[Array, " resources"] | None:
+    """What is `left` of a floor is still owed."""
+    if problem._kinds is None:
+        return None
+    missed = jnp.where(among(problem._kinds, FLOOR), left, -left)
+    grace = grace_of(jnp.abs(total_budget(problem, horizon)), units(problem)[1:])
+    return jnp.where(among(problem._kinds, *SOFT) & (missed > grace), missed, 0.0)
+
+
+def arrivals(problem: Problem) -> Float[Array, " resources"] | None:
+    """What each round adds to the budgets, if any refills."""
+    refills = among(problem._kinds, REFILL)
+    return jnp.where(refills, finite_budget(problem), 0.0) if refills.any() else None

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.circuits import bare_shots, takes_tests
 from qbwk_jax.learners.messages import Circuits, by_coordinate
-from qbwk_jax.numerics.arrays import one_hot, overwrite, pick
+from qbwk_jax.numerics.arrays import Sum, one_hot, overwrite, pick
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.outcomes import Outcomes
@@ -42,6 +42,8 @@ class OpenCircuits(NamedTuple):
     score: Float[Array, "coordinates arms"] | None  # d log P(all readouts) / d scaled means.
     aims: Int[Array, "parts arms"] | None  # Of each open circuit of bare shots.
     thresholds: Float[Array, " arms"] | None = None  # Likewise, where one can be a test.
+    turned: Sum | None = None  # With phases: the sum of each open circuit's angles.
+    era: Int[Array, ""] | None = None  # How often the policy has dropped them all.
 
     def paid(
         self, arm: Int[Array, ""], asked: Int[Array, " oracles"], queries: ArrayLike

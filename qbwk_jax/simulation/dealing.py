@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from qbwk_jax.base.errors import InputError
-from qbwk_jax.learners.messages import Action, AimedAction, Limit, SetBlock
+from qbwk_jax.learners.messages import Action, AimedAction, Limit, SetBlock, Shares
 from qbwk_jax.learners.tally import of_arm
-from qbwk_jax.numerics.arrays import pick, ratio, whole_or_negative
+from qbwk_jax.numerics.arrays import one_hot, pick, ratio, whole_or_negative
 from qbwk_jax.numerics.binomial import shared_out
 from qbwk_jax.numerics.randomness import apportion, derive
 from qbwk_jax.policies.rule import Rule
@@ -30,8 +30,8 @@ class Dealt(NamedTuple):
 def dealt(
     rule: Rule, world: World, accounts: Accounts, block: Any, limit: Limit, key: PRNGKeyArray
 ) -> Dealt:
-    if world.contexts and not world.blind:
-        return _of_shares(rule, world, block, limit, derive(key, 0, 1))
+    if (world.contexts and not world.blind) or (world.setting.limits and isinstance(block, Shares)):
+        return _of_shares(rule, world, accounts, block, limit, derive(key, 0, 1))
     if world.menu is not None:
         return _of_sets(rule, world, accounts, block, limit, derive(key, 0, 1))
     pulls, *runs = (
@@ -47,18 +47,22 @@ def dealt(
         return AimedAction._make([*action, of_arm(aim, arm)])
 
     def room(arm: Array) -> Array:
-        admitted = world.admit(accounts, action_of(None, None, arm), jnp.int32(0))
+        admitted = world.admit(accounts, action_of(None, None, arm), world.any_context)
         return world.until_a_circuit_ends(*admitted)
 
-    if world.contexts:  # Only the pulls before the end of their circuit get rounds.
+    if world.setting.may_pass:  # Only the pulls before the end of their circuit get rounds.
         pulls = jnp.minimum(pulls, jax.vmap(room)(jnp.arange(pulls.size, dtype=jnp.int32)))
-        pulls = _arrivals(world, jnp.where(legal, pulls, 0), derive(key, 0, 1)).T.ravel()
-    return Dealt(jnp.pad(pulls, (0, world.contexts)), legal, action_of)
+    if world.contexts:
+        pulls = _arrivals(world, accounts, jnp.where(legal, pulls, 0), derive(key, 0, 1)).T.ravel()
+    return Dealt(jnp.pad(pulls, (0, world.kinds_of_passing)), legal, action_of)
 
 
-def _of_shares(rule: Rule, world: World, block: Any, limit: Limit, key: PRNGKeyArray) -> Dealt:
+def _of_shares(
+    rule: Rule, world: World, accounts: Accounts, block: Any, limit: Limit, key: PRNGKeyArray
+) -> Dealt:
     rounds = whole_or_negative(block.rounds, limit.rounds.dtype)
     shares = jnp.broadcast_to(jnp.asarray(block.shares, float), limit.pulls.shape)
+    shares = jnp.broadcast_to(shares, (world.kinds_of_passing, world.arms))
     used = shares.sum(axis=1, keepdims=True)
     legal = (rounds >= 1) & (rounds <= limit.rounds) & (shares >= 0).all() & (used < 1.001).all()
     if world.setting.available is not None:
@@ -67,7 +71,8 @@ def _of_shares(rule: Rule, world: World, block: Any, limit: Limit, key: PRNGKeyA
     rest = jnp.where(used < 1 - 16 * jnp.finfo(used.dtype).eps, 1 - used, 0.0)
     weights = jnp.where(legal, jnp.concatenate([shares, rest], axis=1), 1.0)
     keys = jax.vmap(lambda context: derive(key, context, 2))(jnp.arange(len(shares)))
-    pulls = jax.vmap(apportion)(keys, weights, _arrivals(world, jnp.where(legal, rounds, 0), key))
+    arrived = _arrivals(world, accounts, jnp.where(legal, rounds, 0), key)
+    pulls = jax.vmap(apportion)(keys, weights, arrived)
     return Dealt(jnp.append(pulls[:, :-1], pulls[:, -1]), legal, _asking(rule, limit))
 
 
@@ -118,6 +123,14 @@ def _asking(rule: Rule, limit: Limit) -> Callable[[Any, Any, Array], Any]:
     return action_of
 
 
-def _arrivals(world: World, rounds: Array, key: PRNGKeyArray) -> Int[Array, "*shape contexts"]:
+def _arrivals(
+    world: World, accounts: Accounts, rounds: Array, key: PRNGKeyArray
+) -> Int[Array, "*shape contexts"]:
+    if not world.setting.contexts:  # A block lies within one phase.
+        phase = world.context_at(key, accounts.rounds)
+        is_now = one_hot(jnp.int32(0) if phase is None else phase, max(world.contexts, 1))
+        return jnp.where(
+            jnp.broadcast_to(is_now, (*rounds.shape, is_now.size)), rounds[..., None], 0
+        )
     chances = jnp.asarray(world.setting.context_chances)
     return shared_out(key, rounds.astype(float), chances).astype(rounds.dtype)

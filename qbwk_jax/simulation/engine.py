@@ -39,6 +39,7 @@ def simulate(
     trace: bool = False,
     stride: int = 1,
     qpu: QPU | None = None,
+    delay: int = 0,
 ) -> Run:
     """Run `policy` on `problem` for one seed. Works under `jit` and `vmap`.
 
@@ -57,6 +58,7 @@ def simulate(
             or `vmap` a trace of blocks has 4,096 records, and the last takes in all that is left.
         stride: how many rounds or blocks share one record of the trace.
         qpu: the true faults of the processor. By default they are those that the policy assumes.
+        delay: how many further rounds are chosen before a round's feedback arrives.
 
     Returns:
         The run's record. Beyond T = 1e9 it is in float64, counts too unless JAX_ENABLE_X64 is
@@ -67,10 +69,8 @@ def simulate(
         >>> qb.simulate(problem, qb.PrimalDual(), 1000, key, checkpoints=[100]).regret_curve.shape
         (1,)
     """
-    job, known = (
-        prepare(problem, policy, horizon, checkpoints, charge, batch, qpu),
-        concrete(horizon),
-    )
+    job = prepare(problem, policy, horizon, checkpoints, charge, batch, qpu, delay)
+    known = concrete(horizon)
     long = (
         jnp.asarray(horizon).dtype != jnp.int32
         if known is None

@@ -1,8 +1,9 @@
 """A problem that a user's own loop can step through, on the code that the engine runs."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
@@ -10,16 +11,17 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.learners.circuits import checked_circuits
-from qbwk_jax.learners.messages import Action, AimedAction, Circuits, Feedback
+from qbwk_jax.learners.messages import Action, AimedAction, Circuits
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.numerics.precision import in_default_precision
 from qbwk_jax.numerics.randomness import typed
-from qbwk_jax.policies.door import entered, warn_if_misled
+from qbwk_jax.policies.door import entered, for_problem, informed, lifetime_of, told, warn_if_misled
 from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.relaxation import relax
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.accounts import Accounts
+from qbwk_jax.simulation.delays import Pending, any_key, checked_delay
 from qbwk_jax.simulation.job import (
     checked_problem,
     registers_for,
@@ -27,9 +29,10 @@ from qbwk_jax.simulation.job import (
     require_few_pulls,
 )
 from qbwk_jax.simulation.processor import faults_for
-from qbwk_jax.simulation.regret import Standing, curves
+from qbwk_jax.simulation.regret import Curves, Standing, curves
 from qbwk_jax.simulation.sets import play_round
-from qbwk_jax.simulation.world import World, round_keys, setting_of
+from qbwk_jax.simulation.showing import setting_of
+from qbwk_jax.simulation.world import World, round_keys
 
 
 class EnvironmentState(Module):
@@ -39,6 +42,8 @@ class EnvironmentState(Module):
     key: PRNGKeyArray  # For the readouts of circuits, and for the contexts.
     context: Int[Array, ""] | None = None  # Of the next round. A policy may be shown it.
     contexts: int = eqx.field(static=True, default=0, repr=False)
+    arms: int | None = eqx.field(static=True, default=None, repr=False)
+    pending: Pending | None = eqx.field(default=None, repr=False)
 
     @property
     def done(self) -> Bool[Array, ""]:
@@ -49,7 +54,7 @@ class EnvironmentState(Module):
     def pulls(self) -> Int[Array, " arms"]:
         entries = self.accounts.pulls
         if not self.contexts:
-            return entries
+            return entries[..., : self.arms]
         return (
             entries[..., : -self.contexts].reshape(*entries.shape[:-1], self.contexts, -1).sum(-2)
         )
@@ -78,6 +83,7 @@ class Environment(Module):
         circuits: the estimators behind coherent queries, where there is no policy object.
         charge: as for `simulate`.
         qpu: as for `simulate`.
+        delay: as for `simulate`. Each step then gives a `LateFeedback`.
 
     Example:
         >>> environment = qb.Environment(qb.Problem.bernoulli([0.0, 1.0]), horizon=10)
@@ -88,6 +94,7 @@ class Environment(Module):
     """
 
     _world: World
+    _pending: Pending | None
 
     def __init__(
         self,
@@ -98,6 +105,7 @@ class Environment(Module):
         circuits: Circuits | None = None,
         charge: str = "sample",
         qpu: QPU | None = None,
+        delay: int = 0,
     ) -> None:
         problem = checked_problem(problem)
         require_charge(charge)
@@ -110,11 +118,17 @@ class Environment(Module):
             raise InputError("Give either a policy or circuits, not both.")
         warn_if_misled(policy, problem)
         setting = setting_of(problem, jnp.asarray(horizon).astype(jnp.int32))
-        sees = policy is None or not setting.may_pass or entered(policy, problem).sees_contexts
+        is_plain = policy is None or not (setting.may_pass or problem.phased)
+        sees = not problem.phased if is_plain else entered(cast(Any, policy), problem).sees_contexts
         circuits = checked_circuits(policy.circuits(setting) if policy else circuits, setting)
         registers = registers_for(problem, circuits, horizon)
         faults = in_default_precision(faults_for(qpu, circuits, setting.arms))
-        self._world = World.of(problem, setting, charge, circuits, registers, faults, sees)
+        quantum, lifetime = (circuits, registers, faults), lifetime_of(policy, setting)
+        self._world = World.of(problem, setting, charge, *quantum, sees, lifetime=lifetime)
+        self._pending = None
+        if delay := checked_delay(delay, policy):
+            action, accounts = _any_action(self._world, policy), self._world.start(False)
+            self._pending = Pending.start(self._world, accounts, action, delay)
 
     @property
     def setting(self) -> Setting:
@@ -131,11 +145,11 @@ class Environment(Module):
             The state, which has `done`, `rounds`, `pulls`, `reward` and `budget_left`. With
             contexts, its `context` is that of the next round.
         """
-        return _state(self._world, self._world.start(with_score=False), typed(key))
+        return _state(self._world, self._world.start(with_score=False), typed(key), self._pending)
 
     def step(
         self, state: EnvironmentState, action: Action, key: PRNGKeyArray
-    ) -> tuple[EnvironmentState, Feedback]:
+    ) -> tuple[EnvironmentState, Any]:
         """Play one round. Once a run is `done`, further steps change nothing in it.
 
         An impossible action raises `InputError`. Under `jit` it ends the run, whose regret is NaN.
@@ -146,7 +160,8 @@ class Environment(Module):
             key: decides this round's outcome.
 
         Returns:
-            The next state, and what the round shows to the policy.
+            The next state, and what the round shows to the policy: a `Feedback` or, with a delay,
+            a `LateFeedback`.
         """
         if not isinstance(action, Action | AimedAction):
             raise InputError(f"step needs a qb.Action, such as qb.Action(arm=0), not {action!r}.")
@@ -171,7 +186,7 @@ class Environment(Module):
             return fault
         arm, reward_run, cost_run = (int(jnp.min(jnp.asarray(part))) for part in action[:3])
         oracles = self._world.quantum
-        may_pass = self.setting.may_pass and not self._world.blind
+        may_pass = bool(self.setting.limits) or (self.setting.may_pass and not self._world.blind)
         if not 0 <= arm < self.setting.arms + may_pass:
             passing = f", or {self.setting.arms} to pass" * may_pass
             return f"its arm is {arm}, and must be from 0 to {self.setting.arms - 1}{passing}"
@@ -198,7 +213,19 @@ class Environment(Module):
         Returns:
             The regret, in the reward's units.
         """
-        return _regret(self._world, state.accounts)
+        return _outcome(self._world, state.accounts).regret[0]
+
+    def violation(self, state: EnvironmentState) -> Float[Array, " resources"]:
+        """By how much a run that is `done` has missed each limit, as `Run.violation` has it.
+
+        Args:
+            state: at the end.
+
+        Returns:
+            The total for each resource, in its own units.
+        """
+        missed = _outcome(self._world, state.accounts).violation
+        return jnp.zeros(self.setting.resources) if missed is None else missed
 
     @staticmethod
     def keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, PRNGKeyArray]:
@@ -214,24 +241,40 @@ class Environment(Module):
         return round_keys(typed(key), index)
 
 
+def _any_action(world: World, policy: Any) -> Any:
+    """With the shapes of those that will be played."""
+    if policy is None:
+        slots = () if world.setting.sets is None else (world.setting.sets.slots,)
+        return Action(*[jnp.zeros(slots, jnp.int32)] * 3)
+    policy = for_problem(informed(policy, world.problem), world.problem)
+    context = told(world.any_context if world.setting.contexts else None)
+    return jax.eval_shape(lambda: policy.select(policy.init(world.setting), *context, any_key())[0])
+
+
 @eqx.filter_jit
 def _step(
     world: World, state: EnvironmentState, action: Action, key: PRNGKeyArray
-) -> tuple[EnvironmentState, Feedback]:
-    accounts, feedback = play_round(
-        world.keyed(state.key), state.accounts, action, key, state.context
-    )
+) -> tuple[EnvironmentState, Any]:
+    before, pending, seen = state.accounts, state.pending, None if world.blind else state.context
+    context = state.context if world.ends is None else world.context_at(key, before.rounds)
+    action = world.as_played(before, action)
+    shown: Any
+    accounts, shown = play_round(world.keyed(state.key), before, action, key, context)
+    if pending is not None:
+        pending, shown = pending.exchanged(world, before.rounds, action, seen, shown)
+        shown = shown._replace(arrived=shown.arrived & before.live)
     accounts = accounts._replace(live=accounts.live & (accounts.rounds < world.horizon))
-    return _state(world, accounts, state.key), feedback
+    return _state(world, accounts, state.key, pending), shown
 
 
-def _state(world: World, accounts: Accounts, key: PRNGKeyArray) -> EnvironmentState:
-    return EnvironmentState(accounts, key, world.context_at(key, accounts.rounds), world.contexts)
+def _state(world: World, accounts: Accounts, key: PRNGKeyArray, pending: Any) -> EnvironmentState:
+    context = world.context_at(key, accounts.rounds) if world.setting.contexts else None
+    return EnvironmentState(accounts, key, context, world.contexts, world.arms, pending)
 
 
 @eqx.filter_jit
-def _regret(world: World, accounts: Accounts) -> Float[Array, ""]:
+def _outcome(world: World, accounts: Accounts) -> Curves:
     optimum = relax(world.problem)
     played, amounts = Standing.of(accounts, optimum)
     at_the_end = Standing(played[None], amounts[:, None])
-    return curves(world.problem, optimum, world.horizon[None], at_the_end).regret[0]
+    return curves(world.problem, optimum, world.horizon[None], at_the_end)

@@ -22,15 +22,25 @@ from qbwk_jax.lp import Game
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.precision import LongCount, in_default_precision
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
-from qbwk_jax.policies.door import for_problem, offers_blocks, own_batch, warn_if_misled
+from qbwk_jax.policies.door import (
+    features_of_policy,
+    for_problem,
+    offers_blocks,
+    own_batch,
+    unwrapped,
+    warn_if_misled,
+)
 from qbwk_jax.policies.options import require_batch
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.batches import require_single
-from qbwk_jax.problems.problem import Problem, anonymous
+from qbwk_jax.problems.feasibility import require_feasible
+from qbwk_jax.problems.problem import Problem, anonymous, features_of
 from qbwk_jax.quantum.faults import QPU, Faults
 from qbwk_jax.simulation.coherent import Registers
+from qbwk_jax.simulation.delays import checked_delay
 from qbwk_jax.simulation.processor import faults_for
-from qbwk_jax.simulation.world import CHARGES, setting_of
+from qbwk_jax.simulation.showing import setting_of
+from qbwk_jax.simulation.world import CHARGES
 
 
 class TraceSize(NamedTuple):
@@ -55,6 +65,7 @@ class Job(eqx.Module):
     # Whether an arm's n-th pull has the same luck in every run of a key, as smoothing wants.
     coupled: bool = eqx.field(static=True, default=False)
     keeps_usage: bool = eqx.field(static=True, default=False)
+    delay: int = eqx.field(static=True, default=0)
 
     @property
     def length(self) -> int:
@@ -87,6 +98,7 @@ def prepare(
     charge: str = "sample",
     batch: ArrayLike | None = None,
     qpu: QPU | None = None,
+    delay: int = 0,
 ) -> Job:
     given, problem = problem, checked_problem(problem)
     for_problem(policy, problem)  # It may refuse.
@@ -99,9 +111,15 @@ def prepare(
         horizon = whole_number("horizon", horizon, 1, limits.HORIZON)
         _require_rising(marks, horizon)
     batch = batch_of(policy, horizon, batch)
+    delay = checked_delay(delay, policy)
+    if batch is not None:
+        features.require_together(
+            features.BLOCKS, *features_of(problem), *[features.DELAY] * (delay > 0)
+        )
     if isinstance(horizon, int):
         if batch is None:
             require_few_pulls(problem, horizon)
+            _require_exact_counts(policy, horizon)
         _require_sound_circuits(problem, policy, horizon, batch is not None)
     circuits, faults = _circuits_in_outline(problem, policy), None
     if qpu is not None:
@@ -112,7 +130,9 @@ def prepare(
         if _needs_registers(circuits):
             circuits = circuits_of(policy, setting_of(problem, rounds))
         registers = registers_for(problem, circuits, horizon)
-        return Job(problem, policy, rounds, marks, None, charge, registers, faults=faults)
+        return Job(
+            problem, policy, rounds, marks, None, charge, registers, faults=faults, delay=delay
+        )
     if _needs_registers(circuits):
         features.require_together(features.STATEVECTOR, features.BLOCKS)
     stops = LongCount.of(horizon), LongCount.of(marks)
@@ -133,6 +153,7 @@ def prepare(
 def checked_problem(problem: Problem) -> Problem:
     """One problem, without its names."""
     require_single(problem)
+    require_feasible(problem)
     return in_default_precision(anonymous(problem))
 
 
@@ -145,6 +166,17 @@ def require_few_pulls(problem: Problem, horizon: int) -> None:
         raise InputError(
             f"These sets could take {pulls:,} pulls, and round by round the limit is "
             f"{limits.ROUNDS:,}. Run in blocks, with batch={DEFAULT_BATCH}."
+        )
+
+
+def _require_exact_counts(policy: BasePolicy, horizon: int) -> None:
+    """Counts that fade are floats."""
+    has_one = features.MEMORY in features_of_policy(policy)
+    memory = concrete(unwrapped(policy).memory) if has_one else None
+    if memory is not None and min(memory, horizon) > limits.NARROW_BLOCKS and not x64_enabled():
+        raise InputError(
+            f"Round by round, a memory holds up to {limits.NARROW_BLOCKS:,} rounds. Run in blocks, "
+            f"with batch={DEFAULT_BATCH}, or set JAX_ENABLE_X64=1."
         )
 
 
@@ -232,6 +264,7 @@ def registers_for(problem: Problem, circuits: Circuits | None, horizon: ArrayLik
     """The phase register that each estimator needs on the statevector back end."""
     if circuits is None or not _needs_registers(circuits):
         return Registers()
+    features.require_together(features.STATEVECTOR, *features_of(problem))
     outcomes = jax.eval_shape(lambda: problem.outcomes.marginals(jnp.int32(0)))[0].shape[1]
     return Registers(
         circuits.reward.register(horizon, outcomes),

@@ -13,6 +13,7 @@ from qbwk_jax.learners.messages import Action
 from qbwk_jax.numerics.arrays import either
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.simulation.accounts import Accounts
+from qbwk_jax.simulation.delays import Pending
 from qbwk_jax.simulation.sets import play_round
 from qbwk_jax.simulation.world import World, round_keys
 
@@ -23,6 +24,7 @@ class LoopState(NamedTuple):
     accounts: Accounts
     info: dict[str, Array]
     last: Any = None  # For a trace: the last action, what it showed, and its context.
+    pending: Pending | None = None
 
 
 Unpaused = Callable[[LoopState], Bool[ArrayLike, ""]]
@@ -64,16 +66,21 @@ class Rounds(NamedTuple):
 
     def with_choice(self, loop: LoopState) -> tuple[LoopState, tuple[Any, ...]]:
         """A round, with the state after its choice, the context that was seen, and the action."""
-        clock, state, before, info, last = loop
+        clock, state, before, info, last, pending = loop
         choosing, drawing = round_keys(self.key, clock)
         context = self.world.context_at(self.key, clock)
         observation = self.world.observed(before, clock, context)
         action, chosen = self.rule.choose_round(state, observation, choosing)
+        choice = chosen, observation.context, action
+        action = self.world.as_played(before, action)
         accounts, feedback = play_round(self.world, before, action, drawing, context)
-        state = self.rule.learn_round(chosen, observation.context, action, feedback)
+        news: tuple[Any, Any, Any] = observation.context, action, feedback
+        if pending is not None:
+            pending, late = pending.exchanged(self.world, clock, action, news[0], feedback)
+            news = late.context, late.action, late
+        state = self.rule.learn_when_due(chosen, *news)
         info = either(before.live, self.rule.report(state), info)
         if last is not None:
             now = state, (recorded(action, accounts.pulls.dtype), feedback, context)
             state, last = either(before.live, now, (loop.state, last))
-        choice = chosen, observation.context, action
-        return LoopState(clock + 1, state, accounts, info, last), choice
+        return LoopState(clock + 1, state, accounts, info, last, pending), choice

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -85,8 +86,9 @@ class Run(Module):
         reward: the total.
         pulls: of each arm. Like `rounds` and `budget_left`, it includes an overdrawing round.
         rounds: how many were played.
-        budget_left: of each resource.
-        regret_curve: at each checkpoint t, against t · OPT per round.
+        budget_left: of each resource. Of a floor, it is what is still owed.
+        regret_curve: at each checkpoint t, against t · OPT per round or, with phases, against
+            what the best plan has earned by then.
         budget_curve: the budget left at each checkpoint.
         ledger: the counted queries and LP work.
         info: what the policy reports. A two-phase policy gives `identified`,
@@ -97,8 +99,9 @@ class Run(Module):
         decisions: the blocks that the policy chose or, round by round, the rounds.
         checkpoints: the rounds at which the curves were taken.
         trace: what happened on the way, if `trace=True` asked for it.
-        context_pulls: with contexts, those of each arm in each. `pulls` is their sum.
+        context_pulls: with contexts or phases, those of each arm in each. `pulls` is their sum.
         passes: with contexts, the rounds of each that the policy let pass.
+        missed: `violation`, or None if every limit is `stop`.
     """
 
     regret: Float[Array, " *seeds"]
@@ -116,6 +119,14 @@ class Run(Module):
     trace: Trace | None = None
     context_pulls: Int[Array, "*seeds contexts arms"] | None = None
     passes: Int[Array, "*seeds contexts"] | None = None
+    missed: Float[Array, "*seeds resources"] | None = eqx.field(
+        default=None, metadata={"title": "violation"}
+    )
+
+    @property
+    def violation(self) -> Float[Array, "*seeds resources"]:
+        """By resource: the total by which an `average` or a `floor` was missed, or 0."""
+        return abs(0 * self.budget_left) if self.missed is None else self.missed
 
     def to_xarray(self, problem: Problem | None = None) -> "xr.Dataset":
         """The same numbers, on named axes such as `seed`, `arm`, `resource` and `checkpoint`.
@@ -154,7 +165,8 @@ class Run(Module):
             "worst_regret": rows.max(axis=1),
         }
         summary = {name: value.reshape(regret.shape[:-1]) for name, value in figures.items()}
-        for name in ("reward", "rounds", "pulls", "budget_left"):
+        limited = ["violation"] * (self.missed is not None)
+        for name in (*limited, "reward", "rounds", "pulls", "budget_left"):
             values = np.asarray(getattr(self, name), float)
             summary[f"mean_{name}"] = np.asarray(values.mean(axis=regret.ndim - 1))
         return display.call(f"Run of {' × '.join(map(str, regret.shape))} seeds", summary)

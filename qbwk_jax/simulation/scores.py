@@ -59,7 +59,7 @@ def _scores(simulator: Simulator, accounts: Accounts) -> Scores:
     pooled = world.blind and runs is not None
     if world.quantum is not None and world.quantum.faults is not None:
         readouts *= world.quantum.faults.turned(
-            pooled_means(world.problem, scaled=True) if pooled else means
+            pooled_means(world.problem, as_shown=True) if pooled else means
         )[1]
     if pooled:
         chances = jnp.asarray(world.problem.context_chances)

@@ -28,6 +28,7 @@ class Played(NamedTuple):
 def play_round(
     world: World, accounts: Accounts, action: Any, key: PRNGKeyArray, context: Array | None
 ) -> tuple[Accounts, Feedback]:
+    accounts = world.renewed(accounts)
     if (menu := world.menu) is None:
         return world.pull_once(accounts, action, key, context)
     sets, is_single = cast(Sets, world.setting.sets), jnp.ndim(action.arm) == 0

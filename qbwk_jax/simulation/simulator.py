@@ -12,17 +12,19 @@ from qbwk_jax.learners.circuits import circuits_of
 from qbwk_jax.numerics.arrays import put
 from qbwk_jax.numerics.precision import widened
 from qbwk_jax.policies import reports
-from qbwk_jax.policies.door import entered
+from qbwk_jax.policies.door import entered, lifetime_of
 from qbwk_jax.policies.rule import Rule
 from qbwk_jax.problems.relaxation import Relaxation, relax
 from qbwk_jax.problems.samplers import BlockDraws, sampler_of
 from qbwk_jax.simulation.blocks import Blocks
+from qbwk_jax.simulation.delays import Pending, any_key
 from qbwk_jax.simulation.job import Job
 from qbwk_jax.simulation.regret import Curves, Standing, by_arm, curves, first_stop
 from qbwk_jax.simulation.rounds import LoopState, Rounds
 from qbwk_jax.simulation.run import Ledger, Run
+from qbwk_jax.simulation.showing import setting_of
 from qbwk_jax.simulation.usage import Usage
-from qbwk_jax.simulation.world import World, setting_of
+from qbwk_jax.simulation.world import World
 
 
 class RunState(NamedTuple):
@@ -42,6 +44,7 @@ class Simulator(NamedTuple):
     batch: Float[Array, ""] | None
     coupled: bool = False
     keeps_usage: bool = False
+    delay: int = 0
 
     @staticmethod
     def of(job: Job, optimum: Relaxation | None, with_scores: bool = False) -> "Simulator":
@@ -53,17 +56,18 @@ class Simulator(NamedTuple):
         sampler = sampler_of(job.problem.outcomes, with_scores) if in_blocks else None
         problem, (rule, sees_contexts) = job.problem, entered(job.policy, job.problem)
         setting = setting_of(problem, horizon, in_blocks)
-        circuits = circuits_of(rule, setting)
+        circuits, lifetime = circuits_of(rule, setting), lifetime_of(job.policy, setting)
         optimum, quantum = optimum or relax(problem), (circuits, job.registers, job.faults)
         return Simulator(
             rule,
-            World.of(problem, setting, job.charge, *quantum, sees_contexts, optimum),
+            World.of(problem, setting, job.charge, *quantum, sees_contexts, optimum, lifetime),
             optimum,
             jnp.append(jnp.minimum(checkpoints, horizon), horizon),
             sampler,
             job.batch,
             job.coupled,
             job.keeps_usage,
+            job.delay,
         )
 
     def start(self, with_scores: bool = False) -> RunState:
@@ -75,6 +79,10 @@ class Simulator(NamedTuple):
             jax.eval_shape(Standing.of, accounts, self.optimum),
         )
         loop = LoopState(jnp.int32(0), state, accounts, self.rule.report(state))
+        if self.delay:
+            seen = self.world.observed(accounts, loop.step, self.world.any_context)
+            action = jax.eval_shape(lambda: self.rule.choose_round(state, seen, any_key())[0])
+            loop = loop._replace(pending=Pending.start(self.world, accounts, action, self.delay))
         return RunState(loop, empty, first_stop(self.stops))
 
     def pace(self, key: PRNGKeyArray) -> Rounds | Blocks:
@@ -113,7 +121,7 @@ class Simulator(NamedTuple):
         return curves(self.world.problem, self.optimum, self.stops, run_state.standings)
 
     def record(self, loop: LoopState, curves: Curves) -> Run:
-        step, _, accounts, info, _ = loop
+        step, _, accounts, info, *_ = loop
         regrets, budgets, rounds = curves.regret, curves.budget_left, accounts.rounds
         counts, info = reports.read(info, self.optimum, regrets[-1])
         pulls = by_arm(accounts.pulls, self.optimum)
@@ -133,4 +141,5 @@ class Simulator(NamedTuple):
             checkpoints=self.stops[:-1],
             context_pulls=pulls[1],
             passes=pulls[2],
+            missed=curves.violation,
         )

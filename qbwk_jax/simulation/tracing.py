@@ -12,6 +12,7 @@ from qbwk_jax._compiler import lanes
 from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.learners.messages import Action
+from qbwk_jax.simulation.accounts import arrivals
 from qbwk_jax.simulation.job import TraceSize
 from qbwk_jax.simulation.regret import by_arm
 from qbwk_jax.simulation.rounds import blank, recorded
@@ -25,7 +26,7 @@ def traced(
     """The end of the run, and its trace. The last record takes in all that is left."""
     stride, records = tracing
     start = jax.tree.map(jnp.asarray, simulator.start())
-    accounts, context = start.loop.accounts, jnp.int32(0) if simulator.world.contexts else None
+    accounts, context = start.loop.accounts, simulator.world.any_context
     action = recorded(Action(jnp.int32(0)), accounts.pulls.dtype)
     nothing = blank(jax.eval_shape(lambda: simulator.pace(key).shown(accounts, action, context)))
     start = start._replace(loop=start.loop._replace(last=(action, nothing, context)))
@@ -56,6 +57,8 @@ def _record(simulator: Simulator, before: RunState, after: RunState) -> Trace:
     played = pulls.sum(dtype=pulls.dtype)
     # Part by part, since a rounded total would hide a small amount beside a large one.
     change = (new.balance.high - old.balance.high) + (new.balance.low - old.balance.low)
+    if (arriving := arrivals(simulator.world.problem)) is not None:
+        change -= jnp.append(0.0, arriving) * played.astype(float)
     reward_queries, cost_queries = new.coherent - old.coherent
     steps = (loop.step - before.loop.step).astype(played.dtype)
     return Trace(

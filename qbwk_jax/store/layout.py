@@ -25,7 +25,7 @@ CELL = ("instance", "policy", "horizon")
 # Written last, so that to plain xarray a seed is finished where its regret is not NaN.
 MARKER = "regret"
 # Fields that the policies of older stores did not have.
-_LATER = ("batch", "own_learner", "learns_noise", "bias", "formula")
+_LATER = ("batch", "own_learner", "learns_noise", "bias", "formula", "memory")
 _FORMS = {
     Thompson: "Sampling",
     PrimalDual: "Weighing",

@@ -50,6 +50,7 @@ def sweep(
     trace: bool = False,
     stride: int = 1,
     qpu: QPU | None = None,
+    delay: int = 0,
 ) -> Run:
     """`simulate` for many seeds, on all cores or devices.
 
@@ -72,6 +73,7 @@ def sweep(
         trace: as for `simulate`. Traced runs are slower, and use one device.
         stride: as for `simulate`.
         qpu: as for `simulate`.
+        delay: as for `simulate`.
 
     Returns:
         The runs, as NumPy arrays with a leading seed axis. The axes of a batch of problems
@@ -83,7 +85,8 @@ def sweep(
     """
     seeds = whole_number("seeds", seeds, 1, limits.SEEDS)
     problems, root = members(problem), root_key(seed)
-    jobs = [prepare(own, policy, horizon, checkpoints, charge, batch, qpu) for own in problems]
+    options = checkpoints, charge, batch, qpu, delay
+    jobs = [prepare(own, policy, horizon, *options) for own in problems]
     with reporting(progress, "sweep") as report:
         if (tracing := trace_size_of(jobs[0], horizon, trace, stride)) is not None:
             whole = _traced(jobs, root, seeds, tracing)

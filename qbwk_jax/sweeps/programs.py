@@ -187,7 +187,9 @@ class Summary(NamedTuple):
 
 def _needed(run_state: RunState) -> RunState:
     accounts = run_state.loop.accounts._replace(circuits=None)
-    return run_state._replace(loop=run_state.loop._replace(state=None, accounts=accounts))
+    return run_state._replace(
+        loop=run_state.loop._replace(state=None, accounts=accounts, pending=None)
+    )
 
 
 def _truth(simulator: Simulator) -> tuple[Any, ...]:

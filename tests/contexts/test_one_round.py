@@ -153,7 +153,7 @@ def test_a_log_with_contexts_may_have_a_traced_budget_and_traced_chances():
 def test_with_losses_an_absent_arm_earns_nothing_and_not_the_worst():
     options = {"context_chances": [0.5, 0.5], "available": [[1, 1], [0, 1]]}
     problem = qb.Problem.table(np.full((2, 2, 2), 0.5), [[[-1, 1], [-1, 0]]] * 2, **options)
-    np.testing.assert_allclose(pooled_means(problem, scaled=True), [[0.5, 0.25]])
+    np.testing.assert_allclose(pooled_means(problem, as_shown=True), [[0.5, 0.25]])
     rows = pd.DataFrame({"at": list("xxy"), "arm": list("ABB"), "won": [8e5, -1e6, 1e5], "n": 1e5})
     problem, _ = load(rows, arm="arm", reward="won", trials="n", context="at")
     assert problem.labels.held_out[1] == pytest.approx(8 * 2 / 3, rel=1e-2)

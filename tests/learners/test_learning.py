@@ -11,7 +11,7 @@ from qbwk_jax.learners import angle_posterior, draws
 from qbwk_jax.learners.messages import Samples
 from qbwk_jax.learners.sampled_posterior import prior
 from qbwk_jax.quantum import Oracle
-from qbwk_jax.simulation.world import setting_of
+from qbwk_jax.simulation.showing import setting_of
 from tests.support import agrees, keys, rate_at_most
 
 

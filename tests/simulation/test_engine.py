@@ -10,7 +10,7 @@ import qbwk_jax as qb
 from qbwk_jax.simulation.accounts import total_budget
 from qbwk_jax.simulation.coherent import Oracles, Registers
 from qbwk_jax.simulation.job import prepare
-from qbwk_jax.simulation.world import setting_of
+from qbwk_jax.simulation.showing import setting_of
 from tests.support import Fixed, agrees, highs, keys, standard_error
 
 

@@ -28,7 +28,7 @@ from qbwk_jax.problems.scales import finite_budget, units
 from qbwk_jax.problems.table import Mixed, Table
 from qbwk_jax.quantum import CanonicalQAE, Coordinatewise, Multivariate, Shots, TaperedQAE
 from qbwk_jax.quantum.estimator import QuantumEstimator
-from qbwk_jax.simulation.world import setting_of
+from qbwk_jax.simulation.showing import setting_of
 from qbwk_jax.sweeps.optima import relaxation
 
 _BUILT_IN = (PrimalDual, TwoPhase, UCB, Thompson, Clairvoyant)

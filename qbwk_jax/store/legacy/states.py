@@ -17,7 +17,9 @@ _MOVED = {
     r"(.*)\.belief(\W.*|)": [r"\1.beliefs.stacked\2"],
 }
 # What a run never changes, or a rule without a use for it did not keep.
-_ADDED = re.compile(r".*\.(setting\.|budget\.|belief\.(horizon|budget_per|support|break_even)).*")
+_ADDED = re.compile(
+    r".*\.(setting\.|budget\.|awaited|belief\.(horizon|budget_per|support|break_even)).*"
+)
 _DROPPED = re.compile(
     r".*\.(least_budget|break_even|pricing\.(chances|horizon|budget|speed|resting)"
     r"|setting\.(context_chances|supports\..*))"
