@@ -13,7 +13,7 @@ GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
         "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
-        "routing", "tutorial", "features", "hardware", "opponents", "sets",
+        "routing", "tutorial", "features", "hardware", "opponents", "sets", "change",
     ),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
@@ -30,7 +30,7 @@ GROUPS = {
         f"long.{name}"
         for name in ("convergence", "theorem1", "phases", "work", "slopes", "thresholds")
     ),
-    "stress": ("stress.survey", "stress.contexts", "stress.sets"),
+    "stress": ("stress.survey", "stress.contexts", "stress.sets", "stress.change"),
     "notebooks": ("notebooks.renew",),
     "benchmarks": tuple(
         f"benchmarks.{name}"

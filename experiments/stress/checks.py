@@ -9,6 +9,7 @@ import numpy as np
 import qbwk_jax as qb
 from experiments.measures import Measure, mean
 from experiments.stress.families import Case
+from qbwk_jax.sweeps.optima import relaxation
 
 RECOMMENDED = ("thompson", "q-shots")
 FINE_BATCH = 0.002
@@ -59,8 +60,8 @@ class Trial(NamedTuple):
             self.blocks.value - self.rounds.value,
             np.hypot(self.blocks.se, self.rounds.se),
         )
-        # Where nothing is lost, float32 and float64 differ in their roundings.
-        return abs(apart) <= max(MOST_BLOCKS_OFF * abs(self.rounds.value), 3 * error, 0.01)
+        # Where nothing is lost, float32 and float64 differ in their roundings. NaN is no blocks.
+        return not abs(apart) > max(MOST_BLOCKS_OFF * abs(self.rounds.value), 3 * error, 0.01)
 
     def loses_to(self, other: "Trial") -> bool:
         own, theirs = mean(self.long), mean(other.long)
@@ -74,15 +75,18 @@ def trial(case: Case, name: str, sizes: Sizes) -> Trial:
     scale = float(problem.outcomes.largest()[0] - min(problem.outcomes.least_reward(), 0))
 
     def regrets(horizon: int, seeds: int, batch: float | None, seed: int = 0) -> np.ndarray:
+        if batch is not None and not has_blocks(case):
+            return np.full(seeds, np.nan)
         try:
             runs = qb.sweep(
                 problem,
-                qb.policy(name),
+                qb.policy(name, **{"memory": case.memory * horizon} if case.memory else {}),
                 horizon,
                 seeds,
                 seed=seed,
                 batch=batch,
                 chunk_size=sizes.chunk,
+                delay=case.delay,
             )
         except qb.InputError:
             broken.add("NaN")
@@ -94,11 +98,16 @@ def trial(case: Case, name: str, sizes: Sizes) -> Trial:
         forms = {"rounds": None, "blocks": FINE_BATCH}
         return {form: mean(regrets(sizes.horizon, seeds, rho, seed)) for form, rho in forms.items()}
 
-    long = regrets(long_horizon(case, name), sizes.long_seeds, 0.05)
+    pace = (long_horizon(case, name), 0.05) if has_blocks(case) else (3 * sizes.horizon, None)
+    long = regrets(pace[0], sizes.long_seeds, pace[1])
     found = Trial(case, name, **both_forms(sizes.seeds, 0), long=long, broken=[])
     if not found.blocks_agree:
         found = found._replace(**both_forms(4 * sizes.seeds, 1))
     return found._replace(broken=sorted(broken))
+
+
+def has_blocks(case: Case) -> bool:
+    return not case.delay and "refill" not in case.problem.limits
 
 
 def long_horizon(case: Case, name: str) -> int:
@@ -108,12 +117,18 @@ def long_horizon(case: Case, name: str) -> int:
 
 
 def broken_rules(problem: qb.Problem, horizon: int, runs: qb.Run) -> set[str]:
-    """Only a run's last round may overdraw a budget, and only that may end it early."""
-    one_pull = np.asarray(problem.outcomes.largest())[1:] * (1 + 1e-5)
+    """Only a run's last round may overdraw a budget, and only that may end it early.
+
+    A stock that sells out or refills is never overdrawn. Nothing beats OPT but a violation.
+    """
+    stops, soft = (np.isin(problem.limits, own) for own in (["stop"], ["average", "floor"]))
+    one_pull = np.asarray(problem.outcomes.largest())[1:] * (1 + 1e-5) * stops
     slots, pulled = 1 if problem.sets is None else problem.sets.slots, runs.pulls.sum(axis=1)
-    spent = (runs.budget_left < 0).any(axis=1)
+    spent = ((runs.budget_left < 0) & stops).any(axis=1)
     passes = 0 if runs.passes is None else runs.passes.sum(axis=1)
     counted = pulled + passes == runs.rounds
+    if runs.passes is None and not stops.all():
+        counted = pulled <= runs.rounds
     if problem.sets is not None:
         by_group = runs.pulls @ (
             np.array(problem.sets.groups)[:, None] == np.arange(len(problem.arms))
@@ -121,11 +136,18 @@ def broken_rules(problem: qb.Problem, horizon: int, runs: qb.Run) -> set[str]:
         counted = (pulled <= slots * runs.rounds) & (by_group.max(axis=1) <= runs.rounds)
     rules = {
         "NaN": all(np.isfinite(part).all() for part in jax.tree.leaves(runs)),
-        "overdrawn": (runs.budget_left >= -slots * one_pull).all(),
+        "overdrawn": (soft | (runs.budget_left >= -slots * one_pull)).all(),
+        "OPT beaten": not soft.any() or _pays_for_its_lead(problem, runs),
         "rounds miscounted": counted.all()
         and ((runs.rounds == horizon) | (spent & (runs.rounds < horizon))).all(),
     }
     return {name for name, kept in rules.items() if not kept}
+
+
+def _pays_for_its_lead(problem: qb.Problem, runs: qb.Run) -> bool:
+    prices = np.abs(np.asarray(relaxation(problem, in_64_bits=True).prices[1:]))
+    fair = mean(runs.regret + runs.violation @ prices)
+    return fair.value > -4 * fair.se - 1e-3
 
 
 def findings(trials: Mapping[str, Trial]) -> list[str]:

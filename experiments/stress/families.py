@@ -23,6 +23,8 @@ class Case(NamedTuple):
     budget: str
     horizon: int  # For its long runs.
     problem: qb.Problem
+    memory: float | None = None  # As a share of the horizon.
+    delay: int = 0
 
     def __str__(self) -> str:
         return f"{self.family} {self.number}"
@@ -34,7 +36,7 @@ class _Means(NamedTuple):
     budget: np.ndarray
 
 
-def _means(
+def drawn_means(
     rng: Generator,
     budget: str,
     level: float,
@@ -65,7 +67,7 @@ def _means(
 
 
 def _coins(rng: Generator, budget: str, level: float, **options: float) -> qb.Problem:
-    means = _means(rng, budget, level, 2, **options)
+    means = drawn_means(rng, budget, level, 2, **options)
     return qb.Problem.bernoulli(means.reward) if budget == "slack" else qb.Problem.bernoulli(*means)
 
 
@@ -108,32 +110,32 @@ def _listed(
 def _table(rng: Generator, budget: str, size: int, loss: float = 0.0) -> qb.Problem:
     shape = rng.uniform(0, 1, (ARMS, size)) * (np.arange(size) > 0 if loss else 1)
     chances = rng.dirichlet(np.full(size, rng.uniform(0.5, 3)), ARMS)
-    return _listed(rng, _means(rng, budget, 0.6), shape, chances, loss=loss)
+    return _listed(rng, drawn_means(rng, budget, 0.6), shape, chances, loss=loss)
 
 
 def _log(
     rng: Generator, budget: str, rows: int, resources: int = 1, loss: float = 0.0
 ) -> qb.Problem:
     shape = rng.beta(*rng.uniform(0.5, 4, (2, ARMS, 1)), (ARMS, rows))
-    return _listed(rng, _means(rng, budget, 0.6, resources), shape, loss=loss)
+    return _listed(rng, drawn_means(rng, budget, 0.6, resources), shape, loss=loss)
 
 
 def _skewed(rng: Generator, budget: str) -> qb.Problem:
     shape = np.exp(rng.uniform(0.7, 2) * rng.normal(size=(ARMS, _LONG_LOG)))
     if rng.uniform() < 0.3:  # Mostly high, with rare failures.
         shape = 1 / (1 + shape**2 / 100)
-    return _listed(rng, _means(rng, budget, 0.6), shape, cost_spread=rng.uniform(0.5, 1.5))
+    return _listed(rng, drawn_means(rng, budget, 0.6), shape, cost_spread=rng.uniform(0.5, 1.5))
 
 
 def _nearly_constant(rng: Generator, budget: str) -> qb.Problem:
     spread = 10 ** rng.uniform(-4, -1.5)
     shape = 1 + spread * rng.normal(size=(ARMS, _LONG_LOG))
-    return _listed(rng, _means(rng, budget, 0.6), shape, cost_spread=spread)
+    return _listed(rng, drawn_means(rng, budget, 0.6), shape, cost_spread=spread)
 
 
 def _rare_large(rng: Generator, budget: str) -> qb.Problem:
     """A jackpot carries from a tenth to nine tenths of each arm's mean."""
-    size, means = rng.choice([_SHORT_TABLE, _LONG_TABLE, _LONG_LOG]), _means(rng, budget, 0.6)
+    size, means = rng.choice([_SHORT_TABLE, _LONG_TABLE, _LONG_LOG]), drawn_means(rng, budget, 0.6)
     shape, rows = rng.uniform(0.5, 1.5, (ARMS, size)), rng.integers(1, 11, (ARMS, 1))
     rarity, carried = rows / _LONG_LOG, rng.uniform(0.1, 0.9, (ARMS, 1))
     jackpots = np.arange(size) < (rows if size == _LONG_LOG else 1)

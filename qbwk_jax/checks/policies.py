@@ -96,6 +96,11 @@ def check_policy(
         raise InputError(
             "check_policy does not cover sets of arms. qb.Environment checks each set."
         )
+    if any(problem.phased or problem._kinds for problem in problems):
+        raise InputError(
+            "check_policy covers neither phases nor limits other than 'stop'. qb.Environment "
+            "checks each action on those."
+        )
     if hasattr(policy, "select_block") != hasattr(policy, "update_block"):
         raise InputError("A batched form needs both select_block and update_block.")
     batches = [batch_of(policy, horizon)]

@@ -15,7 +15,7 @@ from qbwk_jax.base.settings import x64_scope
 from qbwk_jax.policies.names import QUANTUM_ESTIMATORS
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.problem import Problem, pair_names
-from qbwk_jax.problems.scales import origins, units
+from qbwk_jax.problems.scales import lowest, units
 from qbwk_jax.quantum import thresholds
 from qbwk_jax.quantum.oracle import Oracle
 from qbwk_jax.quantum.preparation import Preparation, Source
@@ -131,9 +131,8 @@ class Scaled(NamedTuple):
 def outcomes_of(source: Problem | Oracle, of: str | int | None, coordinate: int = 0) -> Scaled:
     least = 0.0
     if isinstance(source, Problem):
-        if (origin := origins(source)) is not None:
-            least = float(origin[coordinate])
         require_single(source)
+        least = float(lowest(source)[coordinate])
         if of is None or (isinstance(of, str) and of not in pair_names(source)):
             raise unknown_name("arm", str(of), pair_names(source))
         last = len(pair_names(source)) - 1

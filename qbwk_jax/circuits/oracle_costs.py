@@ -12,7 +12,7 @@ from qbwk_jax.base.errors import InputError, whole_number
 from qbwk_jax.circuits.export import require_qiskit
 from qbwk_jax.circuits.gate_counts import GateCount
 from qbwk_jax.problems.problem import Problem
-from qbwk_jax.problems.scales import origins, units
+from qbwk_jax.problems.scales import lowest, units
 from qbwk_jax.quantum.preparation import Preparation, Source
 
 _MOST_QUBITS, _MOST_GATES = 10**9, 10**18
@@ -41,7 +41,7 @@ def dearest_of(problem: Problem, coordinates: int) -> OracleCost:
     given = dict(problem.labels.preparations)
     costs = [_of_gates(own) for (row, _), own in given.items() if row < coordinates]
     pairs, unit = problem.outcomes.means().shape[1], np.asarray(units(problem))
-    least = 0 * unit if (origin := origins(problem)) is None else np.asarray(origin)
+    least = np.asarray(lowest(problem))
     for pair in range(1 if problem.outcomes.binary else pairs):
         chances, values = map(np.asarray, problem.outcomes.marginals(jnp.int32(pair)))
         for row in range(coordinates):

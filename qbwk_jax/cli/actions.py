@@ -5,7 +5,7 @@ import operator
 from pathlib import Path
 from typing import Any
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError
 from qbwk_jax.cli.inputs import (
     Given,
@@ -20,7 +20,7 @@ from qbwk_jax.cli.inputs import (
 )
 from qbwk_jax.cli.output import show
 from qbwk_jax.files.numbers import read_count
-from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.files.problem_text import problem_text
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.names import playable
 from qbwk_jax.quantum.estimator import LEARN
@@ -66,10 +66,11 @@ def run(given: Given) -> None:
     require_writable(given["plot"], figure=True)
     doubts = given["bias"] or (given["noise"] or "").lower() == LEARN
     order = list(given["policy"] or (("q-shots", "thompson") if doubts else DEFAULT_POLICIES))
-    policies, problem = policies_of({**given, "batch": None}, order), problem_of(given)
+    problem, delay = problem_of(given), read_count("--delay", given["delay"] or 0, 0, limits.DELAY)
     if not given["policy"]:
-        order = playable(order, problem)
-        policies = {name: policies[name] for name in order}
+        changing = [features.DELAY] * (delay > 0) + [features.MEMORY] * bool(given["memory"])
+        order = playable(order, problem, *changing)
+    policies = policies_of({**given, "batch": None}, order)
     costly = given["backend"] == "statevector" or "game" in given["lp"]
     horizon = horizon_of(given, problem, 1000 if costly else 10_000)
     # Primal-dual takes about √T / ρ blocks, where the others take ln T / ρ.
@@ -88,6 +89,7 @@ def run(given: Given) -> None:
             progress=report,
             batch=given["batch"],
             qpu=qpu_of(given),
+            delay=delay,
         )
     record = runs.run_record(result, order)
     show(record, runs.run_tables(record, problem.labels.reward, given["ledger"]), given["json"])
@@ -292,7 +294,7 @@ def report(given: Given) -> None:
     record = stores.store_record(results, given["baseline"])
     show(record, stores.store_tables(record), given["json"])
     rows = {
-        "csv": record["cells"],
+        "csv": stores.cell_rows(record["cells"]),
         "differences_csv": record["differences"],
         "seeds_csv": stores.seed_rows(results),
     }

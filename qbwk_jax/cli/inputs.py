@@ -23,7 +23,7 @@ Given = Mapping[str, Any]  # A command's parameters, by name.
 _BLOCKS_PAY_FROM, _MANY_ROUNDS = 10**5, 10**9
 _LOG_OPTIONS = (
     "arm", "reward", "trials", "skip_bad_rows", "decimal", "encoding", "sheet", "means", "totals",
-    "context", "propensity",
+    "context", "propensity", "phase",
 )  # fmt: skip
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -37,6 +37,7 @@ def problem_of(given: Given, instance: str | list[str] | None = None) -> Problem
     options = {name: given[name] for name in _LOG_OPTIONS}
     options |= {name: given.get(name) for name in ("slots", "combine", "shared_rows")}
     options["groups"] = _pairs("--group", given.get("group")) or None
+    options["limits"] = _pairs("--limit", given["limit"])
     return load(instance or given["instance"], budget=budget, blank=blank, **options)
 
 
@@ -125,6 +126,8 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, BasePolicy]:
     settings: dict[str, Any] = {
         name: _setting(name, text) for name, text in _pairs("--set", given["settings"]).items()
     }
+    if given.get("memory") is not None:
+        settings["memory"] = read_count("--memory", given["memory"], 1, limits.HORIZON)
     known = {name: setting_names(name, Path()) for name in chosen}
     for setting in settings:
         if not any(setting in own for own in known.values()):
@@ -148,7 +151,8 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, BasePolicy]:
 
 def advise_on_pace(given: Given, horizon: int, runs: int) -> None:
     """Said before the work starts, while it can still be changed."""
-    if given["batch"] is not None or given.get("backend") == "statevector":
+    needs_rounds = given.get("backend") == "statevector" or given.get("delay")
+    if given["batch"] is not None or needs_rounds:
         return
     if horizon > limits.ROUNDS:
         say(f"Beyond T = {limits.ROUNDS:,}, policies run in blocks: --batch {DEFAULT_BATCH}.")

@@ -92,6 +92,7 @@ def analyze(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
     slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
     shared_rows: o.SharedRows = None,
 ) -> None:
@@ -117,11 +118,13 @@ def run(
     lp_eps: o.LpEps = None, noise: o.Noise = None, max_run: o.MaxRun = None,
     bias: o.Bias = None, qpu: o.Qpu = None,
     charge: o.Charge = "sample", batch: o.Batch = None, settings: o.Settings = None,
+    memory: o.Memory = None, delay: o.Delay = None,
     arm: o.Arm = None, reward: o.Reward = None, budget: o.Budget = None, trials: o.Trials = None,
     skip_bad_rows: o.SkipBadRows = False, decimal: o.Decimal = None,
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
     slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
     shared_rows: o.SharedRows = None,
 ) -> None:
@@ -153,6 +156,7 @@ def crossover(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
     slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
     shared_rows: o.SharedRows = None,
 ) -> None:
@@ -181,6 +185,7 @@ def sensitivity(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
 ) -> None:
     """Rank the means, budgets and settings by how much they move regret and reward."""
     _perform("sensitivity", locals())
@@ -217,6 +222,7 @@ def tune(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
 ) -> None:
     """Tune a policy's settings, or find where it is weakest or gains most."""
     _perform("tune", locals())
@@ -239,6 +245,7 @@ def circuit(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
 ) -> None:
     """Export one circuit of amplitude estimation on an arm's reward. Needs Qiskit."""
     _perform("circuit", locals())
@@ -271,6 +278,7 @@ def hardware(
     encoding: o.Encoding = None, sheet: o.Sheet = None,
     blank: o.Blank = None, means: o.Means = None, totals: o.Totals = None,
     context: o.Context = None, propensity: o.Propensity = None,
+    phase: o.Phase = None, limit: o.Limit = None,
     slots: o.Slots = None, combine: o.Combine = None, group: o.Group = None,
     shared_rows: o.SharedRows = None,
 ) -> None:

@@ -49,6 +49,14 @@ SharedRows = Annotated[
     bool | None,
     typer.Option(help="A log's k-th rows of all arms happened together.", rich_help_panel=_SETS),
 ]
+Phase = Annotated[
+    str | None, _option(_LOG, "Its values are phases, which follow one another unseen.", "COLUMN")
+]
+Limit = Annotated[
+    list[str] | None,
+    _option(None, "stop (default), sell-out, refill, average or floor. Repeatable.", "NAME=KIND"),
+]
+Delay = Annotated[str | None, _option(None, "Feedback comes so many rounds late.", "ROUNDS")]
 Trials = Annotated[
     str | None, _option(_LOG, "Each row holds the totals of this many pulls.", "COLUMN")
 ]
@@ -138,6 +146,9 @@ Batch = Annotated[
         "Default: round by round up to T = 1e9, and 0.05 beyond.",
         "RHO",
     ),
+]
+Memory = Annotated[
+    str | None, _option(_POLICY, "What a policy saw so long ago counts for about 1/e.", "ROUNDS")
 ]
 Settings = Annotated[
     list[str] | None,

@@ -27,6 +27,7 @@ class Entries(NamedTuple):
     names: Sequence[str]
     values: np.ndarray  # The reward, each cost, and then the trials if there are any.
     has_trials: bool
+    signed: Sequence[int] = (0,)  # The values that may be negative.
 
 
 def with_blanks(entries: Entries, data: np.ndarray, blank: float) -> Entries:
@@ -36,7 +37,7 @@ def with_blanks(entries: Entries, data: np.ndarray, blank: float) -> Entries:
     for number, entry in np.argwhere(np.isnan(values[:outcomes]) & pulled):
         place, cell = entries.cells.locate(number, entry)
         if is_empty(cell, _DASHES):
-            if blank < 0 < number:
+            if blank < 0 and number not in entries.signed:
                 raise InputError(f"{place} is empty, and --blank is {blank:g}. {NO_REFUNDS}.")
             values[number, entry] = blank
     return entries._replace(values=values)
@@ -44,7 +45,7 @@ def with_blanks(entries: Entries, data: np.ndarray, blank: float) -> Entries:
 
 def usable(entries: Entries, data: np.ndarray, skip_bad_rows: bool) -> np.ndarray:
     """Those of the `data` that are sound. Any other is an error, unless it may be skipped."""
-    cells, codes, names, _, has_trials = entries
+    cells, codes, names, _, has_trials, _ = entries
     wrong = _wrong(entries)
     if has_trials:
         data = data & ~_idle(entries)
@@ -81,7 +82,7 @@ def usable(entries: Entries, data: np.ndarray, skip_bad_rows: bool) -> np.ndarra
 
 def _unlike_the_others(entries: Entries, bad: np.ndarray, keep: np.ndarray) -> str:
     """In words, if the values that the bad rows do have differ from those of their arms' others."""
-    cells, codes, _, values, has_trials = entries
+    cells, codes, _, values, has_trials, _ = entries
     with np.errstate(divide="ignore", invalid="ignore"):
         outcomes = values[:-1] / values[-1] if has_trials else values
     for indices, column in zip(cells.layout.numbers, outcomes, strict=False):
@@ -102,9 +103,9 @@ def _unlike_the_others(entries: Entries, bad: np.ndarray, keep: np.ndarray) -> s
 
 
 def _wrong(entries: Entries) -> np.ndarray:
-    _, codes, _, values, has_trials = entries
+    _, codes, _, values, has_trials, signed = entries
     wrong = ~(np.abs(values) < 1e30)
-    wrong[1:] |= values[1:] < 0
+    wrong |= (values < 0) & ~np.isin(np.arange(len(values)), signed)[:, None]
     if has_trials:
         wrong[-1] |= np.floor(values[-1]) != values[-1]
         # Totals can come a day after their trials, but not without any.
@@ -150,4 +151,4 @@ def _cause(entries: Entries, wrong: np.ndarray, entry: int) -> tuple[str, bool]:
         return f"{place}: it has totals but no trials, and no other row of its arm has any", True
     if is_trials:
         return f"{shown} is not a whole number of trials", True
-    return f"{shown} is negative. {NO_REFUNDS}. Count a refund in the reward", True
+    return f"{shown} is negative. {NO_REFUNDS}, or count a refund in the reward", True

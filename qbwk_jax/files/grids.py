@@ -50,6 +50,8 @@ _LOG_KEYS = (
     "groups",
     "combine",
     "shared_rows",
+    "phase",
+    "limits",
 )
 Cell = tuple[int, int, int]  # The indices of an instance, a policy and a horizon.
 
@@ -75,6 +77,7 @@ class Grid:
     charge: str
     batch: float | None = None  # For each policy that has none of its own.
     qpus: dict[str, QPU] = dataclasses.field(default_factory=dict)  # By the label of an instance.
+    delay: int = 0
 
     def batch_of(self, policy: BasePolicy, horizon: int) -> float | None:
         """The ρ of a cell, or None if it runs in rounds."""
@@ -90,7 +93,7 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     spec = table(
         plain_floats(spec),
         where,
-        (*_NEEDED, "seed", "charge", "batch", "budget_scales", "qpu"),
+        (*_NEEDED, "seed", "charge", "batch", "budget_scales", "qpu", "delay"),
         _NEEDED,
     )
     horizons = [
@@ -135,6 +138,7 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
         charge,
         checked_batch(spec.get("batch")),
         qpus,
+        read_count(f"{where}: delay", spec.get("delay", 0), 0, limits.DELAY),
     )
 
 

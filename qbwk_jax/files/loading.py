@@ -1,18 +1,19 @@
 """One entry point for catalog names, TOML files and logs."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
+from qbwk_jax.base import features
 from qbwk_jax.base.errors import InputError, unknown_name
-from qbwk_jax.files.headers import ARM, SLOT, Wanted, plain
+from qbwk_jax.files.headers import ARM, CONTEXT, SLOT, Wanted, plain
 from qbwk_jax.files.numbers import require_mark
-from qbwk_jax.files.problem_files import read_problem
+from qbwk_jax.files.problem_files import checked_amount, read_problem
 from qbwk_jax.files.text import is_there, path_of
-from qbwk_jax.files.toml import amount, table
+from qbwk_jax.files.toml import table
 from qbwk_jax.problems.catalog import CATALOG, from_catalog
+from qbwk_jax.problems.kinds import kinds_by_name
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.sets import Groups, Sets
 
@@ -42,6 +43,8 @@ def load(
     groups: Groups = None,
     combine: str | None = None,
     shared_rows: bool | None = None,
+    phase: str | None = None,
+    limits: Mapping[str, str] | None = None,
 ) -> Problem:
     """A problem from the catalog, from a TOML file, or from a log of pulls or of their totals.
 
@@ -68,6 +71,10 @@ def load(
         groups: likewise.
         combine: likewise.
         shared_rows: likewise. By default, the arms of a table with a column for each share them.
+        phase: a log's column whose values are phases. Numbers and ISO dates follow in rising
+            order, and anything else as it first appears. Each has its share of the rows.
+        limits: the kind of limit, for each resource or cost column that has another than `"stop"`.
+            It replaces that of a named problem or a file.
 
     Returns:
         The problem, in the file's own units and names.
@@ -76,11 +83,19 @@ def load(
         >>> qb.load("pricing").resources
         ('stock',)
     """
-    words = {"arm": arm, "reward": reward, "trials": trials, "propensity": propensity}
+    words = {
+        "arm": arm,
+        "reward": reward,
+        "trials": trials,
+        "propensity": propensity,
+        "phase": phase,
+    }
     for name, word in (words | {"decimal": decimal, "encoding": encoding, "sheet": sheet}).items():
         if not isinstance(word, str | None):
             raise InputError(f"{name} must be text, but it is {word!r}.")
-    contexts = _columns("context", context)
+    contexts, kinds = _columns("context", context), dict(table(limits or {}, "limits"))
+    if phase is not None and (contexts or CONTEXT in (reward or "")):
+        features.require_together(features.PHASES, features.CONTEXTS)
     given = {"slots": slots, "groups": groups, "combine": combine, "shared_rows": shared_rows}
     sets: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     sources = list(source) if isinstance(source, list | tuple) else [source]
@@ -93,12 +108,12 @@ def load(
             raise InputError(f"Only logs can be read together, and '{text}' is a whole problem.")
         if budget or contexts or any(word is not None for word in words.values()):
             raise InputError(
-                "--arm, --reward and --budget are for logs, as are --trials, --context and "
-                f"--propensity, and '{text}' is a whole problem."
+                "--arm, --reward and --budget are for logs, as are --trials, --context, --phase "
+                f"and --propensity, and '{text}' is a whole problem."
             )
         if not is_named:
-            return read_problem(Path(text), encoding, sets)
-        problem = from_catalog(text)
+            return read_problem(Path(text), encoding, sets, kinds)
+        problem = from_catalog(text).with_limits(kinds) if kinds else from_catalog(text)
         return problem.with_sets(**_arguments_of(problem.sets) | sets)
     # Only a log should wait for pandas.
     from qbwk_jax.files.logs import NEEDS_COLUMNS, Reading, read_logs
@@ -106,11 +121,11 @@ def load(
 
     logs = _logs(sources)
     rates = {
-        str(name): amount(_python(rate), f"The budget of '{name}'", positive=True, most=math.inf)
+        str(name): checked_amount(_python(rate), f"The budget of '{name}'", kinds.get(name))
         for name, rate in table(budget or {}, "budget").items()
     }
     further = (name for name in (propensity, trials) if name is not None)
-    wanted = Wanted(arm, (reward or "", *rates, *further), contexts)
+    wanted = Wanted(arm, (reward or "", *rates, *further), contexts if phase is None else (phase,))
     if reward is None:
         may_hold_sheets(logs[0])  # A file in another format is better told so.
         raise InputError(NEEDS_COLUMNS)
@@ -124,6 +139,7 @@ def load(
         raise InputError(f"'{wanted.numbers[number]}' is given both as --means and as --totals.")
     options = skip_bad_rows, decimal, encoding, sheet, blank
     reading = Reading(wanted, trials is not None, propensity is not None, *options, *stated)
+    reading = reading._replace(kinds=kinds_by_name(kinds, list(rates)), phased=phase is not None)
     problem = read_logs(logs, reading, rates)
     is_wide = wanted.slot == ARM and trials is None and shared_rows is None
     if is_wide and skip_bad_rows and Sets.of(problem.arms, slots, groups, combine or "sum"):

@@ -14,7 +14,7 @@ from qbwk_jax.files import cautions, propensities
 from qbwk_jax.files.bad_rows import Entries, usable, with_blanks
 from qbwk_jax.files.cells import Cells, require_size
 from qbwk_jax.files.columns import arm_names, number_columns
-from qbwk_jax.files.contexts import Contexts, contexts_of, named, paired
+from qbwk_jax.files.contexts import Contexts, contexts_of, in_phases, named, paired
 from qbwk_jax.files.headers import ARM, CONTEXT, SLOT, Wanted
 from qbwk_jax.files.held_out import with_held_out
 from qbwk_jax.files.layouts import wide_advice
@@ -22,7 +22,8 @@ from qbwk_jax.files.row_names import without_row_names
 from qbwk_jax.files.summary_rows import summary_rows
 from qbwk_jax.files.tables import may_hold_sheets, read_tables
 from qbwk_jax.files.totals import Rows, pooled
-from qbwk_jax.problems.problem import Problem, relabelled, with_effective_rows
+from qbwk_jax.problems.kinds import SOFT
+from qbwk_jax.problems.problem import Problem, assemble, relabelled, with_effective_rows
 from qbwk_jax.problems.weighting import effective_rows, inverse_weights
 
 Source = Path | pd.DataFrame
@@ -47,6 +48,8 @@ class Reading(NamedTuple):
     blank: float | None
     means: frozenset[int]  # Of the wanted numbers, those that are said to be a row's mean.
     totals: frozenset[int]  # And those that are said to be its total.
+    kinds: Sequence[str] = ()  # Of each cost's limit.
+    phased: bool = False  # The column of contexts holds phases.
 
 
 class _Part(NamedTuple):
@@ -81,13 +84,19 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
     # The horizon's own row is called "time".
     resources = [f"{name} (column)" if name == "time" else name or "cost" for name in costs]
     rates, reward = list(budget.values()), reward or "reward"
-    names: dict[str, Any] = {"arms": arms, "resources": resources}
-    pairs, places, propensity = codes, None, None
+    names: dict[str, Any] = {"arms": arms, "resources": resources, "limits": list(reading.kinds)}
+    contexts: list[str] = []
+    pairs, places, propensity, phases = codes, None, None, None
     if reading.has_propensity:
         propensity = np.concatenate([p.propensity for p in parts if p.propensity is not None])
     if parts[0].contexts is not None:
         spellings, places = _merged([part.contexts for part in parts if part.contexts])
         contexts = named(spellings)
+    if places is not None and reading.phased:  # Each pair is read as an arm.
+        pairs, phases = in_phases(where, (contexts, places), (arms, codes), trials)
+        codes, places = pairs, None
+        names["arms"] = [f"{arm} in phase {n + 1}" for n in range(len(contexts)) for arm in arms]
+    if places is not None:
         pairs, chances, available = paired(where, wanted, (contexts, places), (arms, codes), trials)
         names |= {"contexts": contexts, "context_chances": chances, "available": available}
         # One pull without reward or cost stands for each pair that is not offered.
@@ -111,6 +120,9 @@ def read_logs(sources: Sequence[Source], reading: Reading, budget: Mapping[str, 
         problem = Problem.log(codes, values[0], values[1:], rates, **names)
     if places is not None and not of_means:
         problem = with_held_out(where, problem, effective)
+    if phases is not None:
+        given = problem.outcomes, rates, arms, resources, problem._signed, phases, problem._kinds
+        problem = relabelled(assemble(*given, True), effective_rows=problem.labels.effective_rows)
     return relabelled(problem, reward=reward)
 
 
@@ -185,7 +197,9 @@ def _read(
     if chances is not None:
         pulled = data & np.nan_to_num(values).any(axis=0) if has_trials else data & (codes >= 0)
         propensities.note_impossible(cells, column, chances, pulled)
-    entries, data = Entries(cells, codes, names, values, has_trials), np.resize(data, codes.size)
+    signed = [0, *(number for number, kind in enumerate(reading.kinds, 1) if kind in SOFT)]
+    entries = Entries(cells, codes, names, values, has_trials, signed)
+    data = np.resize(data, codes.size)
     if reading.blank is not None:
         entries = with_blanks(entries, data, reading.blank)
     keep = usable(entries, data, reading.skip_bad_rows)

@@ -152,7 +152,7 @@ def policy(
     build = POLICIES[name][0]
     accepted = inspect.signature(build.__init__).parameters
     sampler = classical if "classical" in accepted else None
-    parts = {
+    parts: dict[str, Any] = {
         "estimator": quantum if is_quantum(name) else sampler,
         "classical": classical,
         "solver": lp if isinstance(lp, Solver) else solver(lp, lp_eps),

@@ -1,6 +1,7 @@
 """The kinds of limit that a resource can have, and the numbers that each allows."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbwk_jax.base import features
-from qbwk_jax.base.errors import InputError, concrete, require, unknown_name
+from qbwk_jax.base.errors import InputError, InputWarning, concrete, require, unknown_name
 from qbwk_jax.problems.arguments import checked_numbers
 
 STOP, SELL_OUT, REFILL, AVERAGE, FLOOR = KINDS = "stop", "sell-out", "refill", "average", "floor"
@@ -33,6 +34,18 @@ def checked_kinds(limits: Sequence[str] | str | None, resources: int) -> Kinds:
     if len(kinds) != resources:
         raise InputError(f"There are {resources} rows of costs, but {len(kinds)} limits.")
     return None if set(kinds) <= {STOP} else kinds
+
+
+def kinds_by_name(
+    given: Mapping[str, str], resources: Sequence[str], others: Sequence[str] | None = None
+) -> list[str]:
+    for name, kind in given.items():
+        if name not in resources:
+            raise unknown_name("resource", name, resources, "limits")
+        if kind not in KINDS:
+            raise unknown_name("kind of limit", kind, KINDS)
+    usual = others or [STOP] * len(resources)
+    return [given.get(name, own) for name, own in zip(resources, usual, strict=True)]
 
 
 def among(kinds: Kinds, *wanted: str) -> np.ndarray:
@@ -65,3 +78,13 @@ def require_outcomes(values: Any, kinds: Kinds = None) -> None:
         if (hard := costs[~np.broadcast_to(among(kinds, *SOFT), len(costs))]).min(initial=0) < 0:
             raise InputError(f"cost must be at least 0, but one is {hard.min():g}. {NO_REFUNDS}.")
         require("cost", costs, np.isfinite, "finite and at least 0" if kinds is None else "finite")
+
+
+def warn_if_violable(kinds: Kinds, shown: str) -> None:
+    if among(kinds, *SOFT).any():
+        warnings.warn(
+            f"{shown} counts regret alone, and a policy can lower that by missing an average or a "
+            "floor. Look at `violation` too, as compare and qbwk run show it.",
+            InputWarning,
+            stacklevel=3,
+        )

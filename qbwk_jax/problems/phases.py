@@ -74,7 +74,10 @@ def _on_one_list(tables: Sequence[Table]) -> Table:
     counts = np.full(arms, size * count)
     if (known := concrete(values)) is not None:
         found = [np.unique(own, return_index=True, return_inverse=True, axis=0) for own in known]
-        counts, places = np.array([len(own[1]) for own in found]), [x[2].ravel() for x in found]
+        counts, places = (
+            np.array([len(own[1]) for own in found]),
+            np.array([x[2].ravel() for x in found]),
+        )
         kept = np.array([np.resize(own[1], counts.max()) for own in found])
     whole_number(
         "The number of outcomes of an arm in all phases", kept.shape[1], 1, limits.OUTCOMES
@@ -97,8 +100,8 @@ def _one_log(logs: Sequence[Log]) -> Log:
 
 
 def _at_one_price(phases: Sequence[Poisson]) -> Poisson:
-    known = [concrete(phase.each) for phase in phases]
-    if any(own is not None and not np.array_equal(own, known[0]) for own in known):
+    known = concrete([phase.each for phase in phases])
+    if known is not None and (known != known[:1]).any():
         raise InputError(
             "Poisson phases may differ only in their rates, since a policy knows all the rest."
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +17,6 @@ from qbwk_jax.base.errors import (
     concrete,
     require,
     require_distribution,
-    require_unit,
     whole_number,
 )
 from qbwk_jax.base.limits import ARMS, OUTCOMES, RESOURCES
@@ -31,16 +30,14 @@ from qbwk_jax.problems.arguments import (
     on_device,
     stacked,
 )
-from qbwk_jax.problems.coins import Bernoulli
 from qbwk_jax.problems.expansion import expansion
 from qbwk_jax.problems.kinds import (
-    SOFT,
     STOP,
     Kinds,
-    among,
     checked_budget,
     checked_kinds,
     features_in,
+    kinds_by_name,
     require_outcomes,
 )
 from qbwk_jax.problems.labels import Labels
@@ -51,7 +48,7 @@ from qbwk_jax.problems.pairing import Pairing, require_few_pairs
 from qbwk_jax.problems.phases import in_turn
 from qbwk_jax.problems.poisson import Poisson
 from qbwk_jax.problems.sets import Groups, Sets
-from qbwk_jax.problems.table import Table, warn_if_too_wide
+from qbwk_jax.problems.table import Table, coins_of, warn_if_too_wide
 from qbwk_jax.problems.weighting import effective_rows, warn_if_dominated
 from qbwk_jax.quantum.preparation import with_means
 
@@ -125,7 +122,7 @@ class Problem(Module):
         means = on_device(pairing.joined(given, 1))
         kinds = checked_kinds(limits, len(means) - 1)
         problem = assemble(
-            _coins(means, kinds), budget_per_round, arms, resources, False, pairing, kinds
+            coins_of(means, kinds), budget_per_round, arms, resources, False, pairing, kinds
         )
         sources = {(-1, *at): own for at, own in rewards.items()} | costs
         places = ((1 + at[0], int(np.ravel_multi_index(at[1:], given.shape[1:]))) for at in sources)
@@ -370,6 +367,29 @@ class Problem(Module):
         budget = checked_budget(budget_per_round, self.budget_per_round.size, self._kinds)
         return dataclasses.replace(self, budget_per_round=budget)
 
+    def with_limits(self, limits: "Names | Mapping[str, str]") -> "Problem":
+        """The same arms and budgets, with other kinds of limit.
+
+        Args:
+            limits: as for `bernoulli`, or by the names of the resources that change.
+
+        Returns:
+            A new problem.
+
+        Example:
+            >>> qb.load("pricing").with_limits({"stock": "refill"}).limits
+            ('refill',)
+        """
+        if isinstance(limits, Mapping):
+            limits = kinds_by_name(limits, self.resources, self.limits)
+        kinds = checked_kinds(limits, len(self.resources))
+        if not batch_shape(self):
+            require_outcomes(self.outcomes.least(), kinds)
+            checked_budget(self.budget_per_round, len(self.resources), kinds)
+        problem = dataclasses.replace(self, _kinds=kinds)
+        features.require_together(*features_of(problem))
+        return problem
+
     def with_sets(
         self,
         slots: int | None = None,
@@ -474,19 +494,6 @@ def features_of(problem: Problem) -> list[str]:
 
 def _may_be_negative(reward: Numbers) -> bool:
     return (known := concrete(reward)) is None or bool((known.astype(float) < 0).any())
-
-
-def _coins(means: Float[Array, "coordinates arms"], kinds: Kinds) -> Outcomes:
-    """A coin that may give -1 is no longer a bit, so such coins become a table."""
-    signed, known = (
-        np.append(False, np.broadcast_to(among(kinds, *SOFT), len(means) - 1)),
-        concrete(means),
-    )
-    if known is not None:
-        signed &= (known < 0).any(axis=1)
-        require_unit("A Bernoulli reward", known[0])
-        require_unit("A Bernoulli cost", np.where(signed[:, None], np.abs(known), known)[1:])
-    return Table.of_coins(means, signed.tolist()) if signed.any() else Bernoulli(means)
 
 
 def _first_of_like(phases: Sequence[Problem]) -> Problem:

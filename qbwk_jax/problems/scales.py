@@ -18,7 +18,8 @@ def _is_shifted(problem: Problem) -> bool:
     return problem._signed or bool(among(problem._kinds, *SOFT).any())
 
 
-def _least(problem: Problem) -> Float[Array, " coordinates"]:
+def lowest(problem: Problem) -> Float[Array, " coordinates"]:
+    """The lower end of each range."""
     return jnp.minimum(problem.outcomes.least(), 0.0)
 
 
@@ -31,8 +32,8 @@ def origins(problem: Problem) -> Float[Array, " coordinates"] | None:
     if not _is_shifted(problem):
         return None
     if not _floors(problem).any():
-        return _least(problem)
-    return _least(problem) + jnp.where(_floors(problem), units(problem), 0.0)
+        return lowest(problem)
+    return lowest(problem) + jnp.where(_floors(problem), units(problem), 0.0)
 
 
 def above(values: Float[Array, "coordinates *rest"], origin: Array | None) -> Array:
@@ -43,7 +44,7 @@ def units(problem: Problem) -> Float[Array, " coordinates"]:
     """The range of the reward and of each cost. It always takes in 0, which a stopped run earns."""
     largest = problem.outcomes.largest()
     if _is_shifted(problem):
-        largest = jnp.maximum(largest, 0.0) - _least(problem)
+        largest = jnp.maximum(largest, 0.0) - lowest(problem)
     return jnp.where(largest > 0, largest, 1.0)
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,10 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.base import limits
-from qbwk_jax.base.errors import InputWarning, concrete, whole_number
+from qbwk_jax.base.errors import InputWarning, concrete, require_unit, whole_number
 from qbwk_jax.numerics.arrays import SHORT_AXIS, as_float, pick
 from qbwk_jax.numerics.randomness import uniform
 from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.kinds import SOFT, Kinds, among
 from qbwk_jax.problems.outcomes import Arm, Marginals, Means, Outcome, Outcomes, Support
 
 _NEGLIGIBLE = 1e-3  # Of an arm's mean square.
@@ -26,9 +28,14 @@ _MOST_SLACK = 3
 class Tabular(Outcomes):
     """Listed outcomes. An arm with fewer than the others is padded with probability 0."""
 
-    probabilities: eqx.AbstractVar[Float[Array, "outcomes arms"]]
-    values: eqx.AbstractVar[Float[Array, "coordinates outcomes arms"]]
-    counts: eqx.AbstractVar[Int[Array, " arms"]]
+    if TYPE_CHECKING:  # A subclass has them as fields or as properties.
+
+        @property
+        def probabilities(self) -> Float[Array, "outcomes arms"]: ...
+        @property
+        def values(self) -> Float[Array, "coordinates outcomes arms"]: ...
+        @property
+        def counts(self) -> Int[Array, " arms"]: ...
 
     def chances(self) -> Float[Array, "outcomes arms"]:
         listed = Support(self.values, self.counts).listed
@@ -93,8 +100,10 @@ class Table(Tabular):
         """
         size = math.prod(3 if own else 2 for own in signed)
         whole_number("The number of joint outcomes of these coins", size, 1, limits.OUTCOMES)
-        faces = np.array(list(itertools.product(*([0, 1, -1][: 2 + own] for own in signed))), float)
-        faces, means = as_float(faces.T[:, :, None]), means[:, None]
+        listed = np.array(
+            list(itertools.product(*([0, 1, -1][: 2 + own] for own in signed))), float
+        )
+        faces, means = as_float(listed.T[:, :, None]), means[:, None]
         chances = jnp.where(faces == 0, 1 - jnp.abs(means), jnp.maximum(faces * means, 0.0))
         counts = jnp.full(means.shape[2], size, jnp.int32)
         return Table(chances.prod(axis=0), jnp.broadcast_to(faces, chances.shape), counts)
@@ -149,6 +158,16 @@ class Mixed(Outcomes):
         return self.coins.add_score(coins, arm, draw, seen & ~listed), self.table.add_score(
             table, arm, draw, seen & listed
         )
+
+
+def coins_of(means: Means, kinds: Kinds) -> Outcomes:
+    """A coin that may give -1 is no longer a bit, so such coins become a table."""
+    signed = np.append(False, np.broadcast_to(among(kinds, *SOFT), len(means) - 1))
+    if (known := concrete(means)) is not None:
+        signed &= (known < 0).any(axis=1)
+        require_unit("A Bernoulli reward", known[0])
+        require_unit("A Bernoulli cost", np.where(signed[:, None], np.abs(known), known)[1:])
+    return Table.of_coins(means, signed.tolist()) if signed.any() else Bernoulli(means)
 
 
 def warn_if_too_wide(outcomes: Outcomes, resources: Sequence[str]) -> None:

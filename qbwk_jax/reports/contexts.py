@@ -1,4 +1,4 @@
-"""What `qbwk analyze` shows of a problem with contexts."""
+"""What `qbwk analyze` shows of a problem with contexts or phases."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -26,7 +26,8 @@ def contexts_record(problem: Problem) -> dict[str, Any]:
         }
 
     held_out = problem.labels.held_out or (None, None)
-    figures = ("opt_per_round", "opt_without_contexts", "context_value", *FLOORS)
+    figures = ["opt_per_round", "opt_without_contexts", "context_value", *FLOORS]
+    figures += ["opt_spent_evenly"] * problem.phased
     return {
         **{name: float(getattr(analysis, name)) for name in figures},
         "held_out_opt": held_out[0],
@@ -46,6 +47,9 @@ def contexts_record(problem: Problem) -> dict[str, Any]:
 def contexts_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
     reward = problem.labels.reward
     yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
+    if problem.phased:
+        yield from _phases_tables(problem, record)
+        return
     yield literal(
         f"Without contexts it is {number(record['opt_without_contexts'], 7)}, so knowing the "
         f"context is worth {number(record['context_value'])} in each round."
@@ -66,6 +70,20 @@ def contexts_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Render
         yield literal(floors_in_words(record))
 
 
+def _phases_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:
+    yield literal(
+        f"That plan foresees the phases, which no policy can. The best one that spends evenly "
+        f"earns {number(record['opt_spent_evenly'], 7)}, and the best one that never changes "
+        f"earns {number(record['opt_without_contexts'], 7)}."
+    )
+    shown = list(record["context_chances"].items())[:_SHOWN]
+    rows = ((name, _plan(record["shares"][name]), f"{share:.2%}") for name, share in shown)
+    yield table(("phase", "the best shares of its rounds", "share of T"), rows, names=2)
+    if len(problem.contexts) > _SHOWN:
+        yield literal(f"--json has {len(problem.contexts) - _SHOWN:,} more.")
+    yield from prices_table(problem, record)
+
+
 def _plan(shares: dict[str, float]) -> str:
     parts = [*shares.items(), ("(pass)", 1 - sum(shares.values()))]
     return ", ".join(f"{name} {share:.1%}" for name, share in parts if share > 1e-5)
@@ -84,6 +102,9 @@ def prices_table(problem: Problem, record: dict[str, Any]) -> Iterator[Renderabl
         "Time counts as a resource. A price is what one more unit would earn, and a budget is "
         "binding if the best plan uses all of it."
     )
+    if limits := record.get("limits"):
+        kinds = ", ".join(f"{name} ({kind})" for name, kind in limits.items())
+        yield literal(f"The limits are {kinds}. Rounds may pass, and a floor's price is negative.")
 
 
 def floors_in_words(record: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ _AXES = {
     **dict.fromkeys(("pulls", "optimal_arms", "phase_one_pulls"), ("arm",)),
     **dict.fromkeys(("reward_lower", "reward_upper"), ("arm",)),
     **dict.fromkeys(
-        ("budget_left", "cost", "feedback_cost", "feedback_budget_left"), ("resource",)
+        ("budget_left", "violation", "cost", "feedback_cost", "feedback_budget_left"), ("resource",)
     ),
     **dict.fromkeys(("cost_lower", "cost_upper"), ("resource", "arm")),
     **dict.fromkeys(("regret_curve", "locked_regret_curve"), ("checkpoint",)),
@@ -37,6 +37,7 @@ def dataset_of(run: Run, problem: Problem | None) -> xr.Dataset:
     coordinates |= _labels(run, problem)
     sizes = {name: len(values) for name, values in coordinates.items()}
     own = {name: x for name, x in vars(run).items() if name not in ("checkpoints", "trace")}
+    own["violation"] = own.pop("missed")
     found = _variables(_flat(own), leading, sizes, "")
     if run.trace is not None:
         found |= _variables(_recorded(run.trace), [*leading, "record"], sizes, "trace_")

@@ -14,7 +14,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from qbwk_jax.base.display import number
 from qbwk_jax.policies.names import is_quantum, twin
-from qbwk_jax.studies.statistics import Mean
+from qbwk_jax.studies.statistics import Mean, violation_in_words
 
 # Okabe and Ito's palette. Line styles and markers repeat what the colours say.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
@@ -121,3 +121,22 @@ def curves(
 def _means(regrets: Sequence[Any]) -> Mean:
     means = [Mean.of(seeds) if len(seeds) else (np.nan, np.nan) for seeds in regrets]
     return Mean(*np.array(means, float).reshape(-1, 2).T)
+
+
+def note_violations(axes: Axes, records: Mapping[str, Mapping[str, Any]]) -> None:
+    """Beneath a plot of regret, since a violation can buy reward."""
+    lines = [
+        f"{name}: {words}" for name, own in records.items() if (words := violation_in_words(own))
+    ]
+    if lines:
+        text = "\n".join(["Mean violation at the end", *map(as_text, lines)])
+        axes.annotate(
+            text,
+            (0.5, 0),
+            (0, -4),
+            axes.xaxis.label,
+            "offset points",
+            ha="center",
+            va="top",
+            fontsize=8,
+        )

@@ -38,7 +38,10 @@ def of_runs(run: Run, problem: Problem | None, over: Over | None, unit: str) -> 
     }
     if (shapes := [np.shape(x) for x in axes.values()]) != [(n,) for n in regret.shape[:2]]:
         raise InputError(f"The batch has the shape {regret.shape[:2]}, but `over` has {shapes}.")
-    return _drawn({"": xr.DataArray(regret.mean(axis=-1), axes, [*axes])}, f"mean regret ({unit})")
+    figure = _drawn(
+        {"": xr.DataArray(regret.mean(axis=-1), axes, [*axes])}, f"mean regret ({unit})"
+    )
+    return _with_violation(figure, np.mean(run.violation, axis=2))
 
 
 def of_array(array: xr.DataArray, over: Over | None) -> Figure:
@@ -77,7 +80,16 @@ def of_store(results: xr.Dataset, over: Over) -> Figure:
         raise unknown_name("parameter of this grid", name, sorted(known))
     if not cells:
         raise InputError(f"No cell of this grid has both {names[0]} and {names[1]}.")
-    return _drawn({title: _table(own, names) for title, own in cells.items()}, "mean regret")
+    figure = _drawn({title: _table(own, names) for title, own in cells.items()}, "mean regret")
+    return _with_violation(
+        figure, results["violation"].mean("seed") if "violation" in results else 0
+    )
+
+
+def _with_violation(figure: Figure, means: Any) -> Figure:
+    if (most := np.nanmax(np.append(means, 0))) > 0:
+        figure.supxlabel(f"The largest mean violation of any limit is {number(most)}.", fontsize=8)
+    return figure
 
 
 def _named(over: Over) -> dict[str, Any]:

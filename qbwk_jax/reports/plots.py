@@ -14,8 +14,9 @@ from qbwk_jax.policies.names import is_quantum
 from qbwk_jax.problems.analysis import FLOORS
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.reports import heat_maps
-from qbwk_jax.reports.drawing import BAND, COLOURS, as_text, curves, panels, styles
+from qbwk_jax.reports.drawing import BAND, COLOURS, as_text, curves, note_violations, panels, styles
 from qbwk_jax.reports.run_plots import run_figure
+from qbwk_jax.reports.stores import violation_of
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies.comparison import Comparison
 from qbwk_jax.studies.crossover import Crossover
@@ -147,6 +148,7 @@ def _regret_over_time(comparison: Comparison) -> Figure:
         axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.locator_params("x", nbins=6)
     axes.set_title(_TITLE.format(comparison.seeds), fontsize=10)
+    note_violations(axes, {own["policy"]: own for own in comparison.summary()})
     return figure
 
 
@@ -249,6 +251,8 @@ def _store(results: xr.Dataset) -> Figure:
         floors = {name: results[name][index] for name in FLOORS if name in results}
         _against_horizon(panel, regret["horizon"].values, regrets, "reward", floors, coherent)
         panel.set_title(as_text(instance), fontsize=10)
+        longest = results.sel(instance=instance, horizon=results["horizon"].max())
+        note_violations(panel, {x: violation_of(longest.sel(policy=x)) for x in policies})
     figure.supxlabel(_TITLE.format(results.sizes["seed"]), fontsize=8)
     if len(instances) > _MOST_PANELS:
         figure.suptitle(f"The first {_MOST_PANELS} of {len(instances)} instances")

@@ -55,6 +55,8 @@ def listing() -> Iterator[RenderableType]:
 
 def analysis_record(problem: Problem, horizon: int) -> dict[str, Any]:
     record = contexts_record(problem) if problem.contexts else _plain_record(problem, horizon)
+    if problem._kinds:
+        record["limits"] = dict(zip(problem.resources, problem.limits, strict=True))
     if effective := problem.labels.effective_rows:
         by_arm = np.reshape(effective, (-1, len(problem.arms))).sum(axis=0).tolist()
         record["effective_rows"] = dict(zip(problem.arms, by_arm, strict=True))
@@ -93,6 +95,8 @@ def _plain_record(problem: Problem, horizon: int) -> dict[str, Any]:
             {"arms": list(itertools.compress(arms, own)), "share": x} for own, x in plan if x > 0
         ]
         return record | {"slots": problem.sets.slots, "combine": problem.sets.combine, "sets": sets}
+    if problem._kinds:
+        return record
     bounds = bounds_of(analysis, units(problem)[0], as_float(horizon))
     terms = {name: float(value) for name, value in vars(bounds).items()}
     return record | {
@@ -117,7 +121,7 @@ def _plain_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Renderab
     reward = problem.labels.reward
     yield literal(f"OPT: {number(record['opt_per_round'], 7)} {reward} per round", "bold")
     yield literal("That is what the best plan earns, as found by a linear program (LP).")
-    if (np.asarray(problem.mean_reward) < 0).all() and problem.sets is None:
+    if (np.asarray(problem.mean_reward) < 0).all() and not (problem.sets or problem._kinds):
         yield literal(
             "Every arm loses on average, so OPT is what not playing would earn. A run must play "
             "until a budget or time is out: add an arm with no reward and no cost to let it rest."
@@ -137,7 +141,8 @@ def _plain_tables(problem: Problem, record: dict[str, Any]) -> Iterator[Renderab
         ),
     )
     yield from prices_table(problem, record)
-    yield from (_sets_tables if problem.sets else _papers_tables)(problem, record)
+    if not problem._kinds:
+        yield from (_sets_tables if problem.sets else _papers_tables)(problem, record)
 
 
 def _sets_tables(problem: Problem, record: dict[str, Any]) -> Iterator[RenderableType]:

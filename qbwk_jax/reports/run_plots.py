@@ -11,10 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qbwk_jax.base.errors import InputError
+from qbwk_jax.problems.kinds import AVERAGE
 from qbwk_jax.problems.problem import Problem, by_context
 from qbwk_jax.problems.scales import scaled_means
 from qbwk_jax.reports.drawing import COLOURS, as_text, curves, panels
 from qbwk_jax.simulation.run import Run, Trace
+from qbwk_jax.studies.statistics import violation_in_words, violation_record
 
 _MOST_LINES, _MOST_NAMES, _COLUMNS = len(COLOURS), 24, 400
 _LOGARITHMIC_FROM = 10**5  # Rounds. Beyond it, all the learning is at the left edge otherwise.
@@ -32,19 +34,37 @@ def run_figure(run: Run, problem: Problem | None, unit: str) -> Figure:
         if len(problem.contexts) != count:
             raise InputError("The problem has other contexts than these runs.")
         contexts = list(map(as_text, problem.contexts))
+    figure = _figure(run, problem, unit, (arms, resources, contexts))
+    if run.missed is not None:
+        kinds = [AVERAGE] * len(resources) if problem is None else problem.limits
+        names = resources if problem is None else problem.resources
+        if words := violation_in_words(violation_record(names, kinds, np.atleast_2d(run.missed))):
+            figure.supxlabel(f"Mean violation: {as_text(words)}", fontsize=8)
+    return figure
+
+
+def _figure(run: Run, problem: Problem | None, unit: str, names: Sequence[list[str]]) -> Figure:
+    arms, resources, contexts = names
     if run.trace is None:
         return _spread(run, arms, contexts, unit if problem is None else problem.labels.reward)
     means = None if problem is None else np.asarray(by_context(problem, scaled_means(problem)))
+    if problem is not None and problem.phased:  # The bounds follow no one phase's means.
+        means, contexts = None, []
     if np.ndim(run.regret) == 0:
         title = f"One run, with a regret of {run.regret:.4g}"
-        return _story(run.trace, arms, resources, means, title, contexts)
+        return _story(run.trace, arms, resources, means, title + _ending(run), contexts)
     worst = int(np.argmax(run.regret))
     title = (
         f"Seed {worst}, the worst of {len(run.regret):,}, with a regret of {run.regret[worst]:.4g}"
     )
     trace = run.select(worst).trace
     assert trace is not None
-    return _story(trace, arms, resources, means, title, contexts)
+    return _story(trace, arms, resources, means, title + _ending(run.select(worst)), contexts)
+
+
+def _ending(run: Run) -> str:
+    is_spent = run.missed is None and (np.asarray(run.budget_left) < 0).any()
+    return f". A budget ran out in round {float(run.rounds):,.0f}" * bool(is_spent)
 
 
 def _names(run: Run, problem: Problem | None) -> tuple[list[str], list[str]]:
@@ -139,10 +159,7 @@ def _story(
         panel.set_xscale("log" if logarithmic else "linear")
         panel.set_xlim(1 if logarithmic else 0, rounds[-1])
     axes[-1].set_xlabel("round t")
-    spent = (np.asarray(trace.budget_left)[played][-1] < 0).any()
-    figure.suptitle(
-        title + f". A budget ran out in round {rounds[-1]:,.0f}" * bool(spent), fontsize=11
-    )
+    figure.suptitle(title, fontsize=11)
     return figure
 
 
@@ -189,7 +206,9 @@ def _choices(
 
 def _budgets(axes: Axes, trace: Trace, played: np.ndarray, resources: Sequence[str]) -> None:
     left, rounds = np.asarray(trace.budget_left, float)[played], np.asarray(trace.round)[played]
-    whole = left[0] + np.asarray(trace.cost, float)[0]
+    # An average may start at 0, and a stock that refills does.
+    start = left[0] + np.asarray(trace.cost, float)[0]
+    whole = np.maximum(np.abs(np.vstack([start, left])).max(axis=0), 1e-30)
     lines = []
     for index, percent in enumerate((100 * left / whole).T[:_MOST_LINES]):
         # Backwards from black, so that the first resource does not look like the first arm.

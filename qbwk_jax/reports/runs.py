@@ -19,6 +19,7 @@ from qbwk_jax.reports.text import (
     literal,
     regret_cells,
     table,
+    violation_table,
 )
 from qbwk_jax.studies.comparison import Comparison
 
@@ -32,6 +33,7 @@ def run_record(comparison: Comparison, order: list[str]) -> dict[str, Any]:
         "degenerate": comparison.degenerate,
         "certified": comparison.certified,
         **({} if comparison.qpu is None else {"qpu": qpu_record(comparison.qpu)}),
+        **({"delay": comparison.delay} if comparison.delay else {}),
         "results": [summaries[name] for name in order],
         "differences": comparison.differences(),
         "notes": [
@@ -102,6 +104,7 @@ def run_tables(record: dict[str, Any], unit: str, ledger: bool) -> Iterator[Rend
         "OPT is the reward of the best plan, and the share is how much of it a policy earns. A "
         "seed is one simulation. The seconds leave out compilation."
     )
+    yield from violation_table(results, "policy")
     if any(r["heavy_tail"] for r in results):
         yield literal(HEAVY_TAIL)
     if pairs := [(d["policy"], d["minus"], *difference_cells(d)) for d in record["differences"]]:

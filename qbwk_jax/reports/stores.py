@@ -13,6 +13,7 @@ from rich.console import RenderableType
 
 from qbwk_jax.base.display import number
 from qbwk_jax.base.errors import unknown_name
+from qbwk_jax.problems.kinds import SOFT
 from qbwk_jax.reports.text import (
     DIFFERENCE_TITLES,
     HEAVY_TAIL,
@@ -22,10 +23,11 @@ from qbwk_jax.reports.text import (
     literal,
     regret_cells,
     table,
+    violation_table,
 )
 from qbwk_jax.store.layout import CELL, VARIABLES
 from qbwk_jax.store.results import Verdict
-from qbwk_jax.studies.statistics import differences, regret_record
+from qbwk_jax.studies.statistics import differences, regret_record, violation_record, violations
 
 _SCALARS = [name for name, extra in VARIABLES.items() if not extra]
 
@@ -35,6 +37,20 @@ def _cells(results: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
         place = dict(zip(CELL, labels, strict=True))
         cell = results.sel(place)
         yield place, cell.isel(seed=slice(int(cell["finished_seeds"])))
+
+
+def violation_of(cell: xr.Dataset) -> dict[str, Any]:
+    if "violation" not in cell:
+        return {}
+    names, kinds = (cell[f"{part}_name"].values.tolist() for part in ("resource", "limit"))
+    return violation_record(names, kinds, cell["violation"].dropna("seed", how="all").values)
+
+
+def cell_rows(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """With a column for each limit that any cell can miss."""
+    blank = dict.fromkeys((name for own in cells for name in violations(own)), math.nan)
+    plain = ({key: x for key, x in own.items() if key != "violation"} for own in cells)
+    return [row | blank | violations(own) for row, own in zip(plain, cells, strict=True)]
 
 
 def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, Any]:
@@ -56,7 +72,12 @@ def store_record(results: xr.Dataset, baseline: str | None = None) -> dict[str, 
         # The tail comes last, since programs may read an exported file's columns by their place.
         first_figures = {key: summary[key] for key in ("regret", "regret_se")}
         cells.append(
-            place | {"seeds": cell.sizes["seed"], "opt": opt} | first_figures | means | summary
+            place
+            | {"seeds": cell.sizes["seed"], "opt": opt}
+            | first_figures
+            | means
+            | summary
+            | violation_of(cell)
         )
     places = itertools.product(*(results[name].values.tolist() for name in ("instance", "horizon")))
     paired = [
@@ -90,6 +111,7 @@ def store_tables(record: dict[str, Any], with_differences: bool = True) -> Itera
         "Means ± one standard error",
         names=2,
     )
+    yield from violation_table(record["cells"], "instance", "policy", "horizon")
     if any(cell["heavy_tail"] for cell in record["cells"]):
         yield literal(HEAVY_TAIL)
     if with_differences and record["differences"]:
@@ -121,10 +143,15 @@ def verdict_lines(verdict: Verdict, folder: Path) -> Iterator[RenderableType]:
 
 
 def seed_rows(results: xr.Dataset) -> Iterator[dict[str, Any]]:
+    soft = results["limit_name"].isin(SOFT).values if "violation" in results else False
+    limits = dict.fromkeys(results["resource_name"].values[soft].ravel())
     for place, cell in _cells(results):
-        columns = (cell[name].values.tolist() for name in _SCALARS)
-        for seed, values in enumerate(zip(*columns, strict=True)):
-            yield place | {"seed": seed} | dict(zip(_SCALARS, values, strict=True))
+        columns = {name: cell[name].values.tolist() for name in _SCALARS}
+        for name in limits:
+            own = cell["violation"].where(cell["resource_name"] == name)
+            columns[f"violation of {name}"] = own.sum("resource", min_count=1).values.tolist()
+        for seed, values in enumerate(zip(*columns.values(), strict=True)):
+            yield place | {"seed": seed} | dict(zip(columns, values, strict=True))
 
 
 def write_csv(rows: Iterable[dict[str, Any]], path: Path) -> None:

@@ -1,7 +1,7 @@
 """Numbers and tables for a terminal. Users' names are never read as markup."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -37,6 +37,21 @@ def regret_cells(record: Mapping[str, Any]) -> tuple[str, ...]:
     """Under `REGRET_TITLES`. A star marks a mean that a few seeds carry."""
     mean = with_error(record["regret"], record["regret_se"]) + "*" * record["heavy_tail"]
     return mean, number(record["regret_median"]), number(record["regret_worst"])
+
+
+def violation_table(records: Sequence[Mapping[str, Any]], *place: str) -> Iterator[Table | Text]:
+    """To stand beneath the regrets, where any has an average or a floor."""
+    rows = [
+        (*(f"{own[key]:,}" if key == "horizon" else own[key] for key in place), name, number(mean))
+        for own in records
+        for name, mean in own.get("violation", {}).items()
+    ]
+    if rows:
+        yield table((*place, "limit", "mean violation"), rows, names=len(place) + 1)
+        yield literal(
+            "A violation is the total by which a run missed an average or a floor. It can buy "
+            "reward, so read it with the regret."
+        )
 
 
 def table(

@@ -21,6 +21,7 @@ from qbwk_jax.policies.primal_dual import PrimalDual
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.policies.two_phase import TwoPhase
 from qbwk_jax.problems.batches import members
+from qbwk_jax.problems.kinds import warn_if_violable
 from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.sensitivity.coordinates import coordinates_of, log_odds_of, with_explicit_failure
@@ -116,6 +117,7 @@ def tune(
     listed = _listed(problem, key)
     _require_target(over, len(listed), family, against)
     features.require_together(features.GRADIENTS, *(x for own in listed for x in features_of(own)))
+    warn_if_violable(listed[0]._kinds, "Tuning")
     seeds, fresh_seeds = (
         whole_number(name, n, 2, limits.SEEDS)
         for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds))

@@ -173,7 +173,11 @@ def _require_exact_counts(policy: BasePolicy, horizon: int) -> None:
     """Counts that fade are floats."""
     has_one = features.MEMORY in features_of_policy(policy)
     memory = concrete(unwrapped(policy).memory) if has_one else None
-    if memory is not None and min(memory, horizon) > limits.NARROW_BLOCKS and not x64_enabled():
+    if (
+        memory is not None
+        and min(float(memory), horizon) > limits.NARROW_BLOCKS
+        and not x64_enabled()
+    ):
         raise InputError(
             f"Round by round, a memory holds up to {limits.NARROW_BLOCKS:,} rounds. Run in blocks, "
             f"with batch={DEFAULT_BATCH}, or set JAX_ENABLE_X64=1."

@@ -124,9 +124,10 @@ def _worth_unspent(
         unspent = jnp.concatenate([(rounds - played).astype(float)[None], saved])
         return (optimum.prices * unspent).sum()
     ends, costs = ends_of(problem, horizon), problem.outcomes.means()[1:]
+    shares, levels = jnp.asarray(problem.context_chances), jnp.asarray(optimum.context_prices)
     spending = by_context(problem, costs * optimum.shares[None, : costs.shape[1]]).sum(axis=2)
-    saved = left - matvec(spending, rounds_in(ends, rounds, horizon) / problem.context_chances)
-    idle = (rounds_in(ends, played, rounds) * optimum.context_prices).sum()
+    saved = left - matvec(spending, rounds_in(ends, rounds, horizon) / shares)
+    idle = (rounds_in(ends, played, rounds) * levels).sum()
     return idle + (optimum.prices[1:] * saved).sum()
 
 

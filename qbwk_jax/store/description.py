@@ -36,9 +36,12 @@ def labels(attributes: Mapping[str, Any], optimum: Mapping[str, list[float]]) ->
         "horizon": (("horizon",), np.array(grid["horizons"], np.int64)),
         "seed": (("seed",), np.arange(attributes["seeds"], dtype=np.int64)),
     }
-    with_contexts = any("contexts" in entry for entry in grid["instances"])
-    for kind in ("arm", "resource", *["context"] * with_contexts):
+    further = (x for x in ("context", "limit") if any(f"{x}s" in own for own in grid["instances"]))
+    for kind in ("arm", "resource", *further):
         rows = [entry.get(f"{kind}s", []) for entry in grid["instances"]]
+        if kind == "limit":
+            stops = (["stop"] * len(entry["resources"]) for entry in grid["instances"])
+            rows = [own or usual for own, usual in zip(rows, stops, strict=True)]
         width = max(1, *map(len, rows))
         padded = [[*row, *[""] * (width - len(row))] for row in rows]
         found[f"{kind}_name"] = ("instance", kind), padded

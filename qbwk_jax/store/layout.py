@@ -39,12 +39,17 @@ VARIABLES: dict[str, tuple[str, ...]] = {
     "budget_left": ("resource",),
     **dict.fromkeys(("reward", "rounds", "decisions", *LEDGER, *PHASES, MARKER), ()),
 }
-_WITH_CONTEXTS = {"context_pulls": ("context", "arm"), "passes": ("context",), **VARIABLES}
+_OF_CONTEXTS = {"context_pulls": ("context", "arm"), "passes": ("context",)}
+_OF_LIMITS = {"violation": ("resource",)}
+_ALL = _OF_CONTEXTS | _OF_LIMITS | VARIABLES
 
 
 def variables(sizes: Mapping[str, int]) -> dict[str, tuple[str, ...]]:
-    """Those of a store with these dimensions. Only one with contexts has variables for them."""
-    return _WITH_CONTEXTS if "context" in sizes else VARIABLES
+    """Those of a store with these dimensions. Contexts and limits have their own."""
+    further = (_OF_CONTEXTS if "context" in sizes else {}) | (
+        _OF_LIMITS if "limit" in sizes else {}
+    )
+    return further | VARIABLES
 
 
 class Damage(NamedTuple):
@@ -63,7 +68,7 @@ class Survey(NamedTuple):
 
 def chunk_file(name: str, cell: Cell, piece: int) -> str:
     """As Zarr names it."""
-    return f"{name}/" + ".".join(map(str, (*cell, piece, *[0] * len(_WITH_CONTEXTS[name]))))
+    return f"{name}/" + ".".join(map(str, (*cell, piece, *[0] * len(_ALL[name]))))
 
 
 def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
@@ -71,11 +76,12 @@ def seed_counts(attributes: Mapping[str, Any]) -> list[int]:
     return list(attributes.get("seed_counts", [attributes["seeds"]]))
 
 
-def columns(runs: Run) -> dict[str, np.ndarray]:
+def columns(runs: Run, with_violation: bool = False) -> dict[str, np.ndarray]:
     """The stored variables that `runs` has, with the marker last."""
     phases = {name: runs.info[name] for name in PHASES} if has_phases(runs.info) else {}
     found = {**phases, **vars(runs.ledger), **vars(runs)}
-    names = (name for name in _WITH_CONTEXTS if found.get(name) is not None)
+    found["violation"] = runs.violation if with_violation else None
+    names = (name for name in _ALL if found.get(name) is not None)
     return {name: np.asarray(found[name], np.float64) for name in names}
 
 
@@ -122,6 +128,7 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
             "resources": list(problem.resources),
             **({"contexts": list(problem.contexts)} if problem.contexts else {}),
             **({"sets": _sets_record(problem.sets)} if problem.sets else {}),
+            **_record_of_change(problem),
             "digest": digest([x for _, x in sorted(problem_arrays(problem).items())], rounded),
         }
         for label, problem in grid.instances.items()
@@ -129,12 +136,22 @@ def identity(grid: Grid, rounded: bool = False) -> dict[str, Any]:
     qpus = {"qpus": [qpu_record(qpu) for qpu in grid.qpus.values()]} if grid.qpus else {}
     return {
         **qpus,
+        **({"delay": grid.delay} if grid.delay else {}),
         "instances": instances,
         "policies": policies,
         "horizons": list(grid.horizons),
         "seed": grid.seed,
         "charge": grid.charge,
     } | ({} if grid.batch is None else {"batch": grid.batch})
+
+
+def _record_of_change(problem: Problem) -> dict[str, Any]:
+    found = {
+        "phased": problem.phased,
+        "limits": list(problem._kinds or ()),
+        "most_sales": getattr(problem.outcomes, "most", None),
+    }
+    return {name: value for name, value in found.items() if value}
 
 
 def _sets_record(sets: Sets) -> dict[str, Any]:

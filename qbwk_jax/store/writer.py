@@ -113,7 +113,8 @@ class Store:
             self.contents.describe(self.grid, changes)
 
     def write(self, cell: Cell, start: int, runs: Run) -> None:
-        if damage := self.contents.add(cell, start, layout.columns(runs)):
+        has_limits = any(problem._kinds for problem in self.grid.instances.values())
+        if damage := self.contents.add(cell, start, layout.columns(runs, has_limits)):
             self._warn(damage, "Run the sweep again to restore that.")
 
     def _warn(self, damage: list[Damage], advice: str) -> None:

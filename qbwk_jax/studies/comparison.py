@@ -21,7 +21,13 @@ from qbwk_jax.quantum.faults import QPU
 from qbwk_jax.simulation.job import batch_of, prepare
 from qbwk_jax.simulation.run import Run
 from qbwk_jax.studies import latex
-from qbwk_jax.studies.statistics import Mean, differences, regret_record
+from qbwk_jax.studies.statistics import (
+    Mean,
+    differences,
+    regret_record,
+    violation_record,
+    violations,
+)
 from qbwk_jax.sweeps.chunks import Chunks, chunks_of, compile_all
 from qbwk_jax.sweeps.in_memory import collect, root_key
 from qbwk_jax.sweeps.machine import thread_count
@@ -50,6 +56,7 @@ class Comparison:
     certified: bool = True
     batches: dict[str, float | None] = dataclasses.field(default_factory=dict)  # ρ, if in blocks.
     qpu: QPU | None = None
+    delay: int = 0
 
     def summary(self) -> list[dict[str, Any]]:
         """The means over seeds and the tail of the regret, in one dict for each policy."""
@@ -88,6 +95,7 @@ class Comparison:
         ours = {
             "policy": name,
             **regret_record(runs.regret),
+            **violation_record(self.problem.resources, self.problem.limits, runs.violation),
             "reward": mean(runs.reward),
             "rounds": mean(runs.rounds),
             "batch": self.batches.get(name),
@@ -115,10 +123,15 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
-        rows = [[own["policy"], *(own[key] for key in _SHOWN)] for own in self.summary()]
+        shown = self._shown()
+        rows = [list(own.values()) for own in shown]
         title = f"Comparison at T = {self.horizon:,}, with {self.seeds:,} seeds:"
-        text = f"{title}\n{display.grid(['policy', *_SHOWN], rows)}"
+        text = f"{title}\n{display.grid(list(shown[0]), rows)}"
         return f"{text}\n\n{display.grid(_PAIRED, pairs)}" if (pairs := self._pairs()) else text
+
+    def _shown(self) -> list[dict[str, Any]]:
+        keys = "policy", *_SHOWN
+        return [{key: own[key] for key in keys} | violations(own) for own in self.summary()]
 
     def _pairs(self) -> list[list[Any]]:
         return [
@@ -132,9 +145,9 @@ class Comparison:
     def _repr_html_(self) -> str:
         import pandas as pd
 
-        table = pd.DataFrame(self.summary()).set_index("policy")
+        table = pd.DataFrame(self._shown()).set_index("policy")
         pairs = pd.DataFrame(self._pairs(), columns=_PAIRED).round(2)
-        return table[_SHOWN].round(2).to_html() + pairs.to_html(index=False) * (len(pairs) > 0)
+        return table.round(2).to_html() + pairs.to_html(index=False) * (len(pairs) > 0)
 
 
 def named(policies: Policies) -> dict[str, BasePolicy]:
@@ -180,6 +193,7 @@ def compare(
     progress: Stages | bool | None = None,
     batch: float | None = None,
     qpu: QPU | None = None,
+    delay: int = 0,
 ) -> Comparison:
     """`sweep` for each of several policies, with the same seeds.
 
@@ -194,6 +208,7 @@ def compare(
         progress: called with the stage, the work done and its total. With True, it is shown.
         batch: as for `simulate`.
         qpu: as for `simulate`.
+        delay: as for `simulate`.
 
     Returns:
         Each policy's `runs`, and their means as `summary()`. A notebook shows it as a table.
@@ -208,7 +223,7 @@ def compare(
     checkpoints, chosen = checkpoints[: None if curves else 0], named(policies)
     chunks = {
         name: chunks_of(
-            prepare(problem, own, horizon, checkpoints, charge, batch, qpu),
+            prepare(problem, own, horizon, checkpoints, charge, batch, qpu, delay),
             root_key(seed),
             seeds,
             threads=thread_count(),
@@ -236,6 +251,7 @@ def compare(
         bool(optimum.certified),
         {name: None if rho is None else float(np.asarray(rho)) for name, rho in batches.items()},
         qpu,
+        int(delay),
     )
 
 

@@ -20,6 +20,7 @@ from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.protocol import BasePolicy
+from qbwk_jax.problems.kinds import warn_if_violable
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.quantum.estimator import LEARN
@@ -122,7 +123,7 @@ def crossover(
         noise, options = [rate for rate in noise if rate != LEARN], options | {"noise": LEARN}
     if policies is QUANTUM and (options.get("noise") or options.get("bias")):
         policies = ["q-shots"]
-    elif policies is QUANTUM and problem.sets is not None:
+    elif policies is QUANTUM and (problem.sets or problem._kinds):
         policies = names.playable(QUANTUM, problem)
     chosen = labelled(policies)
     for given in chosen.values():
@@ -147,6 +148,7 @@ def crossover(
     for label, limit in itertools.product(chosen, hardware):
         trials.built(label, limit)  # A bad value is better found before the long part.
     warn_if_uncertified(relaxation(problem), sets=bool(problem.sets))
+    warn_if_violable(problem._kinds, "A crossover")
     floors = long_run_floors(problem, horizon)
     classical = list(dict.fromkeys([*twins.values(), "thompson"]))
     regrets = trials.grid([*chosen, *classical], (), horizons)

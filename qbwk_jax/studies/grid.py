@@ -134,6 +134,7 @@ def _jobs(grid: Grid) -> dict[Cell, Job]:
             grid.charge,
             grid.batch_of(axes[1][p], axes[2][h]),
             qpus[i],
+            grid.delay,
         )
         for i, p, h in cells
     }

@@ -16,6 +16,7 @@ from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.batches import require_single
 from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.kinds import warn_if_violable
 from qbwk_jax.problems.problem import Problem, offered_pairs, pair_names
 from qbwk_jax.problems.relaxation import warn_if_uncertified
 from qbwk_jax.problems.tilted import Tilted
@@ -109,6 +110,7 @@ def rank_parameters(
         whole_number("seeds", seeds, 2, limits.SEEDS),
     )
     require_single(problem)
+    warn_if_violable(problem._kinds, "This ranking")
     means, coins = (
         np.asarray(problem.outcomes.means(), float),
         isinstance(problem.outcomes, Bernoulli),

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qbwk_jax.base.display import to_the_error
-from qbwk_jax.studies.statistics import interval
+from qbwk_jax.studies.statistics import interval, violation_in_words
 
 Record = Mapping[str, Any]
 _ESCAPES = {
@@ -35,10 +35,13 @@ def tables(regrets: Sequence[Record], differences: Sequence[Record], place: Sequ
     ]
     for row, own in zip(rows, regrets, strict=True):
         row[-1] += r"\rlap{$^\dagger$}" * own["heavy_tail"]
+    more = ["violation"] * any("violation" in own for own in regrets)
+    for row, own in zip(rows, regrets, strict=True):
+        row.extend([escaped(violation_in_words(own))] * len(more))
     text = "% These tables need \\usepackage{booktabs}.\n"
     if any(own["heavy_tail"] for own in regrets):
         text += "% A dagger marks a mean that a few seeds carry, whose interval is too narrow.\n"
-    text += _tabular([*place, "policy", "regret"], rows)
+    text += _tabular([*place, "policy", "regret"], rows, more)
     rows = [
         [
             *_names(own, [*place, "policy", "minus"]),
@@ -72,8 +75,8 @@ def _in_math(number: str) -> str:
     return number if number == "n/a" else "$" + number.replace("∞", r"\infty") + "$"
 
 
-def _tabular(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = [" & ".join(row) + r" \\" for row in ([*header, r"95\% interval"], *rows)]
-    opening = r"\begin{tabular}{" + "l" * (len(header) - 1) + "rr}"
+def _tabular(header: Sequence[str], rows: Sequence[Sequence[str]], more: Sequence[str] = ()) -> str:
+    lines = [" & ".join(row) + r" \\" for row in ([*header, r"95\% interval", *more], *rows)]
+    opening = r"\begin{tabular}{" + "l" * (len(header) - 1) + "rr" + "r" * len(more) + "}"
     body = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
     return "\n".join([opening, *body, r"\end{tabular}", ""])

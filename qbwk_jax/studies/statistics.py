@@ -1,13 +1,15 @@
 """Means over seeds, with their standard errors."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
 
+from qbwk_jax.base.display import number
 from qbwk_jax.numerics.tails import Tail
+from qbwk_jax.problems.kinds import SOFT
 
 
 class Mean(NamedTuple):
@@ -58,3 +60,19 @@ def differences(
             "lower": lower,
             "upper": upper,
         }
+
+
+def violation_record(names: Sequence[str], kinds: Sequence[str], violation: Any) -> dict[str, Any]:
+    """The mean of each average's and floor's, from that of each seed and resource."""
+    means = zip(names, kinds, np.mean(violation, axis=0, dtype=float).tolist(), strict=False)
+    found = {name: mean for name, kind, mean in means if kind in SOFT}
+    return {"violation": found} if found else {}
+
+
+def violations(record: Mapping[str, Any]) -> dict[str, float]:
+    """As columns of a table."""
+    return {f"violation of {name}": x for name, x in record.get("violation", {}).items()}
+
+
+def violation_in_words(record: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {number(x)}" for name, x in record.get("violation", {}).items())
