@@ -51,13 +51,22 @@ def built(wanted):
         options["available"] = [[True, True], [f.ABSENT_ARMS not in wanted, True]]
         means = [[0.7, 0.2], [0.1, 0.6]]
         problem = qb.Problem.bernoulli(means, [means], context_chances=[0.5, 0.5], **options)
+    elif f.POISSON in wanted:
+        problem = qb.Problem.poisson([0.7, 0.2], [1, 1], [[1, 1]], [0.9])
     if f.SETS in wanted:
         problem = problem.with_sets(2)
+    if {f.LIMITS, f.REFILL} & wanted:
+        problem = problem.with_limits("refill" if f.REFILL in wanted else "average")
+    if f.PHASES in wanted:
+        problem = qb.Problem.phases([problem] * 2)
     options = {"lp": "mirror-descent"} if f.SOLVER in wanted else {}
-    name = "two-phase" if f.TWO_PHASE in wanted else "ts-ucb" if f.TS_UCB in wanted else "ucb"
+    options |= {"memory": 8} if f.MEMORY in wanted else {}
+    rules = {f.TWO_PHASE: "two-phase", f.TS_UCB: "ts-ucb", f.PRIMAL_DUAL: "primal-dual"}
+    name = next((rules[rule] for rule in rules if rule in wanted), "ucb")
     if {f.STATEVECTOR, f.OVER_ROTATION} & wanted:
         backend = "statevector" if f.STATEVECTOR in wanted else "law"
-        name, options = f"q-{name}", options | {"backend": backend, "vectors": "coordinatewise"}
+        vectors = {} if f.PRIMAL_DUAL in wanted else {"vectors": "coordinatewise"}
+        name, options = f"q-{name}", options | {"backend": backend} | vectors
     if f.TESTS in wanted:
         name, options = "q-threshold", {x: options[x] for x in options if x != "vectors"}
     policy = qb.policy(name, **options)
@@ -68,21 +77,23 @@ def built(wanted):
 def played(wanted):
     """A figure that must be finite."""
     problem, policy, qpu = built(wanted)
+    world_of = {"qpu": qpu, "delay": 3 * (f.DELAY in wanted)}
     if f.THEOREMS in wanted:
         return qb.theorem_bounds(problem, HORIZON).primal_dual_classical
     if f.RUN_ON in wanted:
         return qb.run_on(StatevectorSampler(), problem, policy, HORIZON, KEY).regret
     if f.GRADIENTS in wanted:
         found = qb.regret_gradient(
-            problem, policy, HORIZON, KEY, 8, parts=["probabilities"], qpu=qpu
+            problem, policy, HORIZON, KEY, 8, parts=["probabilities"], **world_of
         )
         return found.regret
     if f.ENVIRONMENT not in wanted:
         options = {"batch": 0.5 if f.BLOCKS in wanted else None, "trace": f.TRACES in wanted}
-        return qb.simulate(problem, policy, HORIZON, KEY, qpu=qpu, **options).regret
-    world = qb.Environment(problem, HORIZON, policy, qpu=qpu)
-    policy, truth = qb.for_contexts(policy) if problem.contexts else policy, world.reset(KEY)
-    context = (truth.context,) * bool(problem.contexts)
+        return qb.simulate(problem, policy, HORIZON, KEY, **world_of, **options).regret
+    world = qb.Environment(problem, HORIZON, policy, **world_of)
+    truth = world.reset(KEY)
+    context = () if truth.context is None else (truth.context,)
+    policy = qb.for_contexts(policy) if context else policy
     action, _ = eqx.filter_jit(policy.select)(policy.init(world.setting), *context, KEY)
     return world.step(truth, action, KEY)[1].reward.sum()
 

@@ -22,7 +22,7 @@ from qbwk_jax.files.grids import GridPolicy
 from qbwk_jax.learners.circuits import bare_shots, circuits_of, takes_tests
 from qbwk_jax.numerics.randomness import seed_key, typed
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
-from qbwk_jax.policies.door import own_batch
+from qbwk_jax.policies.door import features_of_policy, own_batch
 from qbwk_jax.policies.protocol import BasePolicy, Policy
 from qbwk_jax.problems.problem import Problem, features_of
 from qbwk_jax.quantum.faults import QPU
@@ -104,7 +104,8 @@ def run_on(
     most_shots = whole_number("most_shots", most_shots, 1, limits.HORIZON)
     if batch is None:
         batch = (own_batch(policy) if isinstance(policy, Policy) else None) or DEFAULT_BATCH
-    features.require_together(features.RUN_ON, *features_of(checked_problem(problem)))
+    used = features_of(checked_problem(problem)) + features_of_policy(policy)
+    features.require_together(features.RUN_ON, *used)
     prepare(problem, policy, horizon, checkpoints, batch=batch)
     rehearsals = [
         prepare(problem, policy, horizon, checkpoints, batch=batch, qpu=QPU(noise))

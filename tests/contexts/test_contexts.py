@@ -16,7 +16,7 @@ from experiments.stress import checks
 from experiments.stress import contexts as generated
 from qbwk_jax._compiler import targeting
 from qbwk_jax.cli.main import app
-from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.files.problem_text import problem_text
 from tests.support import standard_error
 
 KEY = jax.random.key(0)

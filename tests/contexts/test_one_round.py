@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qbwk_jax as qb
-from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.files.problem_text import problem_text
 from qbwk_jax.problems.relaxation import pooled_means
 from tests.contexts.test_contexts import CHANCES, COST, KEY, REWARD, ByTable, FirstArm, by_highs
 from tests.files.test_shapes import load

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import qbwk_jax as qb
 from qbwk_jax.files.grids import read_grid
-from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.files.problem_text import problem_text
 
 PROBLEM = """[budget_per_round]
 stock = 0.25

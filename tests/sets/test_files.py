@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import qbwk_jax as qb
 from qbwk_jax.cli.main import app
-from qbwk_jax.files.problem_files import problem_text
+from qbwk_jax.files.problem_text import problem_text
 from qbwk_jax.problems.relaxation import relax
 from tests.sets.test_playing import GROUPED, FixedSet
 
