@@ -11,6 +11,7 @@ nav:
       - policies.md
       - contexts.md
       - sets.md
+      - change.md
       - traces.md
       - blocks.md
       - scaling.md

@@ -13,8 +13,9 @@ GROUPS = {
     "claims": (
         "estimation", "vectors", "theorem1", "theorem3", "robustness", "theorem2",
         "catalog", "thompson", "charging", "noise", "own_policy", "front_page",
-        "routing", "tutorial", "features", "hardware", "opponents", "sets", "change",
+        "routing", "tutorial", "features", "hardware", "opponents", "sets",
     ),
+    "change": ("change.regrets", "change.landscape"),
     "shots": tuple(f"shots.{name}" for name in ("accuracy", "landscape", "random_problems")),
     "processors": tuple(
         f"processors.{name}" for name in ("levels", "knowledge", "needs", "generated", "counts")
@@ -59,7 +60,7 @@ def main() -> None:
         help="Also save each figure in this format, in the working directory.",
     )
     arguments = parser.parse_args()
-    words = arguments.names or ["claims", "long", "shots", "processors", "gradients", "stress"]
+    words = arguments.names or list(GROUPS)[:-2]
     chosen = [name for word in words for name in GROUPS.get(word, [word])]
     if unknown := [name for name in chosen if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]}")

@@ -84,7 +84,9 @@ REFUSALS = {
         "With such limits the LP may have no feasible point, so it takes no solver but the "
         "simplex. Leave out the solver."
     ),
-    (LIMITS, RUN_ON): "run_on covers only limits that stop the run.",
+    **dict.fromkeys(
+        [(LIMITS, RUN_ON), (REFILL, RUN_ON)], "run_on covers only limits that stop the run."
+    ),
     (LIMITS, THEOREMS): "The paper's analysis covers only limits that stop the run.",
     (REFILL, BLOCKS): (
         "A budget that refills decides anew in each round which arms are offered, so it runs round "

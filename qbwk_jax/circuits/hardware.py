@@ -17,6 +17,7 @@ from qbwk_jax.learners.circuits import bare_shots, circuits_of, takes_tests
 from qbwk_jax.learners.messages import Circuits
 from qbwk_jax.policies.door import unwrapped
 from qbwk_jax.policies.protocol import BasePolicy
+from qbwk_jax.problems.kinds import SOFT, among
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum import Coordinatewise, Shots
 from qbwk_jax.quantum.estimator import planned
@@ -48,6 +49,7 @@ class Hardware:
         queries: the coherent ones of a run.
         code_distance: of the qubits that hold the circuits.
         regret: without faults.
+        violation: likewise, by resource, or None without an average or a floor.
     """
 
     logical_qubits: int
@@ -61,6 +63,7 @@ class Hardware:
     queries: float
     code_distance: int
     regret: float
+    violation: list[float] | None = None
 
     def __repr__(self) -> str:
         return display.of_fields(self)
@@ -126,7 +129,10 @@ def hardware(
         runs = collect(chunks, seeds, report)
     cost = cost or dearest_of(problem, 1 if circuits.cost is None else 1 + len(problem.resources))
     demand = _Demand.of(runs, circuits, len(problem.resources))
-    return _estimate(demand, cost, runs, error_rate, cycle, failure)
+    machine = _estimate(demand, cost, runs, error_rate, cycle, failure)
+    if not among(problem._kinds, *SOFT).any():
+        return machine
+    return dataclasses.replace(machine, violation=np.mean(runs.violation, axis=0).tolist())
 
 
 def _circuits(job: Job) -> Circuits:

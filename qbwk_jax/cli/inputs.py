@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qbwk_jax.base import limits
+from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError, InputWarning, unknown_name
 from qbwk_jax.files.loading import load
 from qbwk_jax.files.named_policies import policy, setting_names
 from qbwk_jax.files.numbers import read_count, read_number, why_unreadable
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.names import POLICIES
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.problem import Problem
 from qbwk_jax.quantum.estimator import LEARN
@@ -128,6 +129,8 @@ def policies_of(given: Given, chosen: Sequence[str]) -> dict[str, BasePolicy]:
     }
     if given.get("memory") is not None:
         settings["memory"] = read_count("--memory", given["memory"], 1, limits.HORIZON)
+        for name in set(chosen) & set(POLICIES):
+            features.require_together(features.MEMORY, *POLICIES[name][0]._kind)
     known = {name: setting_names(name, Path()) for name in chosen}
     for setting in settings:
         if not any(setting in own for own in known.values()):

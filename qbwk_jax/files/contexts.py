@@ -77,7 +77,7 @@ def in_phases(
     if not np.isnan(numbers).any():
         order.sort(key=numbers.__getitem__)
     elif all(_ISO_DATE.fullmatch(name) for name in names):
-        order.sort(key=names.__getitem__)
+        order.sort(key=lambda at: [int(part) for part in re.findall(r"\d+", names[at])])
     names, count = [names[index] for index in order], len(arms[0])
     require_few_pairs(len(names), count, f"{where}, with each phase as a context: ")
     cautions.warn_about_names(where, names, "phase")

@@ -23,7 +23,9 @@ Members = Bool[Array, " arms"]
 MeansOf = Callable[[Members], Float[Array, " coordinates"]]
 BestAt = Callable[[Float[Array, " resources"]], Members]
 Soft = np.ndarray | None  # By resource.
-_EXCESS_PRICE = 2.0**14
+# Under the first, rewards still break the ties among plans that exceed a row. The second exceeds
+# none that can be kept.
+LENIENT, STRICT = 2.0**14, 2.0**40
 
 
 class Mixture(NamedTuple):
@@ -71,6 +73,7 @@ def by_columns(
     arms: int,
     budget: Float[Array, " resources"],
     soft: Soft = None,
+    excess_price: float = LENIENT,
 ) -> Mixture:
     """`best_at(prices)` is the set with the highest reward less priced cost.
 
@@ -100,10 +103,10 @@ def by_columns(
         gratis: Any = 0.0
         if is_soft.any():
             most = jnp.where(is_soft, duals, 0.0).max()
-            exceeds, dearest = most > 1.001 * _EXCESS_PRICE, first(is_soft & (duals == most))
+            exceeds, dearest = most > 1.001 * excess_price, first(is_soft & (duals == most))
             column = jnp.where(exceeds, -one_hot(dearest, rows).astype(float), column)
             frees, row = frees | exceeds, jnp.where(exceeds, -dearest, row)
-            gratis, size = jnp.where(exceeds, -_EXCESS_PRICE, 0.0), jnp.abs(column)
+            gratis, size = jnp.where(exceeds, -excess_price, 0.0), jnp.abs(column)
 
         falls = matvec(basis.inverse, column)
         noise = 4 * tolerance * matvec(jnp.abs(basis.inverse), size)
@@ -129,7 +132,7 @@ def by_columns(
         start = start._replace(
             levels=jnp.abs(levels),
             slacks=jnp.where(levels < 0, -labels, labels),
-            rewards=jnp.where(levels < 0, -_EXCESS_PRICE, zeros),
+            rewards=jnp.where(levels < 0, -excess_price, zeros),
             inverse=jnp.where(levels[None] < 0, -start.inverse, start.inverse),
         )
     end = short_while(lambda basis: any_lane(going(basis)), pivoted, start, usual=3 * rows)
@@ -147,7 +150,7 @@ def refined(
     slacks = jnp.where(slacks, jnp.sign(mixture.slacks).astype(float)[None], 0.0)
     inverse = inverted(jnp.where(is_set, means.at[0].set(1.0) * scale[:, None], slacks))
     levels = inverse.sum(axis=1) if soft is None else matvec(inverse, jnp.append(1, budget) * scale)
-    rewards = jnp.where(mixture.slacks < 0, -_EXCESS_PRICE, means[0])
+    rewards = jnp.where(mixture.slacks < 0, -LENIENT, means[0])
     mixture = mixture._replace(levels=jnp.maximum(levels, 0.0))
     return _with_prices(mixture, vecmat(rewards, inverse) * scale)
 
@@ -167,6 +170,14 @@ def one_in_each(
         return (table * weights[None]).sum(axis=(1, 2))
 
     return best_at, means_of, table[0].size
+
+
+def soft_sizes(
+    costs: Float[Array, "resources columns"], soft: np.ndarray
+) -> Float[Array, " resources"]:
+    """To divide the rows by. A rare event's mean lies far below its range."""
+    sizes = jax.lax.stop_gradient(jnp.abs(costs).max(axis=1))
+    return jnp.where(soft & (sizes > 1e-20), sizes, 1.0)
 
 
 def _scale(budget: Float[Array, " resources"], soft: Soft) -> Float[Array, " rows"]:

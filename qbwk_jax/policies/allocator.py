@@ -17,7 +17,7 @@ from qbwk_jax.learners.abstract import Means
 from qbwk_jax.learners.messages import Limit, SetBlock, Shares, by_coordinate
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp import Simplex
-from qbwk_jax.lp.columns import by_columns, one_in_each
+from qbwk_jax.lp.columns import by_columns, one_in_each, soft_sizes
 from qbwk_jax.numerics.arrays import first, one_hot, pick, ratio, vecmat
 from qbwk_jax.numerics.randomness import apportion, categorical
 from qbwk_jax.policies.rule import Observation
@@ -116,9 +116,10 @@ class Brief(NamedTuple):
             costs = jnp.where(is_stock, jnp.minimum(costs, largest), costs)
         table = jnp.concatenate([means[:1], costs - idle[:, None]])
         table = jnp.where(setting.offered(self.observation.budget.left)[None], table, 0.0)
-        columns = one_in_each(table[:, None], jnp.ones(1))
-        mix = by_columns(*columns, budget - idle, among(setting.limits, AVERAGE))
-        return Plan(mix.shares, mix.prices[1:], mix.converged, (mix.members, mix.weights))
+        sizes = soft_sizes(table[1:], soft := among(setting.limits, AVERAGE))
+        columns = one_in_each((table / jnp.append(1.0, sizes)[:, None])[:, None], jnp.ones(1))
+        mix = by_columns(*columns, (budget - idle) / sizes, soft)
+        return Plan(mix.shares, mix.prices[1:] / sizes, mix.converged, (mix.members, mix.weights))
 
     def _menu(self, sets: Sets, means: Means) -> Menu:
         """Beside a bound of 1, no other arm would seem to add to the largest reward."""

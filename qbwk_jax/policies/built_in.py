@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from qbwk_jax.base import features
 from qbwk_jax.base.errors import require_index
@@ -28,12 +28,12 @@ from qbwk_jax.numerics.arrays import as_float, either, pick
 from qbwk_jax.numerics.loops import scan
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.allocator import Brief
-from qbwk_jax.policies.memory import Memory
+from qbwk_jax.policies.memory import Memory, checked_memory
 from qbwk_jax.policies.mixer import Mixer
 from qbwk_jax.policies.pacing import Pacing
 from qbwk_jax.policies.planner import Planner
 from qbwk_jax.policies.protocol import Policy
-from qbwk_jax.policies.rule import Budget, Observation, Rule
+from qbwk_jax.policies.rule import Backlog, Budget, Observation, Rule
 from qbwk_jax.problems.kinds import features_in
 from qbwk_jax.problems.relaxation import barred
 
@@ -43,7 +43,7 @@ class State(NamedTuple):
     belief: Belief
     allocator: Any
     budget: Any = None  # Only in a user's own loop, where no world keeps it.
-    awaited: Any = None  # Likewise: the rounds that were chosen, and have had no feedback.
+    awaited: Any = None  # Likewise.
     recall: Any = None  # Under a memory.
 
 
@@ -75,7 +75,7 @@ class BuiltIn(Rule, Policy):
     def _features(self) -> list[str]:
         """Its own, in the table of features."""
         has_other_solver = not eqx.tree_equal(getattr(self, "solver", Simplex()), Simplex())
-        found = {features.SOLVER: has_other_solver, features.MEMORY: self.memory is not None}
+        found = {features.SOLVER: has_other_solver, features.MEMORY: self._has_memory}
         return [*self._kind, *(feature for feature in found if found[feature])]
 
     def _allocator(self, setting: Setting) -> Any:
@@ -93,11 +93,22 @@ class BuiltIn(Rule, Policy):
         return setting.arms if self._draws_its_means else 1
 
     def opening_state(self, setting: Setting) -> Any:
-        if self.memory is None:
+        if not self._has_memory:
             return State(setting, by_context.start(self.learner, setting), self._allocator(setting))
         setting = setting.changed(lifetime=self._lifetime(setting))
         belief, recall = self._memory.start(setting)
         return State(setting, belief, self._allocator(setting), recall=recall)
+
+    def _remember(self, memory: ArrayLike | None) -> None:
+        if memory is not None:  # Or it would hide a subclass's own attribute of that name.
+            self.memory = checked_memory(memory)
+
+    @property
+    def _has_memory(self) -> bool:
+        """In a subclass that has its own `memory`, that name means something else."""
+        field = self.__dataclass_fields__["memory"]
+        ours = field is BuiltIn.__dataclass_fields__["memory"] and type(self).memory is None
+        return ours and self.memory is not None
 
     @property
     def _memory(self) -> Memory:
@@ -105,17 +116,17 @@ class BuiltIn(Rule, Policy):
 
     def _lifetime(self, setting: Setting) -> Int[Array, ""] | None:
         """The rounds after which its learner starts afresh, if it does."""
-        return None if self.memory is None else self._memory.lifetime(setting)
+        return self._memory.lifetime(setting) if self._has_memory else None
 
     def _aged(self, state: Any, observation: Observation) -> Any:
-        if self.memory is None:
+        if not self._has_memory:
             return state
         played = state.setting.horizon - observation.budget.rounds_left
         belief, recall = self._memory.aged(state.setting, state.belief, state.recall, played)
         return state._replace(belief=belief, recall=recall)
 
     def _recalled(self, state: Any, limit: Limit) -> Limit:
-        return limit if self.memory is None else self._memory.within(state.recall, limit)
+        return self._memory.within(state.recall, limit) if self._has_memory else limit
 
     def choose_round(
         self, state: Any, observation: Observation, key: PRNGKeyArray
@@ -203,7 +214,7 @@ class BuiltIn(Rule, Policy):
         return state._replace(belief=scan(learn, state.belief, (actions, shown))[0])
 
     def circuits(self, setting: Setting) -> Circuits | None:
-        if self.memory is not None:
+        if self._has_memory:
             setting = setting.changed(lifetime=self._lifetime(setting)).for_a_learner()
         return self.learner.circuits(setting)
 
@@ -247,21 +258,17 @@ class BuiltIn(Rule, Policy):
     def init(self, setting: Setting) -> Any:
         features.require_together(*self._features, *features_in(setting.limits))
         state = self.opening_state(setting.without_contexts())
-        return state._replace(budget=Budget.start(setting), awaited=0 * setting.horizon)
+        return state._replace(budget=Budget.start(setting), awaited=Backlog.start(setting))
 
     def select(self, state: Any, key: PRNGKeyArray) -> tuple[Action, Any]:
-        budget = state.budget.after(state.awaited, state.budget.left)
+        budget = state.budget.after(state.awaited.rounds, state.budget.left)
         action, state = self.choose_round(state, Observation(budget), key)
-        return action, state._replace(awaited=state.awaited + 1)
+        return action, state._replace(awaited=state.awaited.joined(1))
 
     def update(self, state: Any, action: Action, feedback: Observed) -> Any:
-        state, left = self.learn_when_due(state, None, action, feedback), feedback.budget_left
-        if (
-            not state.setting.limits
-        ):  # Feedback that is out of order may show a budget that is gone.
-            least = jnp.minimum(as_float(left), state.budget.left)
-            left = jnp.where(state.awaited > 1, least, as_float(left))
-        awaited = jnp.maximum(state.awaited - feedback.pulls, 0)
+        state = self.learn_when_due(state, None, action, feedback)
+        left = state.awaited.left(state.setting, state.budget, feedback.budget_left)
+        awaited = state.awaited.answered(feedback.pulls)
         return state._replace(budget=state.budget.after(feedback.pulls, left), awaited=awaited)
 
     def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Block, Any]:

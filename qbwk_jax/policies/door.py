@@ -15,8 +15,9 @@ from qbwk_jax.learners.messages import Action, Circuits, Limit, Observed
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.policies.built_in import BuiltIn
 from qbwk_jax.policies.clairvoyant import Clairvoyant
+from qbwk_jax.policies.memory import Memory
 from qbwk_jax.policies.protocol import BasePolicy, Context, ContextualPolicy, Policy
-from qbwk_jax.policies.rule import Budget, Observation, Rule
+from qbwk_jax.policies.rule import Backlog, Budget, Observation, Rule
 from qbwk_jax.problems.problem import Problem, features_of, shown_contexts
 
 _PLAYING = ("init", "select", "update", "select_block", "update_block")
@@ -92,15 +93,20 @@ class WithContexts(_Around, ContextualPolicy):
     """A built-in rule for a user's own loop. A round may pass, so its clock moves as it chooses."""
 
     def init(self, setting: Setting) -> Any:
-        return self.policy.opening_state(setting)._replace(budget=Budget.start(setting))
+        state = self.policy.opening_state(setting)
+        return state._replace(budget=Budget.start(setting), awaited=Backlog.start(setting))
 
     def select(self, state: Any, context: Context, key: PRNGKeyArray) -> tuple[Action, Any]:
         action, state = self.policy.choose_round(state, Observation(state.budget, context), key)
-        return action, state._replace(budget=state.budget.after(1, state.budget.left))
+        awaited = state.awaited.joined(action.arm < state.setting.arms)
+        return action, state._replace(
+            budget=state.budget.after(1, state.budget.left), awaited=awaited
+        )
 
     def update(self, state: Any, context: Context, action: Action, feedback: Observed) -> Any:
         state = self.policy.learn_when_due(state, context, action, feedback)
-        return state._replace(budget=state.budget.after(0, feedback.budget_left))
+        left = state.awaited.left(state.setting, state.budget, feedback.budget_left)
+        return state._replace(budget=state.budget.after(0, left), awaited=state.awaited.answered(1))
 
     def select_block(self, state: Any, key: PRNGKeyArray, limit: Limit) -> tuple[Any, Any]:
         shares, state = self.policy.choose_block(state, Observation(state.budget), key, limit)
@@ -229,6 +235,12 @@ def _plays_as_built(policy: BasePolicy) -> bool:
 
 def features_of_policy(policy: BasePolicy | None) -> list[str]:
     return own._features if isinstance(own := unwrapped(policy), BuiltIn) else []
+
+
+def memory_of(policy: BasePolicy | None) -> Memory | None:
+    return (
+        own._memory if isinstance(own := unwrapped(policy), BuiltIn) and own._has_memory else None
+    )
 
 
 def lifetime_of(policy: BasePolicy | None, setting: Setting) -> Int[Array, ""] | None:

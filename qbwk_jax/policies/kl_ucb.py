@@ -14,7 +14,6 @@ from qbwk_jax.numerics.divergence import highest_mean
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.built_in import BuiltIn
-from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.policies.planner import untied
 
 
@@ -76,7 +75,8 @@ class KLUCB(BuiltIn):
         batch: float | None = None,
     ) -> None:
         self.solver, self.width = options.checked_solver(solver), options.positive("width", width)
-        self.memory, self.batch = checked_memory(memory), options.checked_batch(batch)
+        self.batch = options.checked_batch(batch)
+        self._remember(memory)
 
     @property
     def learner(self) -> BoundsLearner:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from qbwk_jax.base.errors import require
+from qbwk_jax.base.errors import InputError, concrete, require
 from qbwk_jax.learners import by_context
 from qbwk_jax.learners.abstract import Belief
 from qbwk_jax.learners.messages import Limit
@@ -41,8 +41,20 @@ class Memory(NamedTuple):
     def fades(self) -> bool:
         return hasattr(self.learner, "faded")
 
+    @property
+    def length(self) -> Scalar:
+        """Of an era, in rounds."""
+        return jnp.maximum(jnp.round(self.rounds * (1 / _STEPS if self.fades else _LIFE)), 1)
+
     def lifetime(self, setting: Setting) -> Int[Array, ""] | None:
         return None if self.fades else self._era(setting)
+
+    def require_longer_than(self, delay: int) -> None:
+        if not self.fades and (life := concrete(self.length)) is not None and life.min() <= delay:
+            raise InputError(
+                f"This policy starts afresh every {life.min():,.0f} rounds, so feedback that is "
+                f"{delay:,} rounds late would never reach it. Give it a far longer memory."
+            )
 
     def start(self, setting: Setting) -> tuple[Belief, Recall]:
         belief, era = by_context.start(self.learner, setting), 0 * setting.horizon
@@ -72,8 +84,7 @@ class Memory(NamedTuple):
         return Limit(rounds, share(recall.pulls, limit.pulls), limit.batch)
 
     def _era(self, setting: Setting) -> Int[Array, ""]:
-        length = self.rounds * (1 / _STEPS if self.fades else _LIFE)
-        length = jnp.clip(jnp.round(length), 1, 2 * setting.horizon.astype(float))
+        length = jnp.minimum(self.length, 2 * setting.horizon.astype(float))
         return length.astype(setting.count_type)
 
 

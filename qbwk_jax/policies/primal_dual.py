@@ -17,7 +17,6 @@ from qbwk_jax.numerics.multiplicative_weights import MultiplicativeWeights
 from qbwk_jax.numerics.randomness import categorical, random_argmax
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.built_in import State
-from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
 from qbwk_jax.policies.rule import Observation
 from qbwk_jax.policies.weights import Weights, gains_of
@@ -65,7 +64,7 @@ class PrimalDual(IntervalPolicy):
     ) -> None:
         self._configure(estimator, classical, failure, width, growth, learner)
         self.step, self.batch = positive("step", step), checked_batch(batch)
-        self.memory = checked_memory(memory)
+        self._remember(memory)
 
     @property
     def learner(self) -> BoundsLearner:

@@ -7,7 +7,7 @@ import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Action, Feedback, LateFeedback, Limit, Observed
 from qbwk_jax.learners.setting import Setting
@@ -58,6 +58,30 @@ class Budget(NamedTuple):
         patience = (jnp.sqrt(played * arriving) + 1) / arriving
         reserve = 1 + _RESERVE * jnp.sqrt(arriving * patience * jnp.log1p(played * arriving))
         return jnp.maximum(arriving + (self.left - reserve) / patience, arriving / 2)
+
+
+class Backlog(NamedTuple):
+    """In a user's own loop, the rounds that were chosen and have had no feedback."""
+
+    rounds: Int[Array, ""]
+    overlapped: Bool[Array, ""]  # The last was chosen before an earlier one had its feedback.
+
+    @staticmethod
+    def start(setting: Setting) -> "Backlog":
+        return Backlog(0 * setting.horizon, jnp.zeros((), bool))
+
+    def joined(self, rounds: ArrayLike) -> "Backlog":
+        return Backlog(self.rounds + jnp.asarray(rounds, self.rounds.dtype), self.rounds > 0)
+
+    def answered(self, rounds: ArrayLike) -> "Backlog":
+        return self._replace(rounds=jnp.maximum(self.rounds - rounds, 0).astype(self.rounds.dtype))
+
+    def left(
+        self, setting: Setting, budget: Budget, shown: ArrayLike
+    ) -> Float[Array, " resources"]:
+        """Feedback that is out of order may show a budget that is gone."""
+        shown, falls = jnp.asarray(shown, float), ~among(setting.limits, REFILL, AVERAGE)
+        return jnp.where(self.overlapped & falls, jnp.minimum(shown, budget.left), shown)
 
 
 class Observation(NamedTuple):

@@ -10,7 +10,6 @@ from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.built_in import BuiltIn
-from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.quantum.estimator import QuantumEstimator
 from qbwk_jax.quantum.shots import is_plain_shots
 
@@ -72,7 +71,8 @@ class Thompson(BuiltIn):
         usual = 1.15 if is_plain_shots(estimator) else 1.4
         self.growth = options.checked_growth(usual if growth is None else growth)
         self.patience = options.positive("patience", patience)
-        self.memory, self.batch = checked_memory(memory), options.checked_batch(batch)
+        self.batch = options.checked_batch(batch)
+        self._remember(memory)
 
     @property
     def learner(self) -> PosteriorLearner:

@@ -49,6 +49,7 @@ class State(NamedTuple):
     phase_one_pulls: Int[Array, " arms"]
     second_lp_rounds: Int[Array, ""]
     budget: Any = None
+    awaited: Any = None
 
 
 class TwoPhase(IntervalPolicy):

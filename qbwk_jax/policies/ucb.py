@@ -7,7 +7,6 @@ from qbwk_jax.learners.abstract import BoundsLearner
 from qbwk_jax.learners.coherent_bounds import AdaptiveBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.policies.memory import checked_memory
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
 
 
@@ -51,7 +50,8 @@ class UCB(IntervalPolicy):
     ) -> None:
         self._configure(estimator, classical, failure, width, growth, learner)
         self.solver, self.vectors = checked_solver(solver), vectors
-        self.memory, self.batch = checked_memory(memory), checked_batch(batch)
+        self.batch = checked_batch(batch)
+        self._remember(memory)
 
     @property
     def learner(self) -> BoundsLearner:

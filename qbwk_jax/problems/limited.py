@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from qbwk_jax.lp.columns import by_columns, one_in_each, refined
+from qbwk_jax.lp.columns import STRICT, by_columns, one_in_each, refined, soft_sizes
 from qbwk_jax.numerics.arrays import matvec, vecmat
 from qbwk_jax.problems.kinds import SOFT, among
 from qbwk_jax.problems.problem import Problem, context_count
@@ -28,17 +28,22 @@ class Plan(NamedTuple):
 
 
 def plan_within(
-    problem: Problem, chances: Array | None, budget: ByResource, means: Array | None = None
+    problem: Problem,
+    chances: Array | None,
+    budget: ByResource,
+    means: Array | None = None,
+    excess_price: float = STRICT,
 ) -> Plan:
     """For the problem's own means, unless others in its units are given."""
     means = problem.outcomes.means() if means is None else means
     unit, soft = directed(problem, units(problem)), among(problem._kinds, *SOFT)
+    unit = unit.at[1:].multiply(soft_sizes(means[1:] / unit[1:, None], soft))
     chances = jnp.ones(1) if chances is None else chances
     table = (means / unit[:, None]).reshape(unit.size, chances.size, -1)
     rates, noise = budget / unit[1:], 8 * jnp.finfo(unit.dtype).eps
     # A limit that can only just be met must get a basis without its excess, and a finite price.
     fixed = lax.stop_gradient((table, chances, rates + jnp.where(soft, noise, 0.0)))
-    found = by_columns(*one_in_each(*fixed[:2]), fixed[2], soft)
+    found = by_columns(*one_in_each(*fixed[:2]), fixed[2], soft, excess_price)
     mixture = refined(found, one_in_each(table, chances)[1], rates, soft)
     return Plan(
         shares=(mixture.shares.reshape(table.shape[1:]) * chances[:, None]).ravel(),
@@ -52,36 +57,29 @@ def plan_within(
 
 
 def relaxation_of(problem: Problem) -> dict[str, Any]:
-    """The fields of a `Relaxation`. OPT is NaN where no plan meets the limits."""
-    means, budget, contexts = (
-        problem.outcomes.means(),
-        finite_budget(problem),
-        context_count(problem),
-    )
-    plan, noise = (
-        plan_within(problem, problem.context_chances, budget),
-        32 * jnp.finfo(budget.dtype).eps,
-    )
+    """The fields of a `Relaxation`. Where no plan meets the limits, OPT and the prices are NaN."""
+    means, budget = problem.outcomes.means(), finite_budget(problem)
+    plan = plan_within(problem, problem.context_chances, budget)
+    noise = 32 * jnp.finfo(budget.dtype).eps
     chances = jnp.ones(1) if problem.context_chances is None else problem.context_chances
     profits = (means[0] - vecmat(plan.prices, means[1:])).reshape(chances.size, -1)
     size = (jnp.abs(means[0]) + vecmat(jnp.abs(plan.prices), jnp.abs(means[1:]))).max()
     levels, shares = profits.max(axis=1, initial=0.0), plan.shares
     levels = jnp.where(levels > noise * size, levels, 0.0)
-    gaps, passing = (
-        (levels[:, None] - profits).ravel(),
-        chances - shares.reshape(profits.shape).sum(1),
-    )
+    gaps = (levels[:, None] - profits).ravel()
+    passing = chances - shares.reshape(profits.shape).sum(axis=1)
     passing = jnp.where(levels > 0, 0.0, jnp.maximum(passing, 0.0))
-    if contexts:
+    if contexts := context_count(problem):
         gaps, shares = jnp.append(gaps, levels), jnp.append(shares, passing)
     optimal = shares > noise * shares.max()
     gaps = jnp.where(optimal | (gaps <= noise * size / 4), 0.0, gaps)
     value = jnp.where(plan.is_feasible, matvec(means[:1], plan.shares)[0], jnp.nan)
     upper = (chances * levels).sum() + (plan.prices * budget).sum()
+    prices = jnp.append((chances * levels).sum(), plan.prices)
     return {
         "opt_per_round": value,
         "shares": shares,
-        "prices": jnp.append((chances * levels).sum(), plan.prices),
+        "prices": jnp.where(plan.is_feasible, prices, jnp.nan),
         "gaps": gaps,
         "optimal_arms": optimal,
         "binding": jnp.append(passing.sum() <= noise, plan.binding),

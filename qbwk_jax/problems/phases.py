@@ -1,6 +1,7 @@
 """The outcomes of several problems as those of one, in which each phase is a context."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.problems.coins import Bernoulli
+from qbwk_jax.problems.labels import Labels
 from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.poisson import Poisson
@@ -31,6 +33,22 @@ def in_turn(phases: Sequence[Outcomes]) -> Outcomes:
     raise InputError(
         f"Phases can be all logs, all Poisson, or any coins and tables. These are {names}."
     )
+
+
+def labels_in_turn(phases: Sequence[Labels]) -> dict[str, Any]:
+    first = phases[0]
+    preparations = tuple(
+        ((row, number * len(first.arms) + arm), source)
+        for number, own in enumerate(phases)
+        for (row, arm), source in own.preparations
+    )
+    rows = [own.effective_rows for own in phases]
+    return {
+        "reward": first.reward,
+        "horizon": first.horizon,
+        "preparations": preparations,
+        "effective_rows": sum(rows, ()) if all(rows) else (),
+    }
 
 
 def _side_by_side(*parts: Array) -> Array:

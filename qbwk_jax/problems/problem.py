@@ -45,7 +45,7 @@ from qbwk_jax.problems.log import Log
 from qbwk_jax.problems.log_rows import log_rows
 from qbwk_jax.problems.outcomes import Outcomes
 from qbwk_jax.problems.pairing import Pairing, require_few_pairs
-from qbwk_jax.problems.phases import in_turn
+from qbwk_jax.problems.phases import in_turn, labels_in_turn
 from qbwk_jax.problems.poisson import Poisson
 from qbwk_jax.problems.sets import Groups, Sets
 from qbwk_jax.problems.table import Table, coins_of, warn_if_too_wide
@@ -121,9 +121,8 @@ class Problem(Module):
         given = stacked(reward, cost, 1 + pairing.axes, module_for(reward, cost))
         means = on_device(pairing.joined(given, 1))
         kinds = checked_kinds(limits, len(means) - 1)
-        problem = assemble(
-            coins_of(means, kinds), budget_per_round, arms, resources, False, pairing, kinds
-        )
+        coins = coins_of(means, kinds, cost)
+        problem = assemble(coins, budget_per_round, arms, resources, False, pairing, kinds)
         sources = {(-1, *at): own for at, own in rewards.items()} | costs
         places = ((1 + at[0], int(np.ravel_multi_index(at[1:], given.shape[1:]))) for at in sources)
         own = tuple(zip(places, sources.values(), strict=True))
@@ -183,10 +182,8 @@ class Problem(Module):
         require_distribution("probabilities", chances)
         require_outcomes(values, kinds := checked_kinds(limits, len(values) - 1))
         counts = jnp.full(chances.shape[0], chances.shape[1], jnp.int32)
-        table, signed = (
-            Table(chances.T, values.transpose(0, 2, 1), counts),
-            _may_be_negative(reward),
-        )
+        table = Table(chances.T, values.transpose(0, 2, 1), counts)
+        signed = _may_be_negative(reward)
         problem = assemble(table, budget_per_round, arms, resources, signed, pairing, kinds)
         warn_if_too_wide(problem.outcomes, problem.resources)
         return problem.with_sets(**sets)
@@ -315,7 +312,7 @@ class Problem(Module):
         outcomes, signed = in_turn([x.outcomes for x in problems]), any(x._signed for x in problems)
         given = first.budget_per_round, first.arms, first.resources
         whole = assemble(outcomes, *given, signed, pairing, first._kinds, phased=True)
-        return relabelled(whole, reward=first.labels.reward, horizon=first.labels.horizon)
+        return relabelled(whole, **labels_in_turn([own.labels for own in problems]))
 
     @property
     def limits(self) -> tuple[str, ...]:

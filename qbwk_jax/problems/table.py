@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -160,13 +160,18 @@ class Mixed(Outcomes):
         )
 
 
-def coins_of(means: Means, kinds: Kinds) -> Outcomes:
-    """A coin that may give -1 is no longer a bit, so such coins become a table."""
+def coins_of(means: Means, kinds: Kinds, costs: Any = None) -> Outcomes:
+    """A coin that may give -1 is no longer a bit, so such coins become a table.
+
+    The `costs` as they were given may show their signs even where the means are traced.
+    """
     signed = np.append(False, np.broadcast_to(among(kinds, *SOFT), len(means) - 1))
     if (known := concrete(means)) is not None:
         signed &= (known < 0).any(axis=1)
         require_unit("A Bernoulli reward", known[0])
         require_unit("A Bernoulli cost", np.where(signed[:, None], np.abs(known), known)[1:])
+    elif signed.any() and costs is not None and (known := concrete(costs)) is not None:
+        signed[1:] &= (known.reshape(len(means) - 1, -1) < 0).any(axis=1)
     return Table.of_coins(means, signed.tolist()) if signed.any() else Bernoulli(means)
 
 

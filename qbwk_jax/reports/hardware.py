@@ -35,6 +35,8 @@ def hardware_tables(record: dict[str, Any]) -> Iterator[RenderableType]:
         "time of a run": duration(record["seconds"]),
         "regret, without faults": number(record["regret"]),
     }
+    if record["violation"]:
+        rows["violation, by resource"] = ", ".join(map(number, record["violation"]))
     yield table(["a surface-code machine", ""], rows.items())
     noise, turns = record["qpu"]["noise"], record["qpu"]["over_rotation"]
     flags = f"--qpu noise={noise:.3g}"

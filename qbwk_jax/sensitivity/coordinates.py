@@ -12,6 +12,7 @@ from qbwk_jax.base import limits
 from qbwk_jax.base.errors import InputError, unknown_name, whole_number
 from qbwk_jax.learners.sampled_bounds import default_failure
 from qbwk_jax.numerics.arrays import as_float
+from qbwk_jax.policies.door import memory_of
 from qbwk_jax.policies.options import IntervalPolicy
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.coins import Bernoulli
@@ -49,7 +50,10 @@ def _setting(policy: BasePolicy, name: str, coordinate: Array) -> Array:
 def with_explicit_failure(policy: BasePolicy, horizon: int) -> BasePolicy:
     if not isinstance(policy, IntervalPolicy) or policy.failure is not None:
         return policy
-    default = default_failure(as_float(whole_number("horizon", horizon, 1, limits.HORIZON)))
+    rounds = as_float(whole_number("horizon", horizon, 1, limits.HORIZON))
+    if (memory := memory_of(policy)) is not None and not memory.fades:
+        rounds = jnp.minimum(rounds, memory.length)
+    default = default_failure(rounds)
     return eqx.tree_at(lambda tree: tree.failure, policy, default, is_leaf=lambda x: x is None)
 
 

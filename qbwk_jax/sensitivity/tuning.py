@@ -117,7 +117,7 @@ def tune(
     listed = _listed(problem, key)
     _require_target(over, len(listed), family, against)
     features.require_together(features.GRADIENTS, *(x for own in listed for x in features_of(own)))
-    warn_if_violable(listed[0]._kinds, "Tuning")
+    warn_if_violable(tuple(kind for own in listed for kind in own.limits), "Tuning")
     seeds, fresh_seeds = (
         whole_number(name, n, 2, limits.SEEDS)
         for name, n in (("seeds", seeds), ("fresh_seeds", fresh_seeds))

@@ -10,7 +10,7 @@ from qbwk_jax.base import features, limits
 from qbwk_jax.base.errors import InputError, concrete, whole_number
 from qbwk_jax.learners.messages import Action, Feedback, LateFeedback
 from qbwk_jax.numerics.arrays import overwrite, pick
-from qbwk_jax.policies.door import features_of_policy
+from qbwk_jax.policies.door import features_of_policy, memory_of
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.simulation.accounts import Accounts
 from qbwk_jax.simulation.sets import play_round
@@ -22,6 +22,8 @@ def checked_delay(delay: Any, policy: BasePolicy | None) -> int:
         raise InputError("delay sets the length of a queue, so it cannot be traced.")
     if delay := whole_number("delay", delay, 0, limits.DELAY):
         features.require_together(features.DELAY, *features_of_policy(policy))
+        if (memory := memory_of(policy)) is not None:
+            memory.require_longer_than(delay)
     return delay
 
 

@@ -23,11 +23,10 @@ from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.precision import LongCount, in_default_precision
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.door import (
-    features_of_policy,
     for_problem,
+    memory_of,
     offers_blocks,
     own_batch,
-    unwrapped,
     warn_if_misled,
 )
 from qbwk_jax.policies.options import require_batch
@@ -171,8 +170,7 @@ def require_few_pulls(problem: Problem, horizon: int) -> None:
 
 def _require_exact_counts(policy: BasePolicy, horizon: int) -> None:
     """Counts that fade are floats."""
-    has_one = features.MEMORY in features_of_policy(policy)
-    memory = concrete(unwrapped(policy).memory) if has_one else None
+    memory = None if (own := memory_of(policy)) is None else concrete(own.rounds)
     if (
         memory is not None
         and min(float(memory), horizon) > limits.NARROW_BLOCKS

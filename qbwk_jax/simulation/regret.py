@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from qbwk_jax.base.settings import with_nan_allowed
 from qbwk_jax.lp import Simplex
+from qbwk_jax.lp.columns import LENIENT
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import matvec
 from qbwk_jax.problems.kinds import SOFT, among
@@ -153,7 +154,8 @@ def _best_use_within_limits(
     rounds, least = jnp.maximum(left.budget[0], 1), 1e-6 * finite_budget(problem)
     rates = left.budget[1:] / rounds
     rates = jnp.where(among(problem._kinds, *SOFT), rates, jnp.maximum(rates, least))
-    x = jnp.where(going, rounds * plan_within(problem, chances, rates).shares, 0.0)
+    plan = plan_within(problem, chances, rates, excess_price=LENIENT)
+    x = jnp.where(going, rounds * plan.shares, 0.0)
     slack = left.budget - matvec(left.cost, x)
     if chances is None:
         return x, slack

@@ -61,7 +61,8 @@ def _limits(problem: Problem, idle: Array | None) -> dict[str, Any]:
 
 
 def _largest_by_arm(problem: Problem) -> Means:
-    """Of a table, by its list alone: a policy must not learn which outcomes are impossible."""
+    """A table's list is public. Of other arms, a policy learns only which never cost anything."""
     if (support := problem.outcomes.support()) is None:
-        return sampler_of(problem.outcomes, False).largest
+        costly = sampler_of(problem.outcomes, False).largest > 0
+        return jnp.where(costly, units(problem)[:, None], 0.0)
     return jnp.where(support.listed[None], support.values, 0.0).max(axis=1)

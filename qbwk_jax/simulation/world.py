@@ -39,7 +39,8 @@ IMPOSSIBLE_ACTION = (
     "coherent query to an oracle that its `circuits` do not cover. A block must also hold from 1 "
     "to `limit.rounds` pulls, and the `failure` of its circuits must lie above 0 and at most at 1. "
     "With contexts, or limits other than `stop`, the arm one past the last passes, and shares sum "
-    "to at most 1. A context must offer its arm. A set has no arm twice, and no two of one group."
+    "to at most 1. An arm must be offered in its context. A set has no arm twice, and no two of "
+    "one group."
 )
 
 

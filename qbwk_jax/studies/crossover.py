@@ -19,6 +19,7 @@ from qbwk_jax.files.own_code import is_reference
 from qbwk_jax.numerics.tails import Tail, warn_if_heavy
 from qbwk_jax.policies import names
 from qbwk_jax.policies.allocator import DEFAULT_BATCH
+from qbwk_jax.policies.door import memory_of
 from qbwk_jax.policies.protocol import BasePolicy
 from qbwk_jax.problems.kinds import warn_if_violable
 from qbwk_jax.problems.problem import Problem
@@ -139,6 +140,7 @@ def crossover(
 
     if options.get("batch") is None and horizon > limits.ROUNDS:
         options["batch"] = DEFAULT_BATCH
+    options |= _shared_memory(chosen.values(), options.get("memory"))
     trials = _Trials(problem, chosen, seeds, seed, charge, options, progress, qpu)
     twins = {label: names.twin_of(trials.built(label, ())) for label in chosen}
     if clashes := [label for label in chosen if label in (*twins.values(), "thompson")]:
@@ -213,6 +215,15 @@ def _on_hardware(label: str, given: BasePolicy, limit: Limit) -> BasePolicy:
         return changed
 
     return eqx.tree_at(names.estimators_in, given, replace_fn=limited)
+
+
+def _shared_memory(policies: Iterable[str | BasePolicy], given: Any) -> dict[str, float]:
+    """Where the world changes, a rival without the memory would lose for that alone."""
+    own = (memory_of(policy) for policy in policies if not isinstance(policy, str))
+    found = {float(memory.rounds) for memory in own if memory is not None}
+    if len(found | ({float(given)} if given else set())) > 1:
+        raise InputError("crossover gives all policies one memory, but these have different ones.")
+    return {"memory": found.pop()} if found else {}
 
 
 @dataclasses.dataclass

@@ -10,9 +10,9 @@ import pytest
 from typer.testing import CliRunner
 
 import qbwk_jax as qb
+from experiments.change import examples as x
 from qbwk_jax.cli.main import app
 from qbwk_jax.files.problem_text import problem_text
-from tests.change import examples as x
 
 SHOP = """
 [budget_per_round]
@@ -87,7 +87,7 @@ def test_a_fault_in_toml_is_named(old, new, cause, tmp_path):
         qb.load(file)
 
 
-@pytest.mark.parametrize("months", [(10, 9), ("2026-10", "2026-09")])
+@pytest.mark.parametrize("months", [(10, 9), ("2026-10", "2026-09"), ("2026-W10", "2026-W9")])
 def test_a_logs_phases_follow_in_time(months):
     log = LOG.assign(month=[months[0]] * 20 + [months[1]] * 40)
     problem = qb.load(log, **OF_LOG, budget={"net": 0}, limits={"net": "average"})

@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import qbwk_jax as qb
+from experiments.change import examples as x
 from qbwk_jax.problems.kinds import KINDS
 from qbwk_jax.problems.relaxation import relax
-from tests.change import examples as x
 
 P = qb.Problem
 relaxed = jax.jit(relax)
@@ -143,3 +143,21 @@ def test_phases_keep_their_own_laws_on_one_list():
 def test_bad_input_names_its_cause(build, cause):
     with pytest.raises(qb.InputError, match=re.escape(cause)):
         build()
+
+
+def test_a_limit_is_kept_at_any_price():
+    dear = qb.Problem.bernoulli([1, 0, 0], [[5e-5, 0, 1]], [2.5e-5], limits="average")
+    assert relaxed(dear).opt_per_round == pytest.approx(0.5, 1e-4)
+
+
+def test_a_traced_reward_leaves_coins_as_they_are():
+    def coins(reward):
+        return qb.Problem.bernoulli(reward, [x.SERVICE], [0.75], limits="floor")
+
+    assert jax.eval_shape(coins, np.array(x.REWARD)).outcomes.binary
+
+
+def test_phases_keep_the_users_oracles():
+    own = qb.quantum.Preparation([[0.8, -0.6], [0.6, 0.8]], marked=0)
+    both = qb.Problem.phases([qb.Problem.bernoulli([0.3, own])] * 2)
+    assert [place for place, _ in both.labels.preparations] == [(0, 1), (0, 3)]

@@ -8,9 +8,9 @@ import pytest
 from jax import lax
 
 import qbwk_jax as qb
+from experiments.change import examples as x
 from experiments.stress import change
 from experiments.stress.checks import broken_rules, has_blocks
-from tests.change import examples as x
 from tests.support import Fixed, agrees, follows
 
 KEY, THOMPSON = jax.random.key(0), qb.Thompson()
@@ -53,7 +53,7 @@ def test_what_was_seen_a_memory_ago_counts_for_one_over_e():
     policy, setting = qb.Thompson(memory=640), qb.Setting(2, 10_000, binary=True)
     seen = qb.Feedback(1.0, jnp.zeros(0), jnp.zeros(0))
     state = policy.update(policy.init(setting), qb.Action(0), seen)
-    state = state._replace(awaited=state.awaited + 640)
+    state = state._replace(awaited=state.awaited.joined(640))
     counts = eqx.filter_jit(policy.select)(state, KEY)[1].belief.posterior.tally.samples
     np.testing.assert_allclose(counts, [[np.exp(-1), 0]], 1e-5)
 
@@ -130,17 +130,65 @@ def test_an_environment_with_a_delay_repeats_the_run():
     assert truth.pulls.tolist() == runs.pulls[0].tolist()
 
 
-def test_feedback_out_of_order_moves_neither_the_clock_nor_the_budget():
-    select, update = eqx.filter_jit(THOMPSON.select), eqx.filter_jit(THOMPSON.update)
-    state = THOMPSON.init(qb.Setting(2, 10, [0.5], binary=True))
+@pytest.mark.parametrize("context", [(), (0,)])
+def test_feedback_out_of_order_moves_neither_the_clock_nor_the_budget(context):
+    policy = qb.for_contexts(THOMPSON) if context else THOMPSON
+    select, update = eqx.filter_jit(policy.select), eqx.filter_jit(policy.update)
+    state = policy.init(
+        qb.Setting(2, 10, [0.9], binary=True, context_chances=[1.0] if context else None)
+    )
+    context = [jnp.int32(own) for own in context]
     for _ in range(3):
-        state = select(state, KEY)[1]
-    late = [
-        (qb.Action(arm), qb.Feedback(1.0, jnp.ones(1), jnp.array([4.0 - arm]))) for arm in (0, 1)
-    ]
-    ordered, swapped = (update(update(state, *one), *other) for one, other in (late, late[::-1]))
-    assert eqx.tree_equal(ordered, swapped)
-    assert ordered.budget.rounds_left - ordered.awaited == 7 and ordered.budget.left == 3
+        state = select(state, *context, KEY)[1]
+    for left in (6.0, 7.0, 8.0):
+        state = update(
+            state, *context, qb.Action(0), qb.Feedback(1.0, jnp.ones(1), jnp.array([left]))
+        )
+    assert state.budget.rounds_left == 7 and state.budget.left == 6
+    # In order, a budget that rises is the user's own doing.
+    restocked = qb.Feedback(1.0, jnp.ones(1), jnp.array([9.0]))
+    assert (
+        update(select(state, *context, KEY)[1], *context, qb.Action(0), restocked).budget.left == 9
+    )
+
+
+def test_a_subclass_keeps_its_own_meaning_of_memory():
+    class Discounting(qb.Thompson):
+        memory: float = 0.99
+
+    assert Discounting().memory == 0.99
+    assert Discounting().init(qb.Setting(2, 10)).recall is None
+
+
+def test_a_delay_that_outlasts_a_learner_is_refused():
+    with pytest.raises(qb.InputError, match="every 95 rounds, so feedback that is 100 rounds late"):
+        qb.sweep(x.COINS, qb.UCB(memory=60), 5000, 8, delay=100)
+
+
+def test_a_logs_costs_stay_hidden_under_a_stock():
+    problem = qb.Problem.log([0, 1, 2], [1, 2, 3], [[0, 0.5, 2]], [0.3], limits="sell-out")
+    assert qb.Environment(problem, 100).setting.largest_cost.tolist() == [[0, 1, 1]]
+
+
+@pytest.mark.slow
+def test_a_floor_on_a_rare_event_is_kept():
+    rare = qb.Problem.bernoulli([1, 0], [[0, 5e-5]], [2.5e-5], limits="floor")
+    assert qb.analyze(rare).opt_per_round == pytest.approx(0.5, 1e-5)
+    runs = qb.sweep(rare, THOMPSON, 10**9, 16, batch=0.05)
+    assert runs.violation.mean() < 0.01 * 25_000
+
+
+@pytest.mark.slow
+def test_a_traced_floor_that_cannot_be_met_has_no_regret():
+    def regret(floor):
+        return qb.simulate(x.FLOOR.with_budget(floor), Fixed(0), 10, KEY).regret
+
+    assert np.isnan(jax.vmap(regret)(jnp.array([[0.6], [0.97]]))).tolist() == [False, True]
+
+
+def test_a_crossover_refuses_two_memories():
+    with pytest.raises(qb.InputError, match="one memory"):
+        qb.crossover(x.REVERSED, 100, 8, policies={"q": qb.Thompson(memory=9)}, memory=8)
 
 
 @pytest.mark.parametrize("batch", [None, 0.3])

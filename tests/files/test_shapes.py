@@ -172,7 +172,7 @@ def test_totals_are_suspected_under_any_name(save):
 @pytest.mark.parametrize(
     ("row", "cause", "advised"),
     [
-        (["a", 1, -2, 5], "budgets never refill", False),
+        (["a", 1, -2, 5], "cannot be negative where the run ends", False),
         (["a", 1, "4:30", 5], "0:04:30, or hours and minutes, 4:30:00", False),
         (["a", 1, ">300", 5], "is not a number", False),
         (["a", 1, "timeout", 5], "is not a number", False),

@@ -97,5 +97,5 @@ def test_an_exported_circuit_estimates_in_the_users_units():
 
 
 def test_a_negative_cost_is_refused_with_its_reason():
-    with pytest.raises(qb.InputError, match="budgets never refill"):
+    with pytest.raises(qb.InputError, match="cannot be negative where the run ends"):
         qb.Problem.log([0], [1], [[-1]], [1])

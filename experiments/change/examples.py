@@ -1,5 +1,7 @@
 """The problems for which other code has found the optimum, and Thompson's regret."""
 
+from typing import Any
+
 import numpy as np
 
 import qbwk_jax as qb
@@ -8,7 +10,7 @@ PRICES, DEMAND = np.array([29.9, 34.9, 39.9, 44.9]), [0.8, 0.6, 0.3, 0.1]
 REWARD, SERVICE = [0.9, 0.6, 0.3], [0.4, 0.7, 0.95]
 
 
-def pricing(demand=DEMAND, **options):
+def pricing(demand: list[float] = DEMAND, **options: Any) -> qb.Problem:
     chances, sold = np.stack([1 - np.array(demand), demand], axis=1), np.tile([0.0, 1.0], (4, 1))
     return qb.Problem.table(chances, PRICES[:, None] * sold, sold[None], [0.25], **options)
 

@@ -1,0 +1,1 @@
+"""A world that changes: phases, late feedback, and limits that do not end the run."""
