@@ -15,6 +15,7 @@ from experiments.report import Report
 PHASES = 24
 _TUNING, _FRESH = 0, 1  # Each has its own seeds, and its own lengths of the phases.
 _WORTH_A_STEP = 0.99
+_DEAREST = 1e4  # Of the gap times the length. A cell takes time as the root of that.
 
 
 class Restarting(qb.learners.PosteriorLearner):
@@ -80,12 +81,14 @@ def run(report: Report) -> None:
     gaps = report.size([0.001, 0.003, 0.01, 0.03, 0.1], [0.1])
     lengths, seeds = report.size([10**power for power in range(3, 8)], [10]), 16
     sides = report.size([list(FORMS)[:2], list(FORMS)[2:]], [["fading"], ["restarting"]])
-    ratios, rows = np.zeros((len(gaps), len(lengths))), []
+    ratios, rows = np.full((len(gaps), len(lengths)), np.nan), []
     for row, column in np.ndindex(ratios.shape):
         gap, length = gaps[row], lengths[column]
+        if gap * length > _DEAREST:
+            continue
         classical, quantum = (best_of(forms, gap, length, seeds) for forms in sides)
         ratios[row, column] = quantum.regret.value / classical.regret.value
-        print(gap, length, classical, quantum, flush=True)
+        print(f"A gap of {gap} for {length:,} rounds: {ratios[row, column]:.2f}", flush=True)
         if row % 2 == column % 2 == 0:
             both = ([own.form, f"{own.memory:,.0f}", own.regret] for own in (classical, quantum))
             rows.append([gap, f"{length:,}", *next(both), *next(both)])
@@ -104,7 +107,7 @@ def run(report: Report) -> None:
 def _heat_map(ratios: np.ndarray, gaps: list[float], lengths: list[int]) -> Any:
     figure, (axes,) = panels(size=(6.4, 4.4))
     image = axes.imshow(ratios, "PuOr_r", LogNorm(1 / 8, 8), origin="lower", aspect="auto")
-    for (row, column), ratio in np.ndenumerate(ratios):
+    for (row, column), ratio in np.ma.ndenumerate(np.ma.masked_invalid(ratios)):
         colour = "white" if abs(np.log(ratio)) > 1.2 else "black"
         axes.text(column, row, f"{ratio:.2f}", ha="center", va="center", color=colour)
     axes.set_xticks(range(len(lengths)), [f"{1 / length:.0e}" for length in lengths])

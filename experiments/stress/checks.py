@@ -147,7 +147,9 @@ def broken_rules(problem: qb.Problem, horizon: int, runs: qb.Run) -> set[str]:
 def _pays_for_its_lead(problem: qb.Problem, runs: qb.Run) -> bool:
     prices = np.abs(np.asarray(relaxation(problem, in_64_bits=True).prices[1:]))
     fair = mean(runs.regret + runs.violation @ prices)
-    return fair.value > -4 * fair.se - 1e-3
+    # A run that has used up a budget goes on earning until a cost is drawn.
+    last_round = float(problem.outcomes.largest()[0]) * ("stop" in problem.limits)
+    return fair.value > -4 * fair.se - last_round - 1e-3
 
 
 def findings(trials: Mapping[str, Trial]) -> list[str]:

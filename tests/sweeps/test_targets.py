@@ -25,10 +25,13 @@ SEEDS = 64
 BOTH_WIDTHS = ("q-threshold", "q-two-phase")
 
 
-def traced_for(target, policy, horizon, problem=PROBLEM):
+def traced_for(target, policy, horizon, problem=PROBLEM, delay=0):
     with targeting(target):
         chunks = Chunks(
-            prepare(problem, policy, horizon, [horizon // 3]), root_key(0), SEEDS, SEEDS
+            prepare(problem, policy, horizon, [horizon // 3], delay=delay),
+            root_key(0),
+            SEEDS,
+            SEEDS,
         )
         assert chunks.trace().program.obstacle is None  # Else it would be plain `vmap` too.
         return chunks
@@ -81,6 +84,15 @@ def test_a_gpus_and_a_tpus_programs_agree_with_plain_jax(name, batch, noises):
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_gpus_program_agrees_with_plain_jax_on_sets():
     chunks = [traced_for(x, qb.Thompson(), 300, qb.load("portfolio")) for x in ("gpu", "plain")]
+    assert_agrees(*(own.run(0, SEEDS) for own in chunks))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_gpus_program_agrees_with_plain_jax_in_a_world_that_changes():
+    other = qb.Problem.bernoulli([0.2, 0.5, 0.8], [[0.3, 0.9, 0.6]], [0.5])
+    problem = qb.Problem.phases([PROBLEM, other]).with_limits("floor")
+    chunks = [traced_for(x, qb.Thompson(memory=60), 300, problem, 7) for x in ("gpu", "plain")]
     assert_agrees(*(own.run(0, SEEDS) for own in chunks))
 
 
