@@ -18,7 +18,7 @@ def page_parts() -> dict[str, str]:
         for number, own in zip(numbers, features.FEATURES, strict=True)
     ]
     lines = (f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-    reasons = (f"- {reason}" for reason in features.REFUSALS.values())
+    reasons = (f"- {reason}" for reason in dict.fromkeys(features.REFUSALS.values()))
     return {"feature-pairs": "\n".join(lines), "feature-refusals": "\n".join(reasons)}
 
 

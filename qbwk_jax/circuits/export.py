@@ -72,7 +72,7 @@ def circuit(
         `depth`, `t_gates` and `rotations`; and for each measured integer, its chance in `law` and
         its value in `estimates`.
 
-    Example:
+    Examples:
         >>> run = qb.circuit(qb.load("three-arms"), "canonical", queries=31, of="arm0")
         >>> run.qubits, run.qasm.splitlines()[0]
         (5, 'OPENQASM 3.0;')

@@ -109,7 +109,7 @@ def hardware(
         `logical_qubits`, `physical_qubits`, `t_gates`, `longest_circuit`, `longest_wait` and
         `seconds`, and the machine's faults as `qpu`.
 
-    Example:
+    Examples:
         >>> machine = qb.hardware(qb.load("close-rewards"), "q-shots", 10_000, seeds=16)
         >>> machine.logical_qubits <= 16, bool(machine.qpu.noise < 1e-4)
         (True, True)

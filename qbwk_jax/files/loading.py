@@ -79,7 +79,7 @@ def load(
     Returns:
         The problem, in the file's own units and names.
 
-    Example:
+    Examples:
         >>> qb.load("pricing").resources
         ('stock',)
     """

@@ -56,7 +56,7 @@ def policy(
     Returns:
         The policy.
 
-    Example:
+    Examples:
         >>> type(qb.policy("q-ucb", noise=1e-4, width=0.5)).__name__
         'UCB'
     """

@@ -106,7 +106,7 @@ class Bernstein(ClassicalEstimator):
     empirical Bernstein bound of [Maurer and Pontil (2009)](https://arxiv.org/abs/0907.3740), with
     a tenth of the failure rate.
 
-    Example:
+    Examples:
         >>> coin = qb.quantum.Oracle.bernoulli(0.3)
         >>> estimate = qb.Bernstein().estimate(coin, 4096, 1e-6, jax.random.key(0))
         >>> bool(estimate.lower < 0.3 < estimate.upper)

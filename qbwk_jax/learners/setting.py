@@ -62,7 +62,7 @@ class Setting(Module):
         largest_cost: under `"sell-out"` or `"refill"`, the most that one pull can take, by
             resource and arm; by default 1.
 
-    Example:
+    Examples:
         >>> qb.Setting(arms=3, horizon=1000, budget_per_round=[0.5]).resources
         1
     """

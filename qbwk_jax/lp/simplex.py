@@ -42,7 +42,7 @@ class Simplex(Solver):
     Attributes:
         max_iterations: the most pivots; by default 100, and 50 for each row and column.
 
-    Example:
+    Examples:
         >>> solution = qb.lp.Simplex().solve([3, 2], cost=[[1, 1], [2, 1]], budget=[4, 6])
         >>> round(float(solution.value), 3), bool(solution.converged)
         (10.0, True)

@@ -18,7 +18,7 @@ class MultiplicativeWeights(Module):
     Args:
         step: ε. Below 0, the gains are losses.
 
-    Example:
+    Examples:
         >>> hedge = qb.MultiplicativeWeights(step=1.0)
         >>> state = hedge.update(hedge.init(2), [2.0, 0.0])
         >>> round(float(hedge.weights(state)[0]), 3)

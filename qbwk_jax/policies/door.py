@@ -131,7 +131,7 @@ def for_contexts(policy: BasePolicy, *, blind: bool = False) -> ContextualPolicy
     Returns:
         A policy whose methods take the context, as your own loop needs.
 
-    Example:
+    Examples:
         >>> blind = qb.for_contexts(qb.policy("thompson"), blind=True)
     """
     require_policy(policy)

@@ -41,7 +41,7 @@ class PrimalDual(IntervalPolicy):
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimators and their settings.
 
-    Example:
+    Examples:
         >>> papers_own = qb.PrimalDual(qb.CanonicalQAE(), classical=qb.Hoeffding())
         >>> twin = qb.PrimalDual(qb.Hoeffding())
     """

@@ -73,7 +73,7 @@ class Policy(BasePolicy):
     To be learnt by policy gradients, also define `log_probability(state, action)`. It is given
     what `select` returned, and returns the logarithm of the chance of that choice.
 
-    Example:
+    Examples:
         >>> class FirstArm(qb.Policy):
         ...     def init(self, setting):
         ...         return ()
@@ -124,7 +124,7 @@ class ContextualPolicy(BasePolicy):
     and the state, and `update_block(state, context, action, totals)`, which is called for the
     pulls of each pair. `limit.pulls` has a row for each context.
 
-    Example:
+    Examples:
         >>> class ByTable(qb.ContextualPolicy):
         ...     def init(self, setting):
         ...         return ()

@@ -32,7 +32,7 @@ class Thompson(BuiltIn):
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimator and its settings.
 
-    Example:
+    Examples:
         >>> thompson, q_thompson = qb.Thompson(), qb.Thompson(qb.TaperedQAE(noise=1e-4))
         >>> q_shots = qb.Thompson(qb.Shots())
     """

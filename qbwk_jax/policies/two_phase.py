@@ -76,7 +76,7 @@ class TwoPhase(IntervalPolicy):
         batch: ρ, to run in blocks; by default round by round, up to T = 1e9.
         learner: one of your own, in place of the estimators and their settings.
 
-    Example:
+    Examples:
         >>> inexact = qb.TwoPhase(qb.TaperedQAE(), qb.lp.MirrorDescent(eps=1e-3))
     """
 

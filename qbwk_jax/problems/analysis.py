@@ -140,7 +140,7 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
         `set_shares`. The paper's measures and the quantum floor are NaN, and so is the classical
         floor unless rewards add and the arms are independent.
 
-    Example:
+    Examples:
         >>> round(float(qb.analyze(qb.load("three-arms")).opt_per_round), 4)
         0.7
     """

@@ -112,7 +112,7 @@ class Problem(Module):
         Returns:
             The problem.
 
-        Example:
+        Examples:
             >>> qb.Problem.bernoulli([0.9, 0.5], cost=[[0.8, 0.2]], budget_per_round=[0.5]).arms
             ('arm0', 'arm1')
         """
@@ -162,7 +162,7 @@ class Problem(Module):
         Returns:
             The problem.
 
-        Example:
+        Examples:
             >>> shop = qb.Problem.table([[0.75, 0.25]], [[0, 8]], [[[0, 1]]], [0.5])
             >>> shop.mean_reward.tolist()
             [2.0]
@@ -226,7 +226,7 @@ class Problem(Module):
         Returns:
             The problem.
 
-        Example:
+        Examples:
             >>> qb.Problem.log(arm=[0, 0, 1], reward=[1, 3, 5]).mean_reward.tolist()
             [2.0, 5.0]
         """
@@ -271,7 +271,7 @@ class Problem(Module):
         Returns:
             The problem.
 
-        Example:
+        Examples:
             >>> shop = qb.Problem.poisson([2.0, 0.5], [3, 8], [[1, 1]], budget_per_round=[1])
             >>> [round(mean, 3) for mean in shop.mean_reward.tolist()]
             [6.0, 4.0]
@@ -297,7 +297,7 @@ class Problem(Module):
         Returns:
             A problem whose `contexts` are the phases, and whose `context_chances` are their shares.
 
-        Example:
+        Examples:
             >>> coins = [qb.Problem.bernoulli(means) for means in ([1, 0], [0, 0.5])]
             >>> float(qb.analyze(qb.Problem.phases(coins)).opt_per_round)
             0.75
@@ -373,7 +373,7 @@ class Problem(Module):
         Returns:
             A new problem.
 
-        Example:
+        Examples:
             >>> qb.load("pricing").with_limits({"stock": "refill"}).limits
             ('refill',)
         """
@@ -406,7 +406,7 @@ class Problem(Module):
         Returns:
             A new problem.
 
-        Example:
+        Examples:
             >>> problem = qb.Problem.bernoulli([0.5, 0.5, 0.2]).with_sets(2, combine="max")
             >>> float(qb.analyze(problem).opt_per_round)
             0.75

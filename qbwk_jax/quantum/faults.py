@@ -27,7 +27,7 @@ class QPU(Module):
         over_rotation: in radians. A coherent query sees the angle θ plus this, where the mean is
             sin²θ. It is one number, or one for each arm.
 
-    Example:
+    Examples:
         >>> qpu = qb.QPU(noise=0.01, readout=(0.005, 0.025), over_rotation=[0, 0.002, 0.002])
     """
 

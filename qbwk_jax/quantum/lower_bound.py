@@ -52,7 +52,7 @@ def least_queries(low: float, high: float, failure: float) -> LeastQueries:
         lower degree has at `low` the sum of its values at the N `means`, times the `weights`. If
         it keeps to its limits, that sum is at most `bound`, which is below ½.
 
-    Example:
+    Examples:
         >>> least = qb.quantum.least_queries(0.4, 0.5, 1e-4)
         >>> int(least), least.bound < 0.5
         (29, True)

@@ -24,7 +24,7 @@ class Oracle(Module):
         probabilities: of each outcome.
         values: a number or a vector for each outcome.
 
-    Example:
+    Examples:
         >>> float(qb.quantum.Oracle([0.5, 0.5], [0.25, 0.75]).mean)
         0.5
     """

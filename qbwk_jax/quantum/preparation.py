@@ -36,7 +36,7 @@ class Preparation(Oracle):
         marked: the qubit that is read. Qubit 0 is an index's lowest bit, as in Qiskit. In a
             transpiled circuit, it is the qubit as you numbered it, wherever the layout has put it.
 
-    Example:
+    Examples:
         >>> rotation = qb.quantum.Preparation([[0.8, -0.6], [0.6, 0.8]], marked=0)
         >>> print(f"{qb.Problem.bernoulli([rotation, 0.3]).mean_reward[0]:.2f}")
         0.36

@@ -63,7 +63,7 @@ class Shots(QuantumEstimator):
         bias: for `Thompson`, the largest over-rotation to allow for, in radians.
         **fields: those that a subclass declares.
 
-    Example:
+    Examples:
         >>> coin = qb.quantum.Oracle.bernoulli(0.3)
         >>> estimate = qb.Shots(noise=1e-3).estimate(coin, 100_000, 1e-6, jax.random.key(0))
         >>> bool(0.297 < estimate.lower < 0.3 < estimate.upper < 0.303)

@@ -83,7 +83,7 @@ def outcome_law(oracle: Oracle, size: int, *, noise: ArrayLike = 0.0) -> Float[A
     Returns:
         The probability of each readout y = 0 … M - 1, whose estimate is sin²(πy / M).
 
-    Example:
+    Examples:
         >>> law = qb.quantum.outcome_law(qb.quantum.Oracle.bernoulli(0.2), 4)
         >>> print(*(f"{chance:.3f}" for chance in law))
         0.288 0.320 0.072 0.320

@@ -33,7 +33,7 @@ class TaperedQAE(PhaseEstimator):
         max_run: the most queries that one circuit may hold.
         **fields: those that a subclass declares.
 
-    Example:
+    Examples:
         >>> coin = qb.quantum.Oracle.bernoulli(0.3)
         >>> estimate = qb.TaperedQAE().estimate(coin, 4096, 1e-6, jax.random.key(0))
         >>> bool(0.28 < estimate.lower < 0.3 < estimate.upper < 0.32)

@@ -41,7 +41,7 @@ class Thresholds(Shots):
         bias: as for `Shots`. A policy that must allow for one takes no tests.
         **fields: those that a subclass declares.
 
-    Example:
+    Examples:
         >>> coin, tests = qb.quantum.Oracle.bernoulli(0.49), qb.Thresholds()
         >>> tuple(round(float(tests.pass_chance(coin, at, 400)), 2) for at in (0.5, 0.49))
         (1.0, 0.0)

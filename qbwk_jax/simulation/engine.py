@@ -64,7 +64,7 @@ def simulate(
         The run's record. Beyond T = 1e9 it is in float64, counts too unless JAX_ENABLE_X64 is
         set, since JAX would otherwise wrap them around in its next operation.
 
-    Example:
+    Examples:
         >>> problem, key = qb.load("three-arms"), jax.random.key(0)
         >>> qb.simulate(problem, qb.PrimalDual(), 1000, key, checkpoints=[100]).regret_curve.shape
         (1,)

@@ -85,7 +85,7 @@ class Environment(Module):
         qpu: as for `simulate`.
         delay: as for `simulate`. Each step then gives a `LateFeedback`.
 
-    Example:
+    Examples:
         >>> environment = qb.Environment(qb.Problem.bernoulli([0.0, 1.0]), horizon=10)
         >>> state = environment.reset(jax.random.key(0))
         >>> state, feedback = environment.step(state, qb.Action(1), jax.random.key(1))

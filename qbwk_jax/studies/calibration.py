@@ -106,7 +106,7 @@ def calibrate(
         The `mean` with its interval, the `noise`, the `readout` errors, and whether the model
         `fits`.
 
-    Example:
+    Examples:
         >>> counts = {"queries": [1, 3, 5, 9, 17, 33], "shots": [1000] * 6}
         >>> fit = qb.calibrate(counts | {"ones": [311, 949, 74, 751, 236, 188]})
         >>> bool(fit.lower < 0.3 < fit.upper), fit.fits

@@ -79,7 +79,7 @@ def sweep(
         The runs, as NumPy arrays with a leading seed axis. The axes of a batch of problems
         come before it.
 
-    Example:
+    Examples:
         >>> qb.sweep(qb.load("three-arms"), qb.PrimalDual(), horizon=1000, seeds=16).pulls.shape
         (16, 3)
     """
