@@ -100,15 +100,19 @@ class BuiltIn(Rule, Policy):
         return State(setting, belief, self._allocator(setting), recall=recall)
 
     def _remember(self, memory: ArrayLike | None) -> None:
-        if memory is not None:  # Or it would hide a subclass's own attribute of that name.
+        """Equinox marks an object with an unset field, whose program the cache then cannot name."""
+        if memory is not None or (self._memory_is_ours and "memory" not in vars(self)):
             self.memory = checked_memory(memory)
 
     @property
-    def _has_memory(self) -> bool:
+    def _memory_is_ours(self) -> bool:
         """In a subclass that has its own `memory`, that name means something else."""
         field = self.__dataclass_fields__["memory"]
-        ours = field is BuiltIn.__dataclass_fields__["memory"] and type(self).memory is None
-        return ours and self.memory is not None
+        return field is BuiltIn.__dataclass_fields__["memory"] and type(self).memory is None
+
+    @property
+    def _has_memory(self) -> bool:
+        return self._memory_is_ours and self.memory is not None
 
     @property
     def _memory(self) -> Memory:

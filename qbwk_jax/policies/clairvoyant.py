@@ -53,6 +53,8 @@ class Clairvoyant(BuiltIn):
         if problem is not None and problem.phased:
             self.means = pooled_means(problem, as_shown=True)
         self.solver, self.batch = checked_solver(solver), checked_batch(batch)
+        self.own_learner = None
+        self._remember(None)
 
     @property
     def learner(self) -> Learner:

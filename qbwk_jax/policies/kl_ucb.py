@@ -76,6 +76,7 @@ class KLUCB(BuiltIn):
     ) -> None:
         self.solver, self.width = options.checked_solver(solver), options.positive("width", width)
         self.batch = options.checked_batch(batch)
+        self.own_learner = None
         self._remember(memory)
 
     @property

@@ -104,6 +104,7 @@ class TwoPhase(IntervalPolicy):
         self._configure(estimator, classical, failure, width, growth, learner)
         self.solver, self.vectors = checked_solver(solver), vectors
         self.batch = checked_batch(batch)
+        self._remember(None)
         for name, value in (("theta", theta), ("epsilon", epsilon)):
             require_non_negative(name, 0.0 if value is None else value)
         self.theta = None if theta is None else as_float(theta)

@@ -87,7 +87,7 @@ def of_store(results: xr.Dataset, over: Over) -> Figure:
 
 
 def _with_violation(figure: Figure, means: Any) -> Figure:
-    if (most := np.nanmax(np.append(means, 0))) > 0:
+    if (most := np.nanmax(means, initial=0)) > 0:
         figure.supxlabel(f"The largest mean violation of any limit is {number(most)}.", fontsize=8)
     return figure
 

@@ -322,7 +322,7 @@ def test_public_data(data, file, options, optimum, shares):
     program = (
         problem.mean_reward,
         np.vstack([np.ones(len(problem.arms)), problem.mean_cost]),
-        np.append(1, problem.budget_per_round),
+        [1, *problem.budget_per_round.tolist()],
     )
     solution = qb.lp.Simplex().solve(*program)
     assert (solution.value, highs(*program)) == pytest.approx((optimum, optimum), rel=1e-6)

@@ -26,7 +26,7 @@ def load(*source, **options):
 
 def highs_of(reward, cost, budget):
     rows = np.vstack([np.ones(len(reward)), np.reshape(cost, (-1, len(reward)))])
-    return highs(reward, rows, np.append(1.0, budget))
+    return highs(reward, rows, np.append(np.ones(1), budget))
 
 
 SAVINGS = [

@@ -26,7 +26,7 @@ def test_catalog_optima(name, optimum):
     program = (
         problem.mean_reward,
         np.vstack([np.ones(len(problem.arms)), problem.mean_cost]),
-        np.append(1, problem.budget_per_round),
+        [1, *problem.budget_per_round.tolist()],
     )
     assert qb.lp.Simplex().solve(*program).value == pytest.approx(optimum, rel=2e-6)
 

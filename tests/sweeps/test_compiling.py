@@ -26,12 +26,16 @@ def doubling(start):
     return lax.while_loop(lambda x: x[0] < 100, lambda x: 2 * x, start)
 
 
+@pytest.mark.slow
+@pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12, 2), reason="XLA caps the size of one kernel", strict=True
+)
 @pytest.mark.parametrize(
     ("name", "batch"),
     [
         ("primal-dual", None),
-        pytest.param("q-two-phase", None, marks=pytest.mark.slow),
-        pytest.param("q-thompson", 0.05, marks=pytest.mark.slow),
+        ("q-two-phase", None),
+        ("q-thompson", 0.05),
     ],
 )
 def test_a_built_in_policy_runs_as_one_kernel(name, batch):

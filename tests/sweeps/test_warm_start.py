@@ -13,6 +13,7 @@ import pytest
 import qbwk_jax as qb
 from qbwk_jax.learners import shot_filter
 from qbwk_jax.policies import primal_dual
+from qbwk_jax.policies.names import POLICIES
 from qbwk_jax.simulation.job import prepare
 from qbwk_jax.sweeps import cache, compiling, executables, programs
 from qbwk_jax.sweeps.progress import progress
@@ -108,6 +109,25 @@ def test_only_what_a_program_depends_on_names_it():
     with jax.default_matmul_precision("bfloat16"):
         others.append(place_of(qb.policy("q-ucb")))
     assert len({usual, *others}) == 5
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_every_named_policy_can_start_warm(name):
+    assert place_of(qb.policy(name)) is not None
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        *map(qb.load, ["pricing", "slate", "portfolio"]),
+        qb.Problem.log([0, 0, 1, 1], [1, 3, 5, 2], context=[0, 1, 0, 1]),
+        qb.Problem.phases([COINS, COINS]),
+        qb.Problem.poisson([0.8, 0.6], [3, 4], [[1, 1]], [0.25], limits=["refill"]),
+        qb.Problem.bernoulli([0.9, 0.6], [[0.4, 0.9]], [0.75], limits=["floor"]),
+    ],
+)
+def test_every_kind_of_problem_can_start_warm(problem):
+    assert place_of(qb.policy("q-shots", memory=100), problem) is not None
 
 
 def test_a_users_own_code_is_always_traced(folder, forget, monkeypatch):
