@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qbwk_jax.base.errors import InputError, require, whole_number
+from qbwk_jax.base.errors import InputError, require, require_non_negative, whole_number
 from qbwk_jax.base.modules import Module
 from qbwk_jax.numerics.arrays import Sum, as_float
 
@@ -43,12 +43,13 @@ class MultiplicativeWeights(Module):
         """
         return Sum.zeros(whole_number("n", n, 0, 2**31 - 1))
 
-    def update(self, state: Sum, gains: ArrayLike) -> Sum:
+    def update(self, state: Sum, gains: ArrayLike, *, rounds: ArrayLike = 1) -> Sum:
         """Multiply each weight by (1 + step)^gain.
 
         Args:
             state: from `init` or `update`.
             gains: one for each weight.
+            rounds: how many rounds have these gains.
 
         Returns:
             The next state.
@@ -56,7 +57,9 @@ class MultiplicativeWeights(Module):
         if (gains := as_float(gains)).shape != state.high.shape:
             raise InputError(f"There are {state.high.size} weights, but gains is {gains.shape}.")
         require("gains", gains, np.isfinite, "finite")
-        return state.add(jnp.log1p(self.step) * gains)
+        require_non_negative("rounds", rounds := as_float(rounds))
+        # Without the choice XLA regroups the factors, whose rounding decides long seeded runs.
+        return state.add(rounds * jnp.where(rounds > 0, jnp.log1p(self.step) * gains, 0.0))
 
     def weights(self, state: Sum) -> Float[Array, " n"]:
         """Give the weights.

@@ -19,7 +19,7 @@ from qbwk_jax.policies.allocator import DEFAULT_BATCH
 from qbwk_jax.policies.built_in import State
 from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, positive
 from qbwk_jax.policies.rule import Observation
-from qbwk_jax.policies.weights import Weights, gains_of
+from qbwk_jax.policies.weights import Weights
 
 
 class PrimalDual(IntervalPolicy):
@@ -99,14 +99,17 @@ class PrimalDual(IntervalPolicy):
         learnt = super().learn_round(state, context, action, feedback)  # Update r^U and C^L.
         if state.setting.may_pass:
             return learnt
-        gains = jnp.asarray(feedback.pulls, float) * self._gains(state, action.arm)
-        weights = self._method(state.setting).update(state.allocator.log_weights, gains)
+        method, gains = self._method(state.setting), self._gains(state, action.arm)
+        first_phase = pick(self.learner.unexplored(state.belief), action.arm)  # It leaves v at 1.
+        rounds = jnp.where(first_phase, 0, feedback.pulls)
+        weights = method.update(state.allocator.log_weights, gains, rounds=rounds)
         return learnt._replace(allocator=Weights(weights))
 
     def _gains(self, state: State, arm: Int[Array, ""]) -> Float[Array, " resources"]:
-        """C^L in v ← v (1 + ε)^{C^L}. Phase I leaves v at 1."""
-        gains = gains_of(self.learner.bounds(state.belief).of(arm).cost_lower, state.setting)
-        return jnp.where(pick(self.learner.unexplored(state.belief), arm), 0.0, gains)
+        """C^L in v ← v (1 + ε)^{C^L}, less time's."""
+        budget = state.setting.budget_per_round
+        rate = budget.min(initial=1.0)  # b, to which every row is scaled.
+        return self.learner.bounds(state.belief).of(arm).cost_lower * (rate / budget) - rate
 
     def choose_block(
         self, state: State, observation: Observation, key: PRNGKeyArray, limit: Limit
@@ -118,7 +121,9 @@ class PrimalDual(IntervalPolicy):
         upper, limit = self.learner.bounds(state.belief).reward_upper, self._recalled(state, limit)
         arm, most = _among_ties(self._scores(state), upper, key, limit)
         epsilon, log_weights = self._method(state.setting).step, state.allocator.log_weights.value
-        room = _room(log_weights, jnp.log1p(epsilon) * self._gains(state, arm), limit.batch)
+        first_phase = pick(self.learner.unexplored(state.belief), arm)
+        factors = jnp.where(first_phase, 0.0, jnp.log1p(epsilon) * self._gains(state, arm))
+        room = _room(log_weights, factors, limit.batch)
         length = jnp.clip(room / epsilon, 1, most.astype(float)).astype(most.dtype)
         pulls = jnp.where(one_hot(arm, state.setting.arms), length, 0)
         return self._with_queries(state, pulls, limit, Intent(arm)), state

@@ -7,7 +7,7 @@ prices, and a round takes the highest reward less priced cost.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from qbwk_jax.learners.messages import Limit
 from qbwk_jax.learners.setting import Setting
@@ -25,14 +25,13 @@ class Weights(NamedTuple):
 
     def choose(self, brief: Brief, key: PRNGKeyArray) -> tuple[Int[Array, ""], "Weights"]:
         choice, costs = brief.best_at(brief.means(key), self.prices(brief.setting))
-        moved = brief.method.update(self.log_weights, gains_of(costs, brief.setting))
-        return choice, self._replace(log_weights=moved)
+        return choice, self._replace(log_weights=self._moved(brief, costs, 1.0))
 
     def commit(self, brief: Brief, key: PRNGKeyArray, limit: Limit) -> tuple[Any, "Weights"]:
         """A short block holds the prices still. In a long one they would settle at the LP's and
         hover there, so it plays the LP, with the budget that takes the weights that far."""
         setting, table, budget = brief.setting, brief.means(key), brief.setting.budget_per_round
-        prices, speed = self.prices(setting), budget.min(initial=1.0) * jnp.log1p(brief.method.step)
+        prices, speed = self.prices(setting), _speed(brief)
 
         def spent(plan: Plan) -> ByResource:
             return (table[1:] * plan.shares[None]).sum(axis=tuple(range(1, table.ndim)))
@@ -51,9 +50,14 @@ class Weights(NamedTuple):
 
         worth = plan.prices * budget * (1 + setting.resources)
         resting = jnp.log(jnp.maximum(jnp.where(worth > 0, worth, limit.batch * speed), 1e-30))
-        moved = brief.method.update(self.log_weights, length * gains_of(spent(chosen), setting))
+        moved = self._moved(brief, spent(chosen), length)
         solves = counted(jnp.asarray(self.solves), plan.converged)
         return brief.block_of(chosen, length, key), Weights(moved, resting, solves)
+
+    def _moved(self, brief: Brief, costs: ByResource, rounds: Array | float) -> Sum:
+        """v ← v (1 + ε)^{C^L}. Another order of the factors would change long seeded runs."""
+        overspent = costs / brief.setting.budget_per_round - 1
+        return self.log_weights.add(rounds * _speed(brief) * overspent)
 
     def after(self, pulls: ArrayLike) -> "Weights":
         return self
@@ -68,7 +72,6 @@ class Weights(NamedTuple):
         return {"lp_solves": self.solves[0], "lp_unconverged": self.solves[1]}
 
 
-def gains_of(costs: ByResource, setting: Setting) -> ByResource:
-    """The costs with every row scaled to the least budget b, less that of time, which is b."""
-    rate = setting.budget_per_round.min(initial=1.0)
-    return costs * (rate / setting.budget_per_round) - rate
+def _speed(brief: Brief) -> Float[Array, ""]:
+    """b ln(1 + ε) for the least budget b: a log weight's move, for each round's budget spent."""
+    return brief.setting.budget_per_round.min(initial=1.0) * jnp.log1p(brief.method.step)

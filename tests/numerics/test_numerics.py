@@ -97,5 +97,9 @@ def test_multiplicative_weights_follow_their_closed_form_and_never_overflow():
         return own.weights(own.update(own.init(2), [1.0, 0.0]))[0]
 
     assert jax.grad(first)(0.5) == pytest.approx(1 / 2.5**2)
+    thrice = hedge.weights(hedge.update(hedge.init(2), [1.0, 0.0], rounds=3))
+    assert thrice[0] / thrice[1] == pytest.approx(1.1**3, rel=1e-5)
+    with pytest.raises(qb.InputError, match="rounds"):
+        hedge.update(state, gains[0], rounds=-1)
     with pytest.raises(qb.InputError, match="3 weights"):
         hedge.update(state, [1.0])
