@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from qbwk_jax.base.errors import unknown_name
+from qbwk_jax.base.errors import InputError, unknown_name
 from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.lp.game import Game
 from qbwk_jax.lp.inexact import Inexact
@@ -37,3 +37,9 @@ def solver(name: str, eps: float | None = None) -> Solver:
     if name not in SOLVERS:
         raise unknown_name("LP solver", name, SOLVERS)
     return SOLVERS[name](**({} if eps is None else {"eps": eps}))
+
+
+def checked_solver(solver: object) -> Solver:
+    if not isinstance(solver, Solver | None):
+        raise InputError(f"A solver such as qb.lp.Simplex() is needed, not {solver!r}.")
+    return Simplex() if solver is None else solver

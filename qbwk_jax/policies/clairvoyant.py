@@ -10,10 +10,11 @@ from qbwk_jax.learners.abstract import Belief, Learner, Means
 from qbwk_jax.learners.messages import Action, Limit, Observed
 from qbwk_jax.learners.setting import Setting, with_losses
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.names import checked_solver
 from qbwk_jax.numerics.arrays import pick
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.built_in import BuiltIn
-from qbwk_jax.policies.options import checked_batch, checked_solver
+from qbwk_jax.policies.options import checked_batch
 from qbwk_jax.policies.planner import untied
 from qbwk_jax.policies.rule import Budget, Observation
 from qbwk_jax.problems.problem import Problem

@@ -10,6 +10,7 @@ from qbwk_jax.learners.messages import Action, Observed, samples
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.learners.tally import Tally
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.names import checked_solver
 from qbwk_jax.numerics.divergence import highest_mean
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
@@ -74,7 +75,7 @@ class KLUCB(BuiltIn):
         memory: ArrayLike | None = None,
         batch: float | None = None,
     ) -> None:
-        self.solver, self.width = options.checked_solver(solver), options.positive("width", width)
+        self.solver, self.width = checked_solver(solver), options.positive("width", width)
         self.batch = options.checked_batch(batch)
         self.own_learner = None
         self._remember(memory)

@@ -16,8 +16,6 @@ from qbwk_jax.learners.sampled_bounds import SampledBounds
 from qbwk_jax.learners.sampled_posterior import SampledPosterior
 from qbwk_jax.learners.shot_posterior import ShotPosterior
 from qbwk_jax.learners.threshold_posterior import ThresholdPosterior
-from qbwk_jax.lp import Simplex
-from qbwk_jax.lp.abstract import Solver
 from qbwk_jax.numerics.arrays import as_float
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.built_in import BuiltIn
@@ -156,9 +154,3 @@ def checked_quantum(estimator: object) -> QuantumEstimator | None:
             "Thompson sampling takes a quantum estimator, or none: it uses no intervals."
         )
     return estimator
-
-
-def checked_solver(solver: object) -> Solver:
-    if not isinstance(solver, Solver | None):
-        raise InputError(f"A solver such as qb.lp.Simplex() is needed, not {solver!r}.")
-    return Simplex() if solver is None else solver

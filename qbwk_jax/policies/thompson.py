@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from qbwk_jax.learners.abstract import Belief, Means, PosteriorLearner
 from qbwk_jax.learners.setting import Setting
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.names import checked_solver
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies import options
 from qbwk_jax.policies.built_in import BuiltIn
@@ -66,7 +67,7 @@ class Thompson(BuiltIn):
             patience=options.differs(patience, 2.0),
         )
         self.estimator = options.checked_quantum(estimator)
-        self.solver = options.checked_solver(solver)
+        self.solver = checked_solver(solver)
         self.width = options.positive("width", width)
         usual = 1.15 if is_plain_shots(estimator) else 1.4
         self.growth = options.checked_growth(usual if growth is None else growth)

@@ -17,10 +17,11 @@ from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.learners.messages import Action, Block, Limit, Observed
 from qbwk_jax.learners.setting import Setting, with_losses
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.names import checked_solver
 from qbwk_jax.numerics.arrays import as_float, one_hot
 from qbwk_jax.numerics.randomness import derive
 from qbwk_jax.policies.identification import Findings, examine
-from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch
 from qbwk_jax.policies.planner import Planner, Work
 from qbwk_jax.policies.residual import Thresholds, second_lp_applies, solve_residual
 from qbwk_jax.policies.rule import Budget, Observation

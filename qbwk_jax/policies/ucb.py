@@ -7,7 +7,8 @@ from qbwk_jax.learners.abstract import BoundsLearner
 from qbwk_jax.learners.coherent_bounds import AdaptiveBounds
 from qbwk_jax.learners.intervals import ClassicalEstimator
 from qbwk_jax.lp.abstract import Solver
-from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch, checked_solver
+from qbwk_jax.lp.names import checked_solver
+from qbwk_jax.policies.options import Estimator, IntervalPolicy, checked_batch
 
 
 class UCB(IntervalPolicy):

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from qbwk_jax.base.errors import concrete
 from qbwk_jax.base.settings import with_nan_allowed
-from qbwk_jax.lp import Simplex
 from qbwk_jax.lp.abstract import Solver
+from qbwk_jax.lp.names import checked_solver
 from qbwk_jax.lp.solution import Program
 from qbwk_jax.numerics.arrays import SHORT_AXIS, vecmat
 from qbwk_jax.numerics.precision import in_default_precision
@@ -154,15 +154,15 @@ def analyze(problem: Problem, solver: Solver | None = None) -> Analysis:
     require_single(problem)
     require_feasible(problem)
     with with_nan_allowed():
-        analysis = _analyze(in_default_precision(anonymous(problem)), solver)
+        analysis = _analyze(in_default_precision(anonymous(problem)), checked_solver(solver))
     warn_if_uncertified(analysis, sets=bool(problem.sets))
     return analysis
 
 
 @eqx.filter_jit
-def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
+def _analyze(problem: Problem, solver: Solver) -> Analysis:
     if context_count(problem):
-        return _analyze_in_contexts(problem, solver or Simplex())
+        return _analyze_in_contexts(problem, solver)
     optimum, unit = relax(problem, solver), units(problem)
     if problem._kinds:
         return Analysis(**vars(optimum), **_beyond_the_paper(problem), **_floors(problem, optimum))
@@ -175,9 +175,7 @@ def _analyze(problem: Problem, solver: Solver | None) -> Analysis:
     # At most `rows` arms are optimal, so a thousand arms need no thousand LPs.
     leading = lax.top_k(lax.stop_gradient(optimum.shares), min(rows, arms))[1]
     indices = jnp.concatenate([leading, arms + jnp.arange(rows, dtype=jnp.int32)])
-    values = jax.vmap(lambda index: (solver or Simplex()).solve(*gap_program(scaled, index)).value)(
-        indices
-    )
+    values = jax.vmap(lambda index: solver.solve(*gap_program(scaled, index)).value)(indices)
     counted = jnp.concatenate([optimum.optimal_arms[leading], ~optimum.binding])
     runner_up = jnp.where(counted, values - jnp.where(indices < arms, 0.0, rate), -jnp.inf).max()
     return Analysis(

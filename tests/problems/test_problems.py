@@ -169,3 +169,8 @@ def test_every_row_of_a_long_log_can_be_drawn():
 def test_bad_input(build, message):
     with pytest.raises(qb.InputError, match=message):
         build()
+
+
+def test_a_horizon_in_place_of_the_solver_is_named():
+    with pytest.raises(qb.InputError, match=r"A solver such as .* not 1000"):
+        qb.analyze(qb.load("three-arms"), 1000)
