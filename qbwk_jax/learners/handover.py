@@ -11,9 +11,8 @@ from qbwk_jax.learners.sampled_posterior import Sampled
 from qbwk_jax.learners.shot_filter import Gaussian, tail_level
 from qbwk_jax.numerics.arrays import ratio, semidefinite_root
 
-# Of heads and of tails, before a Gaussian may stand for their posterior. Other outcomes need as
-# many: with one, a single early jackpot starts the shots so far off that they slip by a fringe.
-_LEAST_COUNT = 2.0
+_LEAST_COUNT = 2.0  # Of heads and of tails, before a Gaussian may stand for their posterior.
+_LEAST_HEDGED_COUNT = 1.0  # The same for other outcomes, whose Gaussian is widened: see `_unseen`.
 
 
 class Handover(NamedTuple):
@@ -45,7 +44,7 @@ def handover(sampled: Sampled, arm: Arm) -> Handover:
     counts = jnp.minimum(*Gaussian(mean, spread[:, None]).beta_shapes)
     # While outcomes hardly vary, samples close in as 1/n too. Shots then gain only near 0.
     samples_do = (4 * squares.sum() < added.sum()) & (tally.mean[0] > 0.5)
-    settled = ((counts >= _LEAST_COUNT) | (spread == 0)) & ~samples_do
+    settled = ((counts >= _LEAST_HEDGED_COUNT) | (spread == 0)) & ~samples_do
     return Handover(mean, spread, information, (1 + ratio(spread, goal)) / 2, settled)
 
 

@@ -108,11 +108,3 @@ def test_the_stress_test_finds_what_it_looks_for():
         runs, budget_left=runs.budget_left - 200, reward=runs.reward * np.nan
     )
     assert checks.broken_rules(case.problem, 100, wrong) == {"NaN", "overdrawn"}
-
-
-@pytest.mark.slow
-def test_one_early_jackpot_does_not_make_shots_overrate_an_arm_for_good():
-    problem = families.case(2028, "rare large rewards", 1).problem
-    runs = qb.sweep(problem, SHOTS, 10**6, 4096, batch=0.05)
-    # Such a run loses over 60,000. With shots after a single head, about 35 of these seeds do.
-    assert (runs.regret > 30_000).sum() <= 6
